@@ -1,0 +1,8 @@
+from .assimilation import *
+from .filters import *
+from .models import *
+from .shrinkage import *
+from .transport import *
+from .status import Status, FilterError
+from .covariance import LowRankCovariance
+from .metrics import rmse

@@ -1,0 +1,95 @@
+"""Many runs at once: vmapped within a device, and sharded over all devices of all hosts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+_RUNS = PartitionSpec("runs")
+_SHARED = PartitionSpec()
+
+# A batch on a CPU core is fastest while it fits the cache. An accelerator wants to be filled.
+_MAX_BATCH = {"cpu": 16}
+_BATCH_NUMBERS = {"cpu": 2**16}
+
+
+def default_batch(working_size: int) -> int:
+    """How many runs a device should take at once, if each holds `working_size` numbers."""
+    platform = jax.default_backend()
+    fitting = _BATCH_NUMBERS.get(platform, 2**25) // working_size
+    return max(1, min(fitting, _MAX_BATCH.get(platform, 4096)))
+
+
+class Layout(eqx.Module):
+    """Chunks of equal size, each of which gives every device `batch` runs."""
+
+    devices: tuple[Any, ...] = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
+
+    @classmethod
+    def balanced(cls, runs: int, max_batch: int) -> "Layout":
+        """The fewest chunks, with the least padding. Every host must take part in a program."""
+        devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:runs]
+        chunks = -(-runs // (len(devices) * max_batch))
+        return cls(tuple(devices), -(-runs // (len(devices) * chunks)))
+
+    @property
+    def size(self) -> int:
+        return len(self.devices) * self.batch
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("runs",))
+
+    def chunks(self, runs: int) -> list[np.ndarray]:
+        """The runs of each chunk. The last is filled by repeating the last run."""
+        starts = range(0, runs, self.size)
+        return [np.minimum(start + np.arange(self.size), runs - 1) for start in starts]
+
+    def split(self, tree: PyTree) -> PyTree:
+        """Host arrays with a row per run, as arrays across the devices."""
+        return self._place(tree, _RUNS)
+
+    def share(self, tree: PyTree) -> PyTree:
+        """A copy of each array on every device."""
+        return self._place(tree, _SHARED)
+
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        sharding = NamedSharding(self.mesh, spec)
+
+        def place(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                words = place(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+            host = np.asarray(leaf)
+            return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+        return jax.tree.map(place, tree)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Arrays across the devices as NumPy arrays, on every host."""
+        if jax.process_count() == 1:
+            return jax.device_get(tree)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(tree, tiled=True)
+
+    def map(self, function: Callable, shared: PyTree, each: PyTree, vectorise: bool = True) -> PyTree:
+        """`function(shared, each[run])` for every run of a chunk. Call it under `jit`."""
+        arrays, static = eqx.partition(shared, eqx.is_array)
+
+        def on_device(arrays: PyTree, each: PyTree) -> PyTree:
+            one = functools.partial(function, eqx.combine(arrays, static))
+            return jax.vmap(one)(each) if vectorise else jax.lax.map(one, each)
+
+        sharded = jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=(_SHARED, _RUNS), out_specs=_RUNS, check_vma=False
+        )
+        return sharded(arrays, each)

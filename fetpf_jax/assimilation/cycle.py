@@ -1,0 +1,197 @@
+"""One cycle: forecast, analyse, summarise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+
+from ..checks import as_real, check_instance, check_shape
+from ..draws import subkey
+from ..ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights, mean, variance
+from ..fields import cast
+from ..filters.base import AbstractFilter, check_problem, guarded_update
+from ..linalg import safe_sqrt
+from ..models import StateSpaceModel
+from ..models.observations import AbstractObservation, Observed
+from ..status import Status, StatusCode, first_failure, require
+
+
+class FilterState(eqx.Module):
+    """All that a run carries from one cycle to the next.
+
+    Args:
+        ensemble: The members, as rows.
+        weights: Their weights, or None if equal.
+        time: The time at which they stand.
+        cycle: The number of cycles done, on which the next random draws depend.
+        status: The run's first failure, or 0.
+    """
+
+    ensemble: Ensemble
+    weights: Weights | None
+    time: Scalar
+    cycle: Int[Array, ""]
+    status: StatusCode
+
+    def __init__(
+        self,
+        ensemble: ArrayLike,
+        weights: ArrayLike | None = None,
+        time: ArrayLike = 0.0,
+        cycle: ArrayLike = 0,
+        status: ArrayLike = 0,
+    ) -> None:
+        self.ensemble = as_ensemble("ensemble", ensemble)
+        self.weights = None if weights is None else as_weights(weights, self.ensemble)
+        self.time = as_real("time", time).astype(float)
+        check_shape("time", self.time.shape)
+        self.cycle = jnp.asarray(cycle, np.int32)
+        self.status = jnp.asarray(status, np.int32)
+
+
+class AbstractSummary(eqx.Module):
+    """What is kept of a cycle. From a failure on, the numbers are NaN and the status stays.
+
+    Attributes:
+        time: That of the observation.
+        mean, spread: The analysis mean and standard deviation of each component.
+        effective_size, gamma, mu, target_index, status: As in `AnalysisInfo`.
+        innovation: The observation less the forecast's prediction; NaN where missing, or where
+            the observation model has no `moments`.
+        innovation_variance: The variance that the forecast predicts for it.
+    """
+
+    time: Float[Array, " *cycles"]
+    mean: Float[Array, "*cycles state"]
+    spread: Float[Array, "*cycles state"]
+    effective_size: Float[Array, " *cycles"]
+    gamma: Float[Array, " *cycles"]
+    mu: Float[Array, " *cycles"]
+    target_index: Int[Array, " *cycles"]
+    status: Int[Array, " *cycles"]
+    innovation: Float[Array, "*cycles observed"]
+    innovation_variance: Float[Array, "*cycles observed"]
+
+
+class Estimate(AbstractSummary):
+    """The summary of one cycle, with the log predictive density of its observation."""
+
+    log_likelihood: Scalar
+
+
+def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
+    """The keys of a cycle's forecast and analysis."""
+    return jax.random.split(subkey(key, cycle))
+
+
+def checked_state(filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int) -> FilterState:
+    check_instance("model", model, StateSpaceModel, "lorenz63()")
+    state = start if isinstance(start, FilterState) else FilterState(start)
+    check_shape("ensemble", state.ensemble.shape, "members", "state")
+    check_problem(filter, state.ensemble, model.observation, seen)
+    return state
+
+
+def prepare(
+    filter: AbstractFilter, model: StateSpaceModel, state: FilterState
+) -> tuple[AbstractFilter, StateSpaceModel, FilterState]:
+    """The three as `run_cycle` needs them."""
+    filter, model = cast((filter, model), state.ensemble.dtype)
+    if filter.weighted and state.weights is None:
+        weights = equal_weights(state.ensemble)
+        state = FilterState(state.ensemble, weights, state.time, state.cycle, state.status)
+    return filter.prepared(state.ensemble.shape[1]), model, state
+
+
+def run_cycle(
+    keys: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    y: Observed,
+    time: Scalar | None,
+) -> tuple[FilterState, Estimate]:
+    member_keys = jax.random.split(keys[0], len(state.ensemble))
+    advance = jax.vmap(model.advance, (0, 0, None, None))
+    forecast = advance(member_keys, state.ensemble, state.time, time)
+    y = y.astype(forecast.dtype)
+    analysis, info = guarded_update(filter, keys[1], forecast, state.weights, model.observation, y)
+
+    status = state.status
+    if time is None:
+        time = state.time + model.interval
+    else:
+        # Only the first observation may be at the ensemble's own time.
+        in_order = (time > state.time) | ((time == state.time) & (state.cycle == 0))
+        status = first_failure(status, require(in_order, Status.INVALID_TIME))
+    status = first_failure(status, jnp.asarray(info.status))
+
+    def unless_failed(value: ArrayLike) -> Array:
+        return jnp.where(status == 0, value, jnp.nan)
+
+    analysis = unless_failed(analysis)
+    innovation, innovation_variance = _innovation(model.observation, forecast, state.weights, y)
+    estimate = Estimate(
+        time=time,
+        mean=mean(analysis, info.weights),
+        spread=safe_sqrt(variance(analysis, info.weights)),
+        effective_size=unless_failed(info.effective_size),
+        gamma=unless_failed(info.gamma),
+        mu=unless_failed(info.mu),
+        target_index=jnp.asarray(info.target_index),
+        status=status,
+        innovation=innovation,
+        innovation_variance=innovation_variance,
+        log_likelihood=unless_failed(info.log_likelihood),
+    )
+    return FilterState(analysis, info.weights, time, state.cycle + 1, status), estimate
+
+
+def _innovation(
+    observation: AbstractObservation, forecast: Ensemble, weights: Weights | None, y: Observed
+) -> tuple[Observed, Observed]:
+    moments = jax.vmap(observation.moments)(forecast)
+    if moments is None:
+        return jnp.full_like(y, jnp.nan), jnp.full_like(y, jnp.nan)
+    means, variances = (x.reshape(len(forecast), -1).astype(y.dtype) for x in moments)
+    weights = None if weights is None else weights / weights.sum()
+    return y - mean(means, weights), variance(means, weights) + mean(variances, weights)
+
+
+def step(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    y: ArrayLike,
+    *,
+    time: ArrayLike | None = None,
+) -> tuple[FilterState, Estimate]:
+    """One cycle of `assimilate`, for a loop of your own. It raises nothing: look at the status.
+
+    Args:
+        key: The run's key, the same in every cycle.
+        state: `FilterState(ensemble)` at first. A `Bootstrap` filter in a scan needs its weights
+            given from the start.
+        y: The observation.
+        time: Its time; by default one interval after the state's.
+    """
+    y = jnp.atleast_1d(as_real("y", y))
+    check_shape("y", y.shape, "observed")
+    time = None if time is None else as_real("time", time).astype(float)
+    return _step(key, filter, model, checked_state(filter, model, state, len(y)), y, time)
+
+
+@eqx.filter_jit
+def _step(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    y: Observed,
+    time: Scalar | None,
+) -> tuple[FilterState, Estimate]:
+    return run_cycle(cycle_keys(key, state.cycle), *prepare(filter, model, state), y, time)

@@ -1,0 +1,120 @@
+"""The scan over cycles."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+
+from ..checks import as_real, check_count, check_shape, concrete
+from ..filters import AbstractFilter
+from ..models import StateSpaceModel
+from ..models.state_space import Times, as_times
+from ..status import raise_on_failure
+from .cycle import AbstractSummary, FilterState, checked_state, cycle_keys, prepare, run_cycle
+
+Observations = Float[Array, "cycles observed"]
+
+
+class Result(AbstractSummary):
+    """The summaries of a run, with cycles along the first axis.
+
+    Attributes:
+        log_likelihoods: The log predictive density of each observation.
+        state: Pass it to `assimilate` in place of the ensemble, with the same key, to go on.
+        ensembles, weights: The analysis members, if kept, and their weights, unless equal.
+    """
+
+    log_likelihoods: Float[Array, " cycles"]
+    state: FilterState
+    ensembles: Float[Array, "cycles members state"] | None
+    weights: Float[Array, "cycles members"] | None
+
+    @property
+    def log_likelihood(self) -> Scalar:
+        """The total over these cycles."""
+        return self.log_likelihoods.sum(axis=-1)
+
+
+def as_observations(observations: Any) -> Observations:
+    checked = as_real("observations", observations)
+    checked = checked[:, None] if checked.ndim == 1 else checked
+    check_shape("observations", checked.shape, "cycles", "observed")
+    known = concrete(checked)
+    if known is not None and np.isinf(known).any():
+        row = np.flatnonzero(np.isinf(known).any(axis=1))[0]
+        raise ValueError(f"observations must be finite, or NaN if missing; row {row} is infinite")
+    return checked
+
+
+def assimilate(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    ensemble: ArrayLike | FilterState,
+    observations: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    gradient_window: int | None = None,
+    throw: bool = True,
+    keep_ensembles: bool = False,
+) -> Result:
+    """Run a filter over a series. Each cycle forecasts to its observation, then analyses.
+
+    Args:
+        key: The run's key. A cycle's draws depend on it and on the cycle's number alone.
+        ensemble: The members at time 0, as rows, or a `FilterState`. Their precision is the run's.
+        observations: One row per cycle; NaN is missing.
+        times: When they were made; by default `model.interval` apart. The first may be the time of
+            a fresh ensemble, which is then analysed without a forecast.
+        gradient_window: Stop derivatives from crossing every so many cycles. No value changes.
+        throw: Raise if a cycle fails. Otherwise the result has its status, and NaN from there on.
+        keep_ensembles: Keep every analysis ensemble, and not only its summary.
+    """
+    observations = as_observations(observations)
+    state = checked_state(filter, model, ensemble, observations.shape[1])
+    if times is not None:
+        times = as_times(times, len(observations), state.time)
+    if gradient_window is not None:
+        check_count("gradient_window", gradient_window)
+    result = _compiled(
+        key, filter, model, state, observations, times, gradient_window, keep_ensembles
+    )
+    return raise_on_failure(result, result.status) if throw else result
+
+
+def scan_cycles(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    observations: Observations,
+    times: Times | None = None,
+    gradient_window: int | None = None,
+    keep_ensembles: bool = False,
+) -> Result:
+    """`assimilate` without its checks."""
+    filter, model, state = prepare(filter, model, state)
+    numbers = state.cycle + jnp.arange(len(observations), dtype=jnp.int32)
+    keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+
+    # Reverse mode recomputes each cycle, and so stores one ensemble per cycle and no more.
+    @eqx.filter_checkpoint(prevent_cse=False)
+    def cycle(state: FilterState, inputs: tuple) -> tuple[FilterState, tuple]:
+        keys, y, time = inputs
+        state, estimate = run_cycle(keys, filter, model, state, y, time)
+        kept = (state.ensemble, state.weights) if keep_ensembles else (None, None)
+        if gradient_window is not None:
+            cut = state.cycle % gradient_window == 0
+            state = jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), state)
+        return state, (estimate, kept)
+
+    state, (estimates, kept) = jax.lax.scan(cycle, state, (keys, observations, times))
+    summaries = dict(vars(estimates))
+    summaries["log_likelihoods"] = summaries.pop("log_likelihood")
+    return Result(**summaries, state=state, ensembles=kept[0], weights=kept[1])
+
+
+_compiled = eqx.filter_jit(scan_cycles)

@@ -1,0 +1,91 @@
+"""Checks of shapes and concrete values, made before anything is compiled."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+MAX_ARRAY_ENTRIES = 2**28
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in NumPy, or None while JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def as_real(name: str, value: Any) -> Array:
+    """A floating-point array. What is concrete stays so, even inside `jit`."""
+    try:
+        known = concrete(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if known is None:
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    if known.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real, got {value!r:.60}")
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(known if known.dtype == np.float32 else known.astype(float))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def check_positive(name: str, value: Any) -> None:
+    """For static numbers, which cannot be traced."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive Python number, got {value!r}")
+
+
+def check_shape(name: str, shape: tuple[int, ...], *wanted: int | str) -> None:
+    """A string in `wanted` names an axis of any size but zero."""
+    if len(shape) != len(wanted) or not all(
+        size > 0 if isinstance(want, str) else size == want
+        for size, want in zip(shape, wanted, strict=True)
+    ):
+        axes = ", ".join(map(str, wanted)) + "," * (len(wanted) == 1)
+        raise ValueError(f"{name} must have shape ({axes}), got {shape}")
+
+
+def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an object such as {example}, got {value!r:.60}")
+
+
+def check_size(what: str, shape: tuple[int, ...], copies: int, remedy: str) -> None:
+    """Refuse an array past the size limit, of which the computation would hold `copies`."""
+    entries = math.prod(shape)
+    if entries > MAX_ARRAY_ENTRIES:
+        raise ValueError(
+            f"{what} of {' x '.join(f'{size:,}' for size in shape)} needs about "
+            f"{copies * 8 * entries / 2**30:,.0f} GiB of memory, and the limit is "
+            f"{MAX_ARRAY_ENTRIES:,} entries; {remedy}"
+        )
+
+
+def check_positive_definite(name: str, matrix: np.ndarray) -> None:
+    """Judged on the correlations, so that the components' units do not matter."""
+    variances = np.diagonal(matrix)
+    if not (np.isfinite(matrix).all() and (variances > 0).all()):
+        raise ValueError(
+            f"{name} must be positive definite, but has an entry that is not finite "
+            "or a variance that is not positive"
+        )
+    scale = np.sqrt(variances.astype(float))
+    correlation = matrix / scale / scale[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-3:
+        raise ValueError(f"{name} must be symmetric positive definite, but is not symmetric")
+    eigenvalues = np.linalg.eigvalsh(correlation)
+    if eigenvalues[0] <= np.finfo(matrix.dtype).eps * eigenvalues[-1]:
+        raise ValueError(
+            f"{name} must be positive definite, but its correlation matrix has the "
+            f"eigenvalue {eigenvalues[0]:.3g}"
+        )

@@ -1,0 +1,123 @@
+"""Covariances in every accepted form, and the factors through which they are used."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .checks import check_shape
+from .fields import Domain, parameter
+from .linalg import matmul
+
+Rows = Float[Array, "rows state"]
+
+
+class LowRankCovariance(eqx.Module):
+    """The covariance `factor @ factor.T + diag(diagonal)`, which is never formed."""
+
+    factor: Float[Array, "state rank"] = parameter("factor", Domain.REAL, scalar=False)
+    diagonal: Float[Array, " state"] = parameter("diagonal", Domain.POSITIVE, scalar=False)
+
+    def __check_init__(self) -> None:
+        check_shape("factor", self.factor.shape, "state", "rank")
+        check_shape("diagonal", self.diagonal.shape, len(self.factor))
+
+
+Covariance = Array | np.ndarray | float | LowRankCovariance
+"""A scalar (times the identity), a diagonal, a matrix, or low rank plus diagonal."""
+
+
+class AbstractFactor(eqx.Module):
+    """A square root of a covariance P."""
+
+    @abc.abstractmethod
+    def whiten(self, rows: Rows) -> Float[Array, "rows white"]:
+        """Rows whose inner products are those of `rows` under the inverse of P."""
+
+    @abc.abstractmethod
+    def colour(self, draws: Float[Array, "rows white"]) -> Rows:
+        """Rows of covariance P, from rows of unit covariance."""
+
+    @property
+    @abc.abstractmethod
+    def white_size(self) -> int: ...
+
+
+class DiagonalFactor(AbstractFactor):
+    root: Float[Array, " state"]
+
+    def whiten(self, rows: Rows) -> Rows:
+        return rows / self.root
+
+    def colour(self, draws: Rows) -> Rows:
+        return draws * self.root
+
+    @property
+    def white_size(self) -> int:
+        return len(self.root)
+
+
+class DenseFactor(AbstractFactor):
+    root: Float[Array, "state state"]
+    inverse: Float[Array, "state state"]
+
+    def whiten(self, rows: Rows) -> Rows:
+        return matmul(rows, self.inverse.T)
+
+    def colour(self, draws: Rows) -> Rows:
+        return matmul(draws, self.root.T)
+
+    @property
+    def white_size(self) -> int:
+        return len(self.root)
+
+
+class LowRankFactor(AbstractFactor):
+    """Writes a row as `root * u + factor @ v`; the shortest such `(u, v)` is its white form."""
+
+    root: Float[Array, " state"]
+    factor: Float[Array, "state rank"]
+    gain: Float[Array, "state rank"]
+
+    def whiten(self, rows: Rows) -> Float[Array, "rows white"]:
+        low = matmul(rows, self.gain)
+        return jnp.hstack([(rows - matmul(low, self.factor.T)) / self.root, low])
+
+    def colour(self, draws: Float[Array, "rows white"]) -> Rows:
+        size = len(self.root)
+        return draws[:, :size] * self.root + matmul(draws[:, size:], self.factor.T)
+
+    @property
+    def white_size(self) -> int:
+        return sum(self.factor.shape)
+
+
+def check_fits(name: str, covariance: Any, size: int, *, stack: bool = False) -> None:
+    """Refuse a covariance that is not one of `size` components."""
+    low_rank = isinstance(covariance, LowRankCovariance)
+    shape = covariance.diagonal.shape if low_rank else np.shape(covariance)
+    if (shape[1:] if stack and len(shape) == 3 else shape) not in [(), (size,), (size, size)]:
+        raise ValueError(
+            f"{name} must be a scalar or have shape ({size},) or ({size}, {size}), got {shape}"
+        )
+
+
+def factorise(covariance: Covariance | AbstractFactor, size: int) -> AbstractFactor:
+    """A covariance that is not positive definite gives NaN."""
+    if isinstance(covariance, AbstractFactor):
+        return covariance
+    if isinstance(covariance, LowRankCovariance):
+        factor = covariance.factor
+        scaled = factor / covariance.diagonal[:, None]
+        capacitance = jnp.eye(factor.shape[1], dtype=factor.dtype) + matmul(factor.T, scaled)
+        gain = jnp.linalg.solve(capacitance, scaled.T).T
+        return LowRankFactor(jnp.sqrt(covariance.diagonal), factor, gain)
+    array = jnp.asarray(covariance)
+    if array.ndim < 2:
+        return DiagonalFactor(jnp.broadcast_to(jnp.sqrt(array), size))
+    root = jnp.linalg.cholesky(array)
+    return DenseFactor(root, solve_triangular(root, jnp.eye(size, dtype=root.dtype), lower=True))

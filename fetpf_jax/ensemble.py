@@ -1,0 +1,87 @@
+"""Moments and weights of an ensemble. Members are rows, and weights of None are equal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from .checks import as_real, check_shape, concrete
+from .draws import gaussian
+from .linalg import matmul, reflect, safe_divide, safe_sqrt, symmetric_root
+
+Ensemble = Float[Array, "members state"]
+State = Float[Array, " state"]
+Weights = Float[Array, " members"]
+
+
+def as_ensemble(name: str, value: Any) -> Ensemble:
+    ensemble = as_real(name, value)
+    check_shape(name, ensemble.shape, "members", "state")
+    if len(ensemble) < 2:
+        raise ValueError(f"{name} needs at least 2 members, as rows, got shape {ensemble.shape}")
+    return ensemble
+
+
+def as_weights(value: Any, ensemble: Ensemble) -> Weights:
+    weights = as_real("weights", value)
+    check_shape("weights", weights.shape, len(ensemble))
+    known = concrete(weights)
+    if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
+        raise ValueError("weights must be finite, not negative and not all zero")
+    return weights.astype(ensemble.dtype)
+
+
+def equal_weights(ensemble: Ensemble) -> Weights:
+    return jnp.full(len(ensemble), 1 / len(ensemble), ensemble.dtype)
+
+
+def mean(ensemble: Ensemble, weights: Weights | None = None) -> State:
+    return ensemble.mean(axis=0) if weights is None else (weights[:, None] * ensemble).sum(axis=0)
+
+
+def anomalies(ensemble: Ensemble, weights: Weights | None = None) -> Ensemble:
+    """Centred, equally weighted rows whose covariance (divisor N) is the weighted covariance."""
+    centred = ensemble - mean(ensemble, weights)
+    if weights is None:
+        return centred
+    # The scaled rows are orthogonal to the roots; the reflection makes them so to the ones.
+    roots = safe_sqrt(len(weights) * weights)
+    return reflect(roots + 1, roots[:, None] * centred)
+
+
+def variance(ensemble: Ensemble, weights: Weights | None = None) -> State:
+    """The weighted variance of each component, times N / (N - 1)."""
+    size = len(ensemble)
+    return mean((ensemble - mean(ensemble, weights)) ** 2, weights) * (size / (size - 1))
+
+
+def effective_size(weights: Weights) -> Scalar:
+    """Number of equally weighted members that carry as much information as these."""
+    return 1 / jnp.sum(weights**2)
+
+
+def reweigh(prior: Weights, log_likelihoods: Weights) -> tuple[Weights, Scalar]:
+    """Bayes' rule: the posterior weights, and the log of the prior-weighted mean likelihood.
+
+    The likelihoods are normalised in log space. The prior stays out of it, so that a prior weight
+    of zero has a finite derivative.
+    """
+    peak = jax.lax.stop_gradient(jnp.max(jnp.where(prior > 0, log_likelihoods, -jnp.inf)))
+    ceiling = float(np.log(jnp.finfo(prior.dtype).max)) / 4
+    weights = prior * jnp.exp(jnp.minimum(log_likelihoods - peak, ceiling))
+    total = weights.sum()
+    return weights / total, peak + jnp.log(total)
+
+
+def draw_like(key: PRNGKeyArray, rows: Ensemble) -> Ensemble:
+    """As many Gaussian rows, with covariance `rows.T @ rows`: a standard normal mix of `rows`."""
+    members, size = rows.shape
+    if members <= 4 * size:
+        return matmul(gaussian(key, (members, members), rows.dtype), rows)
+    # The same distribution, from far fewer draws. Scaling keeps small components accurate.
+    scale = safe_sqrt(jnp.sum(rows**2, axis=0))
+    scaled = rows * safe_divide(1.0, scale)
+    root = symmetric_root(matmul(scaled.T, scaled))
+    return matmul(gaussian(key, rows.shape, rows.dtype), root) * scale

@@ -1,0 +1,90 @@
+"""Fields of modules. A field's domain is declared once, for checking and for tuning."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .checks import as_real, check_positive_definite, concrete
+
+Real = Array | float
+"""A hyperparameter: given as either, held as an array."""
+
+
+class Domain(enum.StrEnum):
+    REAL = "real"
+    POSITIVE = "positive"
+    NON_NEGATIVE = "non-negative"
+    FRACTION = "fraction"
+    COVARIANCE = "covariance"
+
+
+_WANTED: dict[Domain, tuple[str, Callable[[np.ndarray], Any]]] = {
+    Domain.REAL: ("finite", np.isfinite),
+    Domain.POSITIVE: ("positive and finite", lambda x: (x > 0) & np.isfinite(x)),
+    Domain.NON_NEGATIVE: ("finite and not negative", lambda x: (x >= 0) & np.isfinite(x)),
+    Domain.FRACTION: ("between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
+    Domain.COVARIANCE: ("positive definite", lambda x: (x > 0) & np.isfinite(x)),
+}
+
+
+def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
+    """A covariance is a scalar, a diagonal, a matrix or a stack of matrices."""
+    shape, known = np.shape(value), concrete(value)
+    matrices = domain is Domain.COVARIANCE and len(shape) >= 2
+    if matrices and (len(shape) > 3 or shape[-1] != shape[-2] or 0 in shape):
+        raise ValueError(f"{name} must be a scalar, a diagonal or square, got shape {shape}")
+    if known is None:
+        return
+    if matrices:
+        for index, matrix in enumerate(known.reshape(-1, *shape[-2:])):
+            check_positive_definite(f"{name}[{index}]" if len(shape) == 3 else name, matrix)
+        return
+    wanted, holds = _WANTED[domain]
+    if not np.all(holds(known)):
+        raise ValueError(f"{name} must be {wanted}, got {known[~holds(known)].flat[0]:g}")
+
+
+def parameter(name: str, domain: Domain, *, scalar: bool = True, **options: Any) -> Any:
+    """A field that holds a checked array leaf. Modules pass through, as does a default of None."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, eqx.Module) or (value is None and options.get("default", 0) is None):
+            return value
+        array = as_real(name, value)
+        if scalar and array.ndim:
+            raise ValueError(f"{name} must be a scalar, got shape {array.shape}; vmap over a batch")
+        check_domain(name, array, domain)
+        return array
+
+    return eqx.field(converter=convert, metadata={"domain": domain}, **options)
+
+
+def function(name: str, **options: Any) -> Any:
+    """A field that holds a callable. A module's arrays stay leaves; a plain function is static."""
+
+    def convert(value: Any) -> Any:
+        if value is None and options.get("default", 0) is None:
+            return value
+        if not callable(value):
+            raise TypeError(f"{name} must be callable, got {value!r:.60}")
+        return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+    return eqx.field(converter=convert, **options)
+
+
+def domain_of(owner: Any, name: str) -> Domain | None:
+    """The domain that a module declares for one of its fields."""
+    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+    return next((field.metadata.get("domain") for field in fields if field.name == name), None)
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Every real array in this precision, so that float32 work stays float32."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)

@@ -1,0 +1,161 @@
+"""What every filter shares: checks, missing observations and the status of an analysis."""
+
+import abc
+import dataclasses
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+
+from ..checks import as_real, check_instance, check_shape, check_size
+from ..ensemble import Ensemble, Weights, as_ensemble, as_weights, effective_size, equal_weights
+from ..fields import Real, cast
+from ..models.observations import AbstractObservation, Observed
+from ..status import Status, StatusCode, first_failure, require
+
+
+class AnalysisInfo(eqx.Module):
+    """What one analysis found.
+
+    Attributes:
+        log_likelihood: The log predictive density of the observation.
+        effective_size: That of the importance weights, over all sources.
+        status: A `Status`; 0 is success.
+        gamma, mu, target_index: The shrinkage that was used; 0, 0 and -1 without any.
+        weights: Those of the analysis members, or None if they are equal.
+    """
+
+    log_likelihood: Scalar
+    effective_size: Real
+    status: Array | int = 0
+    gamma: Real = 0.0
+    mu: Real = 0.0
+    target_index: Array | int = -1
+    weights: Weights | None = None
+
+    def followed_by(self, status: StatusCode) -> "AnalysisInfo":
+        """With the status of a later stage, unless an earlier one failed."""
+        return dataclasses.replace(self, status=first_failure(jnp.asarray(self.status), status))
+
+
+class AbstractFilter(eqx.Module):
+    """A filter of your own defines `update`."""
+
+    weighted: ClassVar[bool] = False
+    """Whether the analysis members carry weights."""
+
+    @abc.abstractmethod
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        """The analysis, from checked arrays of one precision. Weights sum to 1, or are None."""
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        """Refuse states of `size` components or observations of `seen`, if they do not fit."""
+
+    def working_size(self, members: int, size: int) -> int:
+        """About how many numbers an analysis holds at once, to choose the size of a batch."""
+        return members * size
+
+    def prepared(self, size: int) -> Self:
+        """This filter with the work done that all cycles share, fit only for `update`."""
+        return self
+
+    def analyse(
+        self,
+        key: PRNGKeyArray,
+        forecast: ArrayLike,
+        observation: AbstractObservation,
+        y: ArrayLike,
+        weights: ArrayLike | None = None,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        """One analysis. It raises nothing under `jit`: look at the info's status.
+
+        Args:
+            forecast: The members, as rows.
+            observation: The observation model.
+            y: The observation. If it is all NaN, the forecast is returned.
+            weights: The members' prior weights; equal by default.
+        """
+        forecast = as_ensemble("forecast", forecast)
+        y = jnp.atleast_1d(as_real("y", y))
+        check_shape("y", y.shape, "observed")
+        check_problem(self, forecast, observation, len(y))
+        weights = None if weights is None else as_weights(weights, forecast)
+        return _analyse(self, key, forecast, weights, observation, y)
+
+
+def check_problem(
+    filter: AbstractFilter,
+    ensemble: Ensemble | jax.ShapeDtypeStruct,
+    observation: AbstractObservation,
+    seen: int,
+) -> None:
+    check_instance("filter", filter, AbstractFilter, "ETPF()")
+    check_instance("observation", observation, AbstractObservation, "model.observation")
+    members, size = ensemble.shape
+    observation.check(jax.ShapeDtypeStruct((size,), ensemble.dtype), seen)  # pyright: ignore[reportArgumentType]
+    filter.check(members, size, observation, seen)
+    check_size("an ensemble", ensemble.shape, copies=8, remedy="use fewer members")
+
+
+@eqx.filter_jit
+def _analyse(
+    filter: AbstractFilter,
+    key: PRNGKeyArray,
+    forecast: Ensemble,
+    weights: Weights | None,
+    observation: AbstractObservation,
+    y: Observed,
+) -> tuple[Ensemble, AnalysisInfo]:
+    filter, observation, y = cast((filter, observation, y), forecast.dtype)
+    return guarded_update(filter.prepared(forecast.shape[1]), key, forecast, weights, observation, y)
+
+
+def guarded_update(
+    filter: AbstractFilter,
+    key: PRNGKeyArray,
+    forecast: Ensemble,
+    weights: Weights | None,
+    observation: AbstractObservation,
+    y: Observed,
+) -> tuple[Ensemble, AnalysisInfo]:
+    """A prepared filter's update, with a full status, and undone if nothing is observed."""
+    status = require(jnp.isfinite(forecast), Status.NON_FINITE_STATE)
+    if weights is not None:
+        weights = weights / weights.sum()
+        status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
+    analysis, info = filter.update(key, forecast, weights, observation, y)
+    check_shape("the analysis", analysis.shape, *forecast.shape)
+
+    observed = ~jnp.isnan(y).all()
+    info = info.followed_by(require(jnp.isfinite(analysis), Status.NON_FINITE_ANALYSIS))
+    prior = equal_weights(forecast) if weights is None else weights
+    if weights is not None or info.weights is not None:
+        posterior = equal_weights(forecast) if info.weights is None else info.weights
+        weights = jnp.where(observed, posterior, prior)
+
+    def where_observed(value: Real, otherwise: Real) -> Scalar:
+        return jnp.where(observed, value, otherwise).astype(forecast.dtype)
+
+    return jnp.where(observed, analysis, forecast), dataclasses.replace(
+        info,
+        log_likelihood=where_observed(info.log_likelihood, 0),
+        effective_size=where_observed(info.effective_size, effective_size(prior)),
+        status=first_failure(status, jnp.where(observed, info.status, 0)).astype(jnp.int32),
+        gamma=where_observed(info.gamma, 0),
+        mu=where_observed(info.mu, 0),
+        target_index=jnp.where(observed, info.target_index, -1).astype(jnp.int32),
+        weights=weights,
+    )
+
+
+def likelihood_status(log_likelihood: Array) -> StatusCode:
+    return require(jnp.isfinite(log_likelihood), Status.INVALID_LIKELIHOOD)

@@ -1,0 +1,62 @@
+"""The regularised bootstrap particle filter, as a baseline."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
+from ..fields import Domain, Real, parameter
+from ..models.observations import AbstractObservation, Observed
+from .base import AbstractFilter, AnalysisInfo
+from .importance import weigh
+
+
+class Bootstrap(AbstractFilter):
+    """Carries weights, resamples systematically when they grow uneven, and jitters the copies.
+
+    Derivatives pass through the weights and the members, but not through which are chosen.
+
+    Args:
+        bandwidth: The jitter, as a multiple of Scott's rule `N^(-1 / (n + 4))` times the spread.
+        threshold: Resample when the effective size is at most this share of the members.
+    """
+
+    bandwidth: Real = parameter("bandwidth", Domain.NON_NEGATIVE, default=0.9)
+    threshold: Real = parameter("threshold", Domain.FRACTION, default=0.2)
+
+    weighted: ClassVar[bool] = True
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        equal = equal_weights(forecast)
+        weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
+        analysis, weights = jax.lax.cond(
+            info.effective_size <= self.threshold * len(forecast),
+            lambda: (self._resample(key, forecast, weights), equal),
+            lambda: (forecast, weights),
+        )
+        return analysis, dataclasses.replace(info, weights=weights)
+
+    def _resample(self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights) -> Ensemble:
+        members, size = forecast.shape
+        offset_key, jitter_key = jax.random.split(key)
+        mass = jnp.cumsum(weights)
+        offset = jax.random.uniform(offset_key, dtype=forecast.dtype)
+        ends = jnp.ceil(members * mass / mass[-1] - offset).astype(jnp.int32)
+        chosen = jnp.cumsum(jnp.zeros(members, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+        copied = (chosen == jnp.roll(chosen, 1)) | (chosen == jnp.roll(chosen, -1))
+
+        # With all weight on one member there is no weighted spread left, so use the forecast's.
+        weights = jnp.where(weights.max() > 0.99, equal_weights(forecast), weights)
+        spread = anomalies(forecast, weights) / jnp.sqrt(members * (1 - jnp.sum(weights**2)))
+        jitter = self.bandwidth * members ** (-1 / (size + 4)) * draw_like(jitter_key, spread)
+        return forecast[chosen] + copied[:, None] * jitter

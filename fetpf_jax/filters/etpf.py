@@ -1,0 +1,98 @@
+"""The ensemble transform particle filter (Reich, 2013), global and localized."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..checks import check_instance
+from ..ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
+from ..fields import Domain, Real, parameter
+from ..linalg import matmul, safe_sqrt
+from ..models.observations import AbstractObservation, Observed
+from ..status import first_failure
+from ..transport import AbstractTransport, Exact
+from ..transport.base import check_plan_size
+from ..transport.riccati import riccati_correction
+from .base import AbstractFilter, AnalysisInfo
+from .importance import transport_locally, weigh
+from .localization import Localization
+
+
+def rejuvenate(
+    key: PRNGKeyArray, analysis: Ensemble, forecast_anomalies: Ensemble, rejuvenation: Real
+) -> Ensemble:
+    """Add centred noise, with `rejuvenation` times the forecast's covariance."""
+    noise = anomalies(draw_like(key, forecast_anomalies))
+    return analysis + safe_sqrt(jnp.asarray(rejuvenation) / (len(analysis) - 1)) * noise
+
+
+class ETPF(AbstractFilter):
+    """Weighs the members, transports them back to equal weights, and rejuvenates them.
+
+    Args:
+        rejuvenation: The paper's tau: the share of the forecast's covariance added as noise.
+        second_order: Correct the plan so that the analysis has the weighted covariance (ETPF2).
+        transport: `Exact()` or `Sinkhorn(epsilon)`.
+    """
+
+    rejuvenation: Real = parameter("rejuvenation", Domain.NON_NEGATIVE, default=0.04)
+    second_order: bool = eqx.field(static=True, default=False)
+    transport: AbstractTransport = eqx.field(default_factory=Exact)
+
+    def __check_init__(self) -> None:
+        check_instance("transport", self.transport, AbstractTransport, "Exact()")
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self.transport.check(members, members, size)
+        if self.second_order:
+            check_plan_size(members, members)
+
+    def working_size(self, members: int, size: int) -> int:
+        return members * (size + members * (size > 1 or self.second_order))
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        prior = equal_weights(forecast) if weights is None else weights
+        posterior, info = weigh(forecast, prior, observation, y)
+        if self.second_order:
+            plan, status = self.transport(forecast, posterior, forecast)
+            correction, converged = riccati_correction(plan, posterior)
+            analysis = matmul(plan.T, forecast) + matmul(correction, anomalies(forecast))
+            status = first_failure(status, converged)
+        else:
+            analysis, status = self.transport.move(forecast, posterior, forecast)
+        analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
+        return analysis, info.followed_by(status)
+
+
+class LETPF(AbstractFilter):
+    """The localized ETPF: each variable is weighed and transported on its own."""
+
+    localization: Localization
+    rejuvenation: Real = parameter("rejuvenation", Domain.NON_NEGATIVE, default=0.04)
+
+    def __check_init__(self) -> None:
+        check_instance("localization", self.localization, Localization, "Localization(geometry, 2)")
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self.localization.check(size, observation, seen)
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        prior = equal_weights(forecast) if weights is None else weights
+        analysis, info = transport_locally(
+            self.localization, forecast, prior, forecast, observation, y
+        )
+        return rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation), info

@@ -1,0 +1,194 @@
+"""The FETPF (Popov, Subrahmanya and Sandu, 2021), global and localized."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..checks import check_count, check_instance, check_shape, check_size
+from ..covariance import Covariance, check_fits, factorise
+from ..ensemble import Ensemble, Weights, anomalies, equal_weights, mean
+from ..fields import Domain, Real, cast, function, parameter
+from ..linalg import safe_sqrt
+from ..models.observations import AbstractObservation, Observed
+from ..shrinkage import RBLW, Shrinkage, gaussian
+from ..shrinkage.estimators import Estimator
+from ..shrinkage.samplers import Sampler
+from ..shrinkage.targets import factorise_targets
+from ..status import Status, first_failure, require
+from ..transport import AbstractTransport, Exact
+from ..transport.base import Sources, SourceWeights
+from ..transport.procrustes import match_moments
+from .base import AbstractFilter, AnalysisInfo
+from .etpf import rejuvenate
+from .importance import transport_locally, weigh
+from .localization import Localization
+
+
+class _AbstractAugmentedFilter(AbstractFilter):
+    """Adds synthetic members to the forecast; subclasses transport them all onto it."""
+
+    target: eqx.AbstractVar[Covariance]
+    synthetic_size: eqx.AbstractVar[int]
+    inflation: eqx.AbstractVar[Real]
+    sampler: eqx.AbstractVar[Sampler]
+    shrinkage: eqx.AbstractVar[Estimator]
+    rejuvenation: eqx.AbstractVar[Real | None]
+
+    def __check_init__(self) -> None:
+        check_count("synthetic_size", self.synthetic_size, least=0)
+
+    @abc.abstractmethod
+    def _transport(
+        self,
+        sources: Sources,
+        prior: SourceWeights,
+        forecast: Ensemble,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]: ...
+
+    def _check_sources(self, members: int, size: int) -> None:
+        check_fits("target", self.target, size, stack=True)
+        shape = (members + self.synthetic_size, size)
+        check_size("an augmented ensemble", shape, copies=8, remedy="use fewer members")
+
+    def prepared(self, size: int) -> Self:
+        return eqx.tree_at(lambda f: f.target, self, factorise_targets(self.target, size))
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        key, noise_key = (key, key) if self.rejuvenation is None else jax.random.split(key)
+        prior = equal_weights(forecast) if weights is None else weights
+        centre, spread = mean(forecast, weights), anomalies(forecast, weights)
+        if self.synthetic_size == 0:
+            analysis, info = self._transport(forecast, prior, forecast, observation, y)
+        else:
+            shrinkage = self._estimate(forecast if weights is None else centre + spread)
+            synthetic = self._draw(key, shrinkage, forecast)
+            gamma = shrinkage.gamma
+            sources = jnp.concatenate([forecast, centre + synthetic])
+            prior = jnp.concatenate([(1 - gamma) * prior, gamma * equal_weights(synthetic)])
+            analysis, info = self._transport(sources, prior, forecast, observation, y)
+            valid = jnp.isfinite(synthetic).all() & (gamma >= 0) & (gamma <= 1)
+            info = dataclasses.replace(
+                info,
+                status=first_failure(require(valid, Status.INVALID_SHRINKAGE), info.status),
+                gamma=gamma,
+                mu=shrinkage.mu,
+                target_index=shrinkage.target_index,
+            )
+        if self.rejuvenation is not None:
+            analysis = rejuvenate(noise_key, analysis, spread, self.rejuvenation)
+        return analysis, info
+
+    def _estimate(self, forecast: Ensemble) -> Shrinkage:
+        # After `prepared`, the target is a tuple of factors.
+        shrinkage = self.shrinkage(forecast, self.target)  # pyright: ignore[reportArgumentType]
+        check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
+        return cast(shrinkage, forecast.dtype)
+
+    def _draw(self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble) -> Ensemble:
+        """Centred synthetic anomalies, of covariance `inflation**2 * mu * target`."""
+        factor = factorise(shrinkage.target, forecast.shape[1])
+        shape = (self.synthetic_size, factor.white_size)
+        draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)
+        check_shape("the value of sampler", draws.shape, *shape)
+        scale = self.inflation * shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
+        return scale * factor.colour(anomalies(draws))
+
+
+class FETPF(_AbstractAugmentedFilter):
+    """An ETPF whose sources include synthetic members, drawn from a climatological covariance.
+
+    Args:
+        target: The paper's P, whose scale does not matter: a matrix or a stack of them, a
+            diagonal, a scalar for the identity, or a `LowRankCovariance`.
+        synthetic_size: The number M of synthetic members.
+        inflation: The paper's alpha, which multiplies the synthetic anomalies.
+        second_order: Move the analysis to the nearest one with the weighted covariance (FETPF2).
+        transport: `Exact()` or `Sinkhorn(epsilon)`.
+        sampler: `gaussian`, `laplace`, or any `(key, shape, dtype)` with unit covariance.
+        shrinkage: The estimator of gamma and mu, such as `RBLW()` or `FixedGamma(gamma)`.
+        rejuvenation: As for the `ETPF`; none by default.
+    """
+
+    target: Covariance = parameter("target", Domain.COVARIANCE, scalar=False)
+    synthetic_size: int = eqx.field(static=True, default=100)
+    inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.2)
+    second_order: bool = eqx.field(static=True, default=False)
+    transport: AbstractTransport = eqx.field(default_factory=Exact)
+    _: dataclasses.KW_ONLY
+    sampler: Sampler = function("sampler", default_factory=lambda: gaussian)
+    shrinkage: Estimator = function("shrinkage", default_factory=RBLW)
+    rejuvenation: Real | None = parameter("rejuvenation", Domain.NON_NEGATIVE, default=None)
+
+    def __check_init__(self) -> None:
+        check_instance("transport", self.transport, AbstractTransport, "Exact()")
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self.transport.check(members + self.synthetic_size, members, size)
+        self._check_sources(members, size)
+
+    def working_size(self, members: int, size: int) -> int:
+        return (members + self.synthetic_size) * (size + members * (size > 1))
+
+    def _transport(
+        self,
+        sources: Sources,
+        prior: SourceWeights,
+        forecast: Ensemble,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        weights, info = weigh(sources, prior, observation, y)
+        analysis, status = self.transport.move(sources, weights, forecast)
+        if self.second_order:
+            analysis = match_moments(analysis, sources, weights, self.transport.coordinates)
+        return analysis, info.followed_by(status)
+
+
+class LFETPF(_AbstractAugmentedFilter):
+    """The localized FETPF: one draw of synthetic members, then each variable on its own.
+
+    The other arguments are those of `FETPF`. For large states, use a diagonal or low-rank target.
+    """
+
+    localization: Localization
+    target: Covariance = parameter("target", Domain.COVARIANCE, scalar=False)
+    synthetic_size: int = eqx.field(static=True, default=100)
+    inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.2)
+    _: dataclasses.KW_ONLY
+    sampler: Sampler = function("sampler", default_factory=lambda: gaussian)
+    shrinkage: Estimator = function("shrinkage", default_factory=RBLW)
+    rejuvenation: Real | None = parameter("rejuvenation", Domain.NON_NEGATIVE, default=None)
+
+    def __check_init__(self) -> None:
+        check_instance("localization", self.localization, Localization, "Localization(geometry, 2)")
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self.localization.check(size, observation, seen)
+        self._check_sources(members, size)
+
+    def working_size(self, members: int, size: int) -> int:
+        return (members + self.synthetic_size) * size
+
+    def _transport(
+        self,
+        sources: Sources,
+        prior: SourceWeights,
+        forecast: Ensemble,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        return transport_locally(self.localization, sources, prior, forecast, observation, y)

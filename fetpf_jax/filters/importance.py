@@ -1,0 +1,47 @@
+"""Weigh sources by an observation, and transport them: for the whole state, or per variable."""
+
+import jax
+import jax.numpy as jnp
+
+from ..ensemble import Ensemble, Weights, effective_size, reweigh
+from ..models.observations import AbstractObservation, Observed
+from ..status import first_failure
+from ..transport.base import Sources, SourceWeights
+from ..transport.sorted import sorted_move
+from .base import AnalysisInfo, likelihood_status
+from .localization import Localization
+
+
+def weigh(
+    sources: Sources, prior: SourceWeights, observation: AbstractObservation, y: Observed
+) -> tuple[Weights, AnalysisInfo]:
+    """The posterior weights."""
+    weights, log_likelihood = reweigh(prior, observation.log_likelihoods(sources, y))
+    status = likelihood_status(log_likelihood)
+    return weights, AnalysisInfo(log_likelihood, effective_size(weights), status)
+
+
+def transport_locally(
+    localization: Localization,
+    sources: Sources,
+    prior: SourceWeights,
+    forecast: Ensemble,
+    observation: AbstractObservation,
+    y: Observed,
+) -> tuple[Ensemble, AnalysisInfo]:
+    """Each variable on its own line, with weights from its tapered neighbouring observations."""
+    terms = observation.log_likelihood_terms(sources, y).T
+
+    def analyse(neighbours: jax.Array, taper: jax.Array, line: jax.Array, targets: jax.Array):  # noqa: ANN202
+        near = terms[neighbours]
+        # A member that an observation rules out stays so at any taper but zero.
+        ruled_out = jnp.isneginf(near)
+        tapered = jnp.sum(taper[:, None] * jnp.where(ruled_out, 0, near), axis=0)
+        tapered = jnp.where(jnp.any(ruled_out & (taper[:, None] > 0), axis=0), -jnp.inf, tapered)
+        weights, log_likelihood = reweigh(prior, tapered)
+        return sorted_move(line, weights, targets)[0], log_likelihood, effective_size(weights)
+
+    analysis, log_likelihoods, sizes = localization.map(analyse, sources.T, forecast.T)
+    log_likelihood = localization.pool(log_likelihoods, y)
+    status = first_failure(localization.status(), likelihood_status(log_likelihood))
+    return analysis.T, AnalysisInfo(log_likelihood, sizes.mean(), status)

@@ -1,0 +1,130 @@
+"""Ensemble transform Kalman filters, global and localized, as baselines."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ..checks import check_instance, check_size
+from ..draws import gaussian
+from ..ensemble import Ensemble, Weights, anomalies, mean
+from ..fields import Domain, Real, parameter
+from ..linalg import inverse_root, matmul, reflect
+from ..models.observations import AbstractObservation, GaussianObservation, Observed, PerMember
+from ..status import first_failure
+from .base import AbstractFilter, AnalysisInfo, likelihood_status
+from .localization import Localization
+
+
+def _transform(
+    predicted: PerMember, innovation: Observed, taper: Observed | float, spread: Ensemble
+) -> tuple[Ensemble, Scalar]:
+    """The symmetric square-root update, for whitened predicted anomalies and innovation.
+
+    Returns the analysis less the forecast mean, and the log-likelihood less its constant.
+    """
+    members = len(predicted)
+    tapered = predicted * taper / (members - 1)
+    precision = jnp.eye(members, dtype=spread.dtype) + matmul(tapered, predicted.T)
+    root = inverse_root(precision)
+    gain = jnp.sum(root * jnp.sum(tapered * innovation, axis=1), axis=1)
+    spread = matmul(root, spread)
+    misfit = jnp.sum(taper * innovation**2) - (members - 1) * jnp.sum(gain**2)
+    log_likelihood = -(misfit + jnp.linalg.slogdet(precision)[1]) / 2
+    return spread + jnp.sum(gain[:, None] * spread, axis=0), log_likelihood
+
+
+def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
+    """Mix the anomalies by a uniformly random orthogonal matrix that keeps them centred."""
+    members = len(spread)
+    q, r = jnp.linalg.qr(gaussian(key, (members - 1, members - 1), spread.dtype))
+    normal = jnp.full(members, members**-0.5, spread.dtype).at[0].add(1)
+    mixed = matmul(q * jnp.sign(jnp.diag(r)), reflect(normal, spread)[1:])
+    return reflect(normal, jnp.pad(mixed, ((1, 0), (0, 0))))
+
+
+class _AbstractKalmanFilter(AbstractFilter):
+    inflation: eqx.AbstractVar[Real]
+    rotate: eqx.AbstractVar[bool]
+
+    def _check_kalman(self, members: int, observation: AbstractObservation) -> None:
+        if not isinstance(observation, GaussianObservation):
+            raise ValueError(
+                f"the {type(self).__name__} needs a GaussianObservation, "
+                f"got {type(observation).__name__}; use a particle filter"
+            )
+        check_size("an ensemble transform", (members, members), 8, remedy="use fewer members")
+
+    def working_size(self, members: int, size: int) -> int:
+        return members * (size + members)
+
+    def _finish(self, key: PRNGKeyArray, analysis: Ensemble) -> Ensemble:
+        spread = anomalies(analysis)
+        return mean(analysis) + self.inflation * (_rotate(key, spread) if self.rotate else spread)
+
+
+class ETKF(_AbstractKalmanFilter):
+    """The square-root ensemble Kalman filter.
+
+    Args:
+        inflation: Multiplies the anomalies after the analysis.
+        rotate: Mix them by a random rotation, which keeps their mean and covariance.
+    """
+
+    inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0)
+    rotate: bool = eqx.field(static=True, default=False)
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self._check_kalman(members, observation)
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        assert isinstance(observation, GaussianObservation)
+        residuals, constants = observation.whitened_residuals(forecast, y)
+        predicted, innovation = -anomalies(residuals, weights), mean(residuals, weights)
+        change, log_likelihood = _transform(predicted, innovation, 1, anomalies(forecast, weights))
+        status = likelihood_status(residuals)
+        info = AnalysisInfo(log_likelihood + constants.sum(), len(forecast), status)
+        return self._finish(key, mean(forecast, weights) + change), info
+
+
+class LETKF(_AbstractKalmanFilter):
+    """The localized `ETKF` (Hunt, Kostelich and Szunyogh, 2007), with one transform per variable."""
+
+    localization: Localization
+    inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0)
+    rotate: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_instance("localization", self.localization, Localization, "Localization(geometry, 2)")
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        self.localization.check(size, observation, seen)
+        self._check_kalman(members, observation)
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        assert isinstance(observation, GaussianObservation)
+        residuals, constants = observation.whitened_residuals(forecast, y, independent=True)
+        predicted, innovation = -anomalies(residuals, weights).T, mean(residuals, weights)
+
+        def analyse(near: Array, taper: Array, line: Array) -> tuple[Float[Array, " N"], Scalar]:
+            change, fit = _transform(predicted[near].T, innovation[near], taper, line[:, None])
+            return change[:, 0], fit + jnp.sum(taper * constants[near])
+
+        change, log_likelihoods = self.localization.map(analyse, anomalies(forecast, weights).T)
+        status = first_failure(self.localization.status(), likelihood_status(residuals))
+        info = AnalysisInfo(self.localization.pool(log_likelihoods, y), len(forecast), status)
+        return self._finish(key, mean(forecast, weights) + change.T), info

@@ -1,0 +1,106 @@
+"""Which observations each variable listens to, and how much."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree, Scalar
+
+from ..checks import as_real, check_instance, check_positive, concrete
+from ..fields import Domain, Real, parameter
+from ..linalg import safe_divide
+from ..models import Geometry
+from ..models.observations import AbstractObservation, Observed
+from ..status import Status, StatusCode, require
+
+# DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
+_HALF_WIDTH_PER_RADIUS = 1.82
+
+# Variables analysed at once. More would leave the cache, and grow memory with the state.
+_BLOCK = 128
+
+
+def gaspari_cohn(r: Array) -> Array:
+    """The taper of Gaspari and Cohn (1999), eq. 4.10: 1 at `r = 0`, and 0 from `r = 2` on."""
+    inner = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    far = jnp.clip(r, 0.5, 2)
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return jnp.where(r <= 1, inner, outer)
+
+
+class Localization(eqx.Module):
+    """A Gaspari-Cohn taper whose half-width is 1.82 times `radius`.
+
+    Args:
+        geometry: The coordinates of variables and observations, such as `model.geometry`.
+        radius: A leaf, which can be vmapped and differentiated.
+        max_radius: The static bound on it, which fixes each variable's list of neighbours and so
+            the cost. By default 1.5 times the radius.
+    """
+
+    geometry: Geometry
+    radius: Real = parameter("radius", Domain.POSITIVE)
+    max_radius: float = eqx.field(static=True)
+    _neighbours: Int[Array, "state near"]
+    _distances: Float[Array, "state near"]
+
+    def __init__(self, geometry: Geometry, radius: Real, max_radius: float | None = None) -> None:
+        check_instance("geometry", geometry, Geometry, "Geometry(variables, observations)")
+        known = concrete(as_real("radius", radius))
+        if known is not None and known.ndim == 0:
+            check_positive("radius", float(known))
+            max_radius = 1.5 * float(known) if max_radius is None else max_radius
+        if max_radius is None:
+            raise ValueError("max_radius is needed when the radius is traced or not a scalar")
+        check_positive("max_radius", max_radius)
+        self.geometry, self.radius, self.max_radius = geometry, radius, float(max_radius)
+        self._check_radius()
+        neighbours, distances = geometry.neighbours(2 * _HALF_WIDTH_PER_RADIUS * self.max_radius)
+        self._neighbours, self._distances = jnp.asarray(neighbours), jnp.asarray(distances)
+
+    def _in_bounds(self, radius: Real) -> Array | bool:
+        return (radius > 0) & (radius <= self.max_radius * (1 + 1e-6))
+
+    def _check_radius(self) -> None:
+        known = concrete(self.radius)
+        if known is not None and not self._in_bounds(float(known)):
+            raise ValueError(f"radius must be in (0, max_radius={self.max_radius}], got {known}")
+
+    def check(self, size: int, observation: AbstractObservation, seen: int) -> None:
+        self._check_radius()
+        observation.check_independent()
+        placed = len(self.geometry.variables), len(self.geometry.observations)
+        if placed != (size, seen):
+            raise ValueError(
+                f"the geometry must place {size} variables and {seen} observations, "
+                f"but places {placed[0]} and {placed[1]}"
+            )
+
+    def status(self) -> StatusCode:
+        return require(self._in_bounds(self.radius), Status.INVALID_RADIUS)
+
+    def taper(self) -> Float[Array, "state near"]:
+        """Each variable's weight for each of its neighbouring observations."""
+        return gaspari_cohn(self._distances / (_HALF_WIDTH_PER_RADIUS * self.radius))
+
+    def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
+        """`function(neighbours, taper, *rows)` for each variable, in blocks."""
+        inputs = (self._neighbours, self.taper(), *rows)
+        size = len(self._neighbours)
+        if size <= _BLOCK:
+            return jax.vmap(function)(*inputs)
+        # Repeating the last variable fills the last block, which saves compiling a smaller one.
+        blocks = -(-size // _BLOCK)
+        index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
+        block = jax.checkpoint(lambda index: jax.vmap(function)(*(x[index] for x in inputs)))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
+
+    def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:
+        """A composite log-likelihood from the local ones, counting each observation once on average.
+
+        It is the global log-likelihood where the taper is 1.
+        """
+        seen = ~jnp.isnan(y)
+        counted = jnp.sum(self.taper() * seen[self._neighbours])
+        return log_likelihoods.sum() * safe_divide(seen.sum().astype(counted.dtype), counted)

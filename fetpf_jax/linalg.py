@@ -1,0 +1,114 @@
+"""Small dense linear algebra, with derivatives that stay finite where JAX's own do not."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Matrix = Float[Array, "rows columns"]
+Square = Float[Array, "size size"]
+
+# Below this many multiplications, a fused loop beats a call into a matrix library.
+_FUSED_PRODUCT = 4096
+
+
+def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Matrix:
+    """`left @ right`, in full precision on every platform."""
+    if left.size * right.shape[1] <= _FUSED_PRODUCT and left.shape[1] <= 8:
+        terms = [left[:, k, None] * right[k] for k in range(left.shape[1])]
+        return sum(terms[1:], start=terms[0])
+    return jnp.matmul(left, right, precision="highest")
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with derivative 0 at 0. NaN and negative numbers still give NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def safe_divide(numerator: Array | float, denominator: Array, floor: Array | float = 0) -> Array:
+    """The quotient, or 0 where the denominator is no larger than `floor`."""
+    small = denominator <= floor
+    return jnp.where(small, 0, numerator / jnp.where(small, 1, denominator))
+
+
+def round_off(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def reflect(normal: Float[Array, " rows"], matrix: Matrix) -> Matrix:
+    """The Householder reflection of each column."""
+    along = jnp.sum(normal[:, None] * matrix, axis=0)
+    return matrix - normal[:, None] * (2 / jnp.sum(normal**2) * along)
+
+
+def _spectral_root(matrix: Square) -> tuple[Float[Array, " size"], Square]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    # The root of round-off is far above round-off, and would leak out of the matrix's range.
+    noise = 4 * len(matrix) * round_off(matrix) * values[-1]
+    return jnp.sqrt(jnp.where(values <= noise, 0, values)), vectors
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Square) -> Square:
+    """The root of a positive semi-definite matrix."""
+    roots, vectors = _spectral_root(matrix)
+    return matmul(vectors * roots, vectors.T)
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    roots, vectors = _spectral_root(*primals)
+    change = safe_divide(1.0, roots + roots[:, None]) * (vectors.T @ tangents[0] @ vectors)
+    return matmul(vectors * roots, vectors.T), vectors @ change @ vectors.T
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Square) -> Square:
+    """The inverse of the root of the identity plus a positive semi-definite matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors / jnp.sqrt(jnp.maximum(values, 1)), vectors.T)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    values, vectors = jnp.linalg.eigh(*primals)
+    roots = jnp.sqrt(jnp.maximum(values, 1))
+    slopes = -1 / (roots * roots[:, None] * (roots + roots[:, None]))
+    change = slopes * (vectors.T @ tangents[0] @ vectors)
+    return inverse_root(*primals), vectors @ change @ vectors.T
+
+
+@jax.custom_jvp
+def polar_factor(matrix: Matrix) -> Matrix:
+    """The nearest matrix with orthonormal columns to a tall or square one."""
+    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return matmul(left, right)
+
+
+@polar_factor.defjvp
+def _polar_factor_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    left, values, right = jnp.linalg.svd(*primals, full_matrices=False)
+    noise = len(left) * round_off(values) * values[0]
+    change = tangents[0] @ right.T
+    inside = left.T @ change
+    turn = (inside - inside.T) * safe_divide(1.0, values + values[:, None], noise)
+    outside = (change - left @ inside) * safe_divide(1.0, values, noise)
+    return matmul(left, right), (left @ turn + outside) @ right
+
+
+def leading_basis(matrix: Matrix, rank: int) -> Float[Array, "rows rank"]:
+    """The leading left singular vectors, for projecting vectors in the matrix's range.
+
+    The derivative turns the subspace within that range, but not the basis within the subspace.
+    That is right for any result that does not depend on the choice of basis, and is finite when
+    leading singular values repeat.
+    """
+    frozen = jax.lax.stop_gradient(matrix)
+    left, values, right = jnp.linalg.svd(frozen, full_matrices=False)
+    if rank == len(values):
+        return left
+    change = left.T @ (matrix - frozen) @ right.T * safe_divide(1.0, values[0])  # Zero in value.
+    values = safe_divide(values, values[0])
+    kept, rest = values[:rank], values[rank:, None]
+    inverse_gap = safe_divide(1.0, kept**2 - rest**2, len(left) * round_off(values))
+    turn = (change[rank:, :rank] * kept + change[:rank, rank:].T * rest) * inverse_gap
+    return left[:, :rank] + left[:, rank:] @ turn

@@ -1,0 +1,107 @@
+"""Scores of estimates. Time is the first axis after any batch axes; the state is the last."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .linalg import safe_sqrt
+
+Series = Float[ArrayLike, "*batch cycles state"]
+Ensembles = Float[ArrayLike, "*batch members state"]
+Score = Float[Array, "*batch"]
+
+
+def _squared_error(estimate: Series, truth: Series) -> Float[Array, "*batch cycles"]:
+    estimate, truth = jnp.asarray(estimate), jnp.asarray(truth)
+    if estimate.ndim < 2 or estimate.shape[-2:] != truth.shape[-2:]:
+        raise ValueError(
+            "estimate and truth must both have shape (cycles, state), "
+            f"got {estimate.shape} and {truth.shape}"
+        )
+    return jnp.mean((estimate - truth) ** 2, axis=-1)
+
+
+def rmse(estimate: Series, truth: Series) -> Score:
+    """One root over time and components: the convention of the FETPF paper."""
+    return safe_sqrt(_squared_error(estimate, truth).mean(axis=-1))
+
+
+def rmse_time_mean(estimate: Series, truth: Series) -> Score:
+    """The time mean of each cycle's root mean squared error: the convention of DAPPER."""
+    return safe_sqrt(_squared_error(estimate, truth)).mean(axis=-1)
+
+
+def spread_error_ratio(spread: Series, estimate: Series, truth: Series) -> Score:
+    """Root mean square spread over RMSE: near 1 when calibrated, lower when overconfident."""
+    return rmse(spread, jnp.zeros_like(spread)) / rmse(estimate, truth)
+
+
+def _weighted(
+    ensembles: Ensembles, weights: Float[ArrayLike, "*batch members"] | None
+) -> tuple[Array, Array]:
+    """The members, and a weight for each of their entries."""
+    members = jnp.asarray(ensembles)
+    if members.ndim < 2:
+        raise ValueError(f"ensembles must have shape (..., members, state), got {members.shape}")
+    each = 1 / members.shape[-2] if weights is None else jnp.asarray(weights)[..., None]
+    return members, jnp.broadcast_to(each, members.shape)
+
+
+def _sorted(members: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Each component in order, its weights, and the cumulative weight at their middles."""
+    order = jnp.argsort(members, axis=-2)
+    weights = jnp.take_along_axis(weights, order, axis=-2)
+    middles = jnp.cumsum(weights, axis=-2) - weights / 2
+    return jnp.take_along_axis(members, order, axis=-2), weights, middles
+
+
+def _errors(members: Array, truth: ArrayLike) -> Array:
+    truth = jnp.asarray(truth)
+    wanted = members.shape[:-2] + members.shape[-1:]
+    if truth.shape != wanted:
+        raise ValueError(f"truth must have shape {wanted}, got {truth.shape}")
+    return members - truth[..., None, :]
+
+
+def crps(
+    ensembles: Ensembles,
+    truth: Float[ArrayLike, "*batch state"],
+    weights: Float[ArrayLike, "*batch members"] | None = None,
+) -> Float[Array, "*batch state"]:
+    """Continuous ranked probability score of each component: E|X - x| - E|X - X'| / 2."""
+    members, each = _weighted(ensembles, weights)
+    errors, each, middles = _sorted(_errors(members, truth), each)
+    return jnp.sum(each * (jnp.abs(errors) - (2 * middles - 1) * errors), axis=-2)
+
+
+def quantiles(
+    ensembles: Ensembles, levels: Float[ArrayLike, " levels"], weights: ArrayLike | None = None
+) -> Float[Array, "*batch state levels"]:
+    """Each component's quantiles, with every member at the middle of its weight."""
+    members, _, middles = _sorted(*_weighted(ensembles, weights))
+    interpolate = jnp.vectorize(jnp.interp, signature="(q),(n),(n)->(q)")
+    return interpolate(jnp.asarray(levels), middles.mT, members.mT)
+
+
+def ranks(
+    ensembles: Ensembles, truth: Float[ArrayLike, "*batch state"], weights: ArrayLike | None = None
+) -> Int[Array, "*batch state"]:
+    """How many members, by weight, lie below the truth; -1 where either is NaN."""
+    members, each = _weighted(ensembles, weights)
+    errors = _errors(members, truth)
+    below = jnp.round(members.shape[-2] * jnp.sum(each * (errors < 0), axis=-2))
+    return jnp.where(jnp.isnan(errors).any(axis=-2), -1, below).astype(jnp.int32)
+
+
+def rank_histogram(
+    ensembles: Float[ArrayLike, "cycles members state"],
+    truth: Float[ArrayLike, "cycles state"],
+    weights: Float[ArrayLike, "cycles members"] | None = None,
+) -> Int[Array, " members+1"]:
+    """Counts of the truth's rank among the members: flat if calibrated, a U if overconfident."""
+    found = ranks(ensembles, truth, weights).ravel()
+    return jnp.bincount(found + 1, length=jnp.shape(ensembles)[-2] + 2)[1:]
+
+
+def normalised_innovation(innovation: Series, variance: Series) -> Score:
+    """Mean of squared innovation over its predicted variance, where observed: near 1 on track."""
+    return jnp.nanmean(jnp.asarray(innovation) ** 2 / jnp.asarray(variance), axis=(-2, -1))

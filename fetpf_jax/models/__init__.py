@@ -1,0 +1,22 @@
+"""What is estimated, and how it is seen."""
+
+from .geometry import Geometry
+from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
+from .rk4 import RK4
+from .state_space import Gaussian, StateSpaceModel, Twin, simulate
+from .systems import local_level, lorenz63, lorenz96
+
+__all__ = [
+    "RK4",
+    "AbstractIndependentObservation",
+    "AbstractObservation",
+    "Gaussian",
+    "GaussianObservation",
+    "Geometry",
+    "StateSpaceModel",
+    "Twin",
+    "local_level",
+    "lorenz63",
+    "lorenz96",
+    "simulate",
+]

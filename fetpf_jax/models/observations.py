@@ -1,0 +1,161 @@
+"""Observation models. In an observation `y`, NaN means missing."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ..checks import check_shape, concrete
+from ..covariance import check_fits, factorise
+from ..draws import gaussian
+from ..ensemble import Ensemble, State
+from ..fields import Domain, Real, function, parameter
+
+Observed = Float[Array, " observed"]
+PerMember = Float[Array, "members observed"]
+
+# Stands in for what is missing. It lies in the support of nearly every distribution, so the
+# discarded term has a finite derivative.
+_PLACEHOLDER = 1
+
+
+class AbstractObservation(eqx.Module):
+    """Any likelihood: define `log_likelihood`, and `sample` for twin experiments."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, state: State, y: Observed) -> Scalar:
+        """The log density of `y`, which has NaN where some but not all components are missing."""
+
+    def sample(self, key: PRNGKeyArray, state: State) -> Observed:
+        """An observation of this state."""
+        raise TypeError(f"{type(self).__name__} needs a method sample(key, state) to simulate")
+
+    def moments(self, state: State) -> tuple[Observed, Observed] | None:
+        """The mean and variance of each component, if known. Innovations need them."""
+        return None
+
+    def check(self, state: State, size: int) -> None:
+        """Refuse observations of `size` components, if they do not fit this model."""
+
+    def log_likelihoods(self, ensemble: Ensemble, y: Observed) -> Float[Array, " members"]:
+        """The log-likelihood of each member; zero when nothing is observed."""
+        nothing = jnp.isnan(y).all()
+        values = jax.vmap(self.log_likelihood, (0, None))(
+            ensemble, jnp.where(nothing, _PLACEHOLDER, y)
+        )
+        check_shape(f"the value of {type(self).__name__}.log_likelihood", values.shape[1:])
+        return jnp.where(nothing, 0, values).astype(ensemble.dtype)
+
+    def check_independent(self) -> None:
+        """Refuse a likelihood that does not factor over the components."""
+        raise ValueError(
+            f"localization needs a likelihood that factors over observations, and "
+            f"{type(self).__name__} does not; subclass AbstractIndependentObservation"
+        )
+
+    def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
+        """Each member's log-likelihood of each component; zero where it is missing."""
+        raise NotImplementedError
+
+
+class AbstractIndependentObservation(AbstractObservation):
+    """A likelihood that factors over components: define `log_densities`.
+
+    Missing components and localization then work without more code.
+    """
+
+    @abc.abstractmethod
+    def log_densities(self, state: State, y: Observed) -> Observed:
+        """The log density of each component of `y`, which has no NaN."""
+
+    def log_likelihood(self, state: State, y: Observed) -> Scalar:
+        return self.log_likelihood_terms(state[None], y).sum()
+
+    def check_independent(self) -> None:
+        pass
+
+    def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
+        missing = jnp.isnan(y)
+        filled = jnp.where(missing, _PLACEHOLDER, y)
+        terms = jax.vmap(lambda state: jnp.atleast_1d(self.log_densities(state, filled)))(ensemble)
+        check_shape(f"the value of {type(self).__name__}.log_densities", terms.shape[1:], len(y))
+        return jnp.where(missing, 0, terms).astype(ensemble.dtype)
+
+
+class GaussianObservation(AbstractObservation):
+    """`y = operator(state) + noise`, whose covariance R is a scalar, a diagonal or a matrix."""
+
+    operator: Callable[[State], Observed] = function("operator")
+    covariance: Real = parameter("the observation covariance R", Domain.COVARIANCE, scalar=False)
+
+    def predict(self, state: State) -> Observed:
+        return jnp.atleast_1d(jnp.asarray(self.operator(state), state.dtype))
+
+    def check(self, state: State, size: int) -> None:
+        shape = jax.eval_shape(lambda state: self.predict(state), state).shape
+        if shape != (size,):
+            raise ValueError(
+                f"each observation must have the shape that the operator gives, {shape}, "
+                f"got ({size},)"
+            )
+        check_fits("the observation covariance R", self.covariance, size)
+
+    def moments(self, state: State) -> tuple[Observed, Observed]:
+        predicted = self.predict(state)
+        return predicted, self.variances(len(predicted))
+
+    def variances(self, size: int) -> Observed:
+        covariance = jnp.asarray(self.covariance)
+        return jnp.diag(covariance) if covariance.ndim == 2 else jnp.broadcast_to(covariance, size)
+
+    def sample(self, key: PRNGKeyArray, state: State) -> Observed:
+        predicted = self.predict(state)
+        check_fits("the observation covariance R", self.covariance, len(predicted))
+        noise = gaussian(key, (1, len(predicted)), state.dtype)
+        return predicted + factorise(self.covariance, len(predicted)).colour(noise)[0]
+
+    def log_likelihood(self, state: State, y: Observed) -> Scalar:
+        return self.log_likelihoods(state[None], y)[0]
+
+    def log_likelihoods(self, ensemble: Ensemble, y: Observed) -> Float[Array, " members"]:
+        residuals, constants = self.whitened_residuals(ensemble, y)
+        return jnp.sum(constants - residuals**2 / 2, axis=1)
+
+    def check_independent(self) -> None:
+        known = concrete(self.covariance)
+        if known is not None and known.ndim == 2 and np.count_nonzero(known) > len(known):
+            raise ValueError(
+                "localization needs a likelihood that factors over observations, and a "
+                "GaussianObservation with a correlated covariance R does not; use a diagonal R"
+            )
+
+    def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
+        residuals, constants = self.whitened_residuals(ensemble, y, independent=True)
+        return constants - residuals**2 / 2
+
+    def whitened_residuals(
+        self, ensemble: Ensemble, y: Observed, *, independent: bool = False
+    ) -> tuple[PerMember, Observed]:
+        """`R^(-1/2) (y - operator(member))`, and each component's share of the density's constant.
+
+        Both are zero where `y` is missing. With `independent`, a correlated R gives NaN.
+        """
+        seen = ~jnp.isnan(y)
+        residuals = jnp.where(seen, jnp.where(seen, y, 0) - jax.vmap(self.predict)(ensemble), 0)
+        covariance = jnp.asarray(self.covariance)
+        if covariance.ndim == 2 and not independent:
+            identity = jnp.eye(len(y), dtype=y.dtype)
+            root = jnp.linalg.cholesky(jnp.where(seen & seen[:, None], covariance, identity))
+            residuals, scales = solve_triangular(root, residuals.T, lower=True).T, jnp.diag(root)
+        else:
+            scales = jnp.sqrt(self.variances(len(y)))
+            if covariance.ndim == 2:
+                scales = jnp.where(jnp.count_nonzero(covariance) > len(y), jnp.nan, scales)
+            residuals = residuals / scales
+        return residuals, jnp.where(seen, -jnp.log(scales) - math.log(2 * math.pi) / 2, 0)

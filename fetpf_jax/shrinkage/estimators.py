@@ -1,0 +1,110 @@
+"""Estimators decide, from the forecast, how to draw and weigh the synthetic members.
+
+An estimator is any callable `(forecast, targets) -> Shrinkage`. `targets` is a tuple with a factor
+of each target covariance.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ..covariance import AbstractFactor, Covariance, factorise
+from ..ensemble import Ensemble, anomalies
+from ..fields import Domain, Real, parameter
+from ..linalg import matmul, safe_divide
+from .targets import Targets
+
+Rule = Literal["highest", "lowest"]
+
+
+class Shrinkage(eqx.Module):
+    """Synthetic members get the total weight `gamma`, and the covariance `mu * target`.
+
+    Attributes:
+        target: One of the estimator's `targets`, or any covariance.
+        inflation: Multiplies the filter's own.
+        target_index: Which target was chosen, for the record.
+    """
+
+    gamma: Real
+    mu: Real
+    target: AbstractFactor | Covariance
+    inflation: Real = 1.0
+    target_index: Array | int = 0
+
+
+Estimator = Callable[[Ensemble, Targets], Shrinkage]
+
+
+def sphericity(forecast: Ensemble, target: AbstractFactor | Covariance) -> tuple[Scalar, Scalar]:
+    """How far the forecast's covariance S is from a multiple of P, and that multiple: U and mu.
+
+    With `C = P^(-1/2) S P^(-1/2)`, `mu = tr C / n` and `U = (n tr C^2 / (tr C)^2 - 1) / (n - 1)`.
+    U runs from 0 to 1, and is 0 for n = 1 and for identical members.
+    """
+    members, size = forecast.shape
+    white = factorise(target, size).whiten(anomalies(forecast))
+    trace = jnp.sum(white**2)
+    mu = trace / ((members - 1) * size)
+    if size == 1:
+        return jnp.zeros_like(mu), mu
+    gram = matmul(white, white.T) if members < white.shape[1] else matmul(white.T, white)
+    # Dividing before squaring keeps float32 in range.
+    shape = safe_divide(gram, trace, jnp.finfo(trace.dtype).tiny ** 0.5)
+    return jnp.maximum(size * jnp.sum(shape**2) - 1, 0) / (size - 1), mu
+
+
+def rblw_gamma(sphericity: Scalar, members: int, size: int) -> Scalar:
+    """The Rao-Blackwell Ledoit-Wolf weight of the target (Chen, Wiesel and Hero, 2009)."""
+    base = (members - 2) / (members * (members + 2))
+    slope = ((size + 1) * members - 2) / (members * (members + 2) * max(size - 1, 1))
+    clipped = sphericity <= slope / (1 - base)
+    return jnp.where(clipped, 1, base + slope / jnp.where(clipped, 1, sphericity))
+
+
+def _choose(
+    forecast: Ensemble, targets: Targets, rule: Rule
+) -> tuple[Scalar, Scalar, AbstractFactor, Array | int]:
+    """Sphericity, mu, factor and index of the chosen target."""
+    candidates = [(*sphericity(forecast, target), target) for target in targets]
+    if len(candidates) == 1:
+        return *candidates[0], 0
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
+    index = jnp.argmax(stacked[0] if rule == "highest" else -stacked[0])
+    return *jax.tree.map(lambda leaf: leaf[index], stacked), index
+
+
+def _check_rule(rule: str) -> None:
+    if rule not in ("highest", "lowest"):
+        raise ValueError(f"rule must be 'highest' or 'lowest', got {rule!r}")
+
+
+class RBLW(eqx.Module):
+    """The paper's estimator. Of several targets, it takes that of highest or lowest sphericity."""
+
+    rule: Rule = eqx.field(static=True, default="highest")
+
+    def __check_init__(self) -> None:
+        _check_rule(self.rule)
+
+    def __call__(self, forecast: Ensemble, targets: Targets) -> Shrinkage:
+        mismatch, mu, target, index = _choose(forecast, targets, self.rule)
+        return Shrinkage(rblw_gamma(mismatch, *forecast.shape), mu, target, target_index=index)
+
+
+class FixedGamma(eqx.Module):
+    """A given weight of the synthetic members, with mu and the target chosen as by `RBLW`."""
+
+    gamma: Real = parameter("gamma", Domain.FRACTION)
+    rule: Rule = eqx.field(static=True, default="highest")
+
+    def __check_init__(self) -> None:
+        _check_rule(self.rule)
+
+    def __call__(self, forecast: Ensemble, targets: Targets) -> Shrinkage:
+        _, mu, target, index = _choose(forecast, targets, self.rule)
+        return Shrinkage(self.gamma, mu, target, target_index=index)

@@ -1,0 +1,90 @@
+"""A shrinkage estimator that is a small neural network."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..checks import check_count, check_shape
+from ..ensemble import Ensemble, State, anomalies, as_ensemble
+from ..fields import Domain, parameter
+from ..linalg import matmul, round_off, safe_divide
+from .estimators import Shrinkage
+from .targets import Targets
+
+Layer = tuple[Float[Array, "outputs inputs"], Float[Array, " outputs"]]
+
+_MAX_STATE_SIZE = 100
+_SCALAR_OUTPUTS = 3
+
+
+class LearnedShrinkage(eqx.Module):
+    """Gives gamma, an inflation and a target from the forecast's mean, size and shape.
+
+    The target is a mixture of the forecast's covariance and a deformation of the filter's first
+    target. Make one with `create`, and train it with `tune(..., "shrinkage.layers")`.
+
+    Attributes:
+        layers: The weights and biases of a multilayer perceptron.
+        centre, scale: The climatological mean and standard deviation, which make inputs unitless.
+    """
+
+    layers: tuple[Layer, ...]
+    centre: State = parameter("centre", Domain.REAL, scalar=False)
+    scale: State = parameter("scale", Domain.POSITIVE, scalar=False)
+
+    @classmethod
+    def create(
+        cls, key: PRNGKeyArray, states: ArrayLike, *, width: int = 32, depth: int = 2
+    ) -> "LearnedShrinkage":
+        """An untrained estimator, for a system of which `states` are typical rows."""
+        check_count("width", width)
+        check_count("depth", depth)
+        states = as_ensemble("states", states)
+        size = states.shape[1]
+        if size > _MAX_STATE_SIZE:
+            raise ValueError(
+                f"LearnedShrinkage predicts a dense target, of at most {_MAX_STATE_SIZE} "
+                f"components, got {size}; tune a low-rank or diagonal target instead"
+            )
+        triangle = size * (size + 1) // 2
+        sizes = [size + 1 + triangle, *[width] * depth]
+        layers = []
+        for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
+            linear = eqx.nn.Linear(inputs, outputs, key=jax.random.fold_in(key, index))
+            layers.append((3**0.5 * linear.weight, linear.bias))
+        outputs = _SCALAR_OUTPUTS + triangle
+        layers.append((jnp.zeros((outputs, width)), jnp.zeros(outputs)))
+        return cls(tuple(layers), states.mean(axis=0), states.std(axis=0))
+
+    def __call__(self, forecast: Ensemble, targets: Targets) -> Shrinkage:
+        members, size = forecast.shape
+        check_shape("the forecast of this LearnedShrinkage", forecast.shape, "N", len(self.centre))
+        lower = np.tril_indices(size)
+        scaled = anomalies(forecast) / self.scale
+        covariance = matmul(scaled.T, scaled) / (members - 1)
+        variance = jnp.trace(covariance) / size
+        shape = safe_divide(covariance, variance, round_off(forecast) ** 2)
+        position = (forecast.mean(axis=0) - self.centre) / self.scale
+        log_spread = jnp.log(variance + round_off(forecast)) / 2
+
+        hidden = jnp.concatenate([position, log_spread[None] + 2, shape[lower]])
+        for weight, bias in self.layers[:-1]:
+            hidden = jax.nn.silu(jnp.sum(weight * hidden, axis=1) + bias)
+        weight, bias = self.layers[-1]
+        outputs = 4 * jnp.tanh((jnp.sum(weight * hidden, axis=1) + bias) / 4)
+        gamma, mixture = jax.nn.sigmoid(outputs[0] + 1), jax.nn.sigmoid(outputs[1] - 1)
+
+        identity = jnp.eye(size, dtype=forecast.dtype)
+        deformation = jnp.zeros_like(identity).at[lower].set(outputs[_SCALAR_OUTPUTS:])
+        deformation = jnp.where(identity == 1, jnp.exp(deformation / 2), deformation)
+        root = targets[0].colour(jnp.eye(targets[0].white_size, dtype=forecast.dtype)) / self.scale
+        root = matmul(root, deformation.T)
+        prior = matmul(root.T, root)
+        prior *= size / jnp.trace(prior)
+        target = (1 - mixture) * prior + mixture * shape + round_off(forecast) ** 0.5 * identity
+        target = target * self.scale * self.scale[:, None]
+        return Shrinkage(gamma, variance, target, inflation=jnp.exp(outputs[2] / 2))

@@ -1,0 +1,26 @@
+"""Samplers draw independent rows of mean zero and unit covariance.
+
+Their signature is that of `jax.random.normal`: `(key, shape, dtype)`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..draws import gaussian
+
+__all__ = ["Sampler", "gaussian", "laplace"]
+
+Sampler = Callable[[PRNGKeyArray, tuple[int, int], Any], Float[Array, "members white"]]
+
+
+def laplace(
+    key: PRNGKeyArray, shape: tuple[int, int], dtype: Any = float
+) -> Float[Array, "members white"]:
+    """The symmetric multivariate Laplace: a Gaussian row times the root of a unit exponential."""
+    row_key, scale_key = jax.random.split(key)
+    scale = jnp.sqrt(jax.random.exponential(scale_key, (shape[0], 1), dtype))
+    return scale * gaussian(row_key, shape, dtype)

@@ -1,0 +1,29 @@
+"""Target covariances: those of the paper, and the factors of any."""
+
+import numpy as np
+
+from ..covariance import AbstractFactor, Covariance, factorise
+
+Targets = tuple[AbstractFactor, ...]
+
+LORENZ63_CLIMATOLOGY = np.array(
+    [[0.8616, 0.8618, -0.0148], [0.8618, 1.1149, -0.0035], [-0.0148, -0.0035, 1.0234]]
+)
+"""The paper's P: the covariance of the attractor, scaled to trace 3."""
+
+LORENZ63_CLUSTERS = np.array(
+    [
+        [[0.5017, 0.5524, -0.4587], [0.5524, 1.0731, -0.6723], [-0.4587, -0.6723, 1.4252]],
+        [[0.5443, 0.6830, 0.4330], [0.6830, 1.2748, 0.6318], [0.4330, 0.6318, 1.1808]],
+    ]
+)
+"""The paper's P1 and P2: two clusters of an ETPF's forecast covariances."""
+
+LORENZ63_CLIMATOLOGY.setflags(write=False)
+LORENZ63_CLUSTERS.setflags(write=False)
+
+
+def factorise_targets(target: Covariance, size: int) -> Targets:
+    """One factor for a covariance, and one each for a stack."""
+    stack = target if getattr(target, "ndim", 0) == 3 else [target]
+    return tuple(factorise(each, size) for each in stack)  # pyright: ignore[reportGeneralTypeIssues]

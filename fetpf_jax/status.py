@@ -1,0 +1,98 @@
+"""What can go wrong under `jit`, where nothing can be raised."""
+
+import enum
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from .checks import concrete
+
+StatusCode = Int[Array, ""]
+
+
+class Status(enum.IntEnum):
+    """Outcome of a transport, an analysis or a cycle. The numbers are stored in files."""
+
+    SUCCESS = 0
+    NON_FINITE_STATE = 1
+    INVALID_WEIGHTS = 2
+    PIVOT_LIMIT = 3
+    SOLVER_FAILED = 4
+    SINKHORN_NOT_CONVERGED = 5
+    RICCATI_NOT_CONVERGED = 6
+    INVALID_SHRINKAGE = 7
+    INVALID_LIKELIHOOD = 8
+    NON_FINITE_ANALYSIS = 9
+    INVALID_TIME = 10
+    INVALID_RADIUS = 11
+    NON_FINITE_TRUTH = 12
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "success",
+    Status.NON_FINITE_STATE: (
+        "a member is NaN or infinite; check the initial ensemble and the dynamics, "
+        "or use a smaller time step or less inflation"
+    ),
+    Status.INVALID_WEIGHTS: "the weights must be finite, not negative and not all zero",
+    Status.PIVOT_LIMIT: "exact transport reached its limit of pivots; raise max_pivots",
+    Status.SOLVER_FAILED: "POT found no optimal plan; use the native solver or Sinkhorn",
+    Status.SINKHORN_NOT_CONVERGED: (
+        "Sinkhorn did not converge; raise epsilon, tolerance or max_iterations"
+    ),
+    Status.RICCATI_NOT_CONVERGED: (
+        "the second-order correction did not converge; use float64 or second_order=False"
+    ),
+    Status.INVALID_SHRINKAGE: (
+        "the synthetic members are invalid; the target must be positive definite, "
+        "gamma between 0 and 1, and mu finite and not negative"
+    ),
+    Status.INVALID_LIKELIHOOD: (
+        "the likelihood is NaN, or zero for every member; check that the observation is finite "
+        "and possible, that the observation covariance R is positive definite, and that a joint "
+        "likelihood handles partly missing observations"
+    ),
+    Status.NON_FINITE_ANALYSIS: (
+        "the analysis is NaN or infinite; check the filter's settings, or use float64"
+    ),
+    Status.INVALID_TIME: "an observation's time is NaN or before the previous one; sort the times",
+    Status.INVALID_RADIUS: "the localization radius is not in (0, max_radius]; raise max_radius",
+    Status.NON_FINITE_TRUTH: "the simulated truth is NaN or infinite; check the model",
+}
+
+
+class FilterError(RuntimeError):
+    """A run failed, and `throw=True`."""
+
+
+def require(condition: ArrayLike, otherwise: Status) -> StatusCode:
+    """Success if `condition` holds everywhere."""
+    return jnp.where(jnp.all(jnp.asarray(condition)), np.int32(0), np.int32(otherwise))
+
+
+def first_failure(*statuses: StatusCode) -> StatusCode:
+    """The first status that is not success: list causes before their consequences."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def raise_on_failure(value: PyTree, statuses: Int[Array, " cycles"]) -> PyTree:
+    """Return `value` unless a cycle failed. Under `jit`, the error comes when the program runs."""
+    codes = concrete(statuses)
+    if codes is None:
+        messages = [f"{status.name}: {status.message}" for status in Status]
+        return eqx.branched_error_if(value, statuses[-1] != 0, statuses[-1], messages)
+    if codes.any():
+        cycle = int(np.flatnonzero(codes)[0])
+        status = Status(codes[cycle])
+        raise FilterError(f"cycle {cycle} failed with {status.name}: {status.message}")
+    return value

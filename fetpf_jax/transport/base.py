@@ -1,0 +1,97 @@
+"""What every transport offers."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..checks import as_real, check_shape, check_size
+from ..covariance import Covariance, check_fits, factorise
+from ..fields import cast
+from ..linalg import matmul
+from ..status import Status, StatusCode, first_failure, require
+
+Sources = Float[Array, "sources state"]
+SourceWeights = Float[Array, " sources"]
+Targets = Float[Array, "targets state"]
+Plan = Float[Array, "sources targets"]
+
+
+class AbstractTransport(eqx.Module):
+    """Couples K weighted sources with N equally weighted targets, at least squared distance.
+
+    Each column of the plan sums to 1, and row `i` to `N * weights[i]`. Weights are normalised
+    first. With a `metric`, which is a covariance, the distance is the Mahalanobis one: give the
+    components' typical variances when their units differ.
+    """
+
+    metric: eqx.AbstractVar[Covariance | None]
+
+    @abc.abstractmethod
+    def solve(
+        self, sources: Sources, weights: SourceWeights, targets: Targets
+    ) -> tuple[Plan, StatusCode]:
+        """The plan for checked arrays, at Euclidean distance. Subclasses define this."""
+
+    def __call__(
+        self, sources: ArrayLike, weights: ArrayLike, targets: ArrayLike
+    ) -> tuple[Plan, StatusCode]:
+        """The plan, and a status that is 0 on success."""
+        return _plan(self, *self._checked(sources, weights, targets))
+
+    def move(
+        self, sources: ArrayLike, weights: ArrayLike, targets: ArrayLike
+    ) -> tuple[Targets, StatusCode]:
+        """The equally weighted points `plan.T @ sources`, and the status."""
+        sources, weights, targets = self._checked(sources, weights, targets)
+        return self._move(sources, weights, targets)
+
+    def _move(
+        self, sources: Sources, weights: SourceWeights, targets: Targets
+    ) -> tuple[Targets, StatusCode]:
+        plan, status = _plan(self, sources, weights, targets)
+        return matmul(plan.T, sources), status
+
+    def coordinates(self, points: Sources) -> Float[Array, "sources white"]:
+        """The points where the metric is Euclidean."""
+        if self.metric is None:
+            return points
+        return factorise(cast(self.metric, points.dtype), points.shape[1]).whiten(points)
+
+    def check(self, sources: int, targets: int, size: int) -> None:
+        """Refuse a problem that `move` could not hold in memory."""
+        check_plan_size(sources, targets)
+
+    def _checked(self, sources: Any, weights: Any, targets: Any) -> tuple[Array, Array, Array]:
+        sources, targets = as_real("sources", sources), as_real("targets", targets)
+        weights = as_real("weights", weights)
+        check_shape("sources", sources.shape, "sources", "state")
+        check_shape("weights", weights.shape, len(sources))
+        check_shape("targets", targets.shape, "targets", sources.shape[1])
+        if self.metric is not None:
+            check_fits("metric", self.metric, sources.shape[1])
+        return cast((sources, weights, targets), jnp.result_type(sources, targets))
+
+
+@eqx.filter_jit
+def _plan(
+    transport: AbstractTransport, sources: Sources, weights: SourceWeights, targets: Targets
+) -> tuple[Plan, StatusCode]:
+    check_plan_size(len(sources), len(targets))
+    transport = cast(transport, sources.dtype)
+    return transport.solve(transport.coordinates(sources), weights, transport.coordinates(targets))
+
+
+def check_plan_size(sources: int, targets: int) -> None:
+    remedy = "use fewer members, or the bootstrap filter"
+    check_size("a dense transport plan", (sources, targets), copies=3, remedy=remedy)
+
+
+def problem_status(sources: Array, weights: Array, targets: Array) -> StatusCode:
+    total = weights.sum(axis=0)
+    return first_failure(
+        require(jnp.isfinite(sources).all() & jnp.isfinite(targets).all(), Status.NON_FINITE_STATE),
+        require((weights >= 0).all() & (total > 0) & (total < jnp.inf), Status.INVALID_WEIGHTS),
+    )

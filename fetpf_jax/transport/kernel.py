@@ -1,0 +1,62 @@
+"""The compiled network simplex in `native/`, called through `jax.ffi`."""
+
+import ctypes
+import functools
+import importlib.resources
+import warnings
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..status import StatusCode
+from .base import Plan, Sources, SourceWeights, Targets
+
+Solution = tuple[Plan, Bool[Array, "sources targets"], StatusCode]
+"""The plan, the arcs of its spanning tree, and the status."""
+
+_TARGET = "fetpf_transport"
+
+
+@functools.cache
+def load_error() -> str | None:
+    """Register the kernel. Returns why that failed, if it did."""
+    library = importlib.resources.files("fetpf_jax.transport") / "libsimplex.so"
+    if not library.is_file():
+        return "the kernel was not built; install a C++17 compiler and reinstall"
+    try:
+        handler = ctypes.CDLL(str(library)).FetpfTransport
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return f"the kernel could not be loaded: {error}"
+    return None
+
+
+def fallback_reason() -> str | None:
+    """Why exact transport on the default device goes through POT, if it does."""
+    if jax.default_backend() != "cpu":
+        return "the kernel runs on the CPU only; Sinkhorn stays on the device"
+    return load_error()
+
+
+@functools.cache
+def ready() -> bool:
+    """Whether the kernel is registered. The first call warns of a fallback."""
+    if reason := fallback_reason():
+        warnings.warn(f"exact transport uses the slow POT callback: {reason}", stacklevel=2)
+    return load_error() is None
+
+
+def solution_shapes(sources: Sources, targets: Targets) -> tuple[jax.ShapeDtypeStruct, ...]:
+    shape = (len(sources), len(targets))
+    return (
+        jax.ShapeDtypeStruct(shape, sources.dtype),
+        jax.ShapeDtypeStruct(shape, np.bool_),
+        jax.ShapeDtypeStruct((), np.int32),
+    )
+
+
+def solve(sources: Sources, weights: SourceWeights, targets: Targets, max_pivots: int) -> Solution:
+    call = jax.ffi.ffi_call(_TARGET, solution_shapes(sources, targets), vmap_method="broadcast_all")
+    plan, basis, status = call(sources, weights, targets, max_pivots=np.int64(max_pivots))
+    return plan, basis, status

@@ -1,0 +1,268 @@
+#include "simplex.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <numeric>
+
+// The loader picks the widest version that the processor can run.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define FETPF_VECTORISED __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define FETPF_VECTORISED
+#endif
+
+namespace fetpf {
+namespace {
+
+// A saving counts when it exceeds this share of the numbers that it was computed from.
+constexpr double kTolerance = 64 * std::numeric_limits<double>::epsilon();
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr int kArcsPerSearch = 400;  // Priced before the best one so far is taken.
+constexpr int kUnsettled = -1;
+
+Mass PowerOfTwoAbove(Mass value) {
+  Mass power = 1;
+  while (power <= value) power *= 2;
+  return power;
+}
+
+}  // namespace
+
+// Scales the points by a power of two, which is exact, so that no cost overflows or vanishes.
+template <typename Real>
+bool Simplex::LoadPoints(const Real* sources, const Real* targets) {
+  const size_t source_values = size_t(shape_.sources) * shape_.dimension;
+  const size_t target_values = size_t(shape_.targets) * shape_.dimension;
+  points_.resize(source_values + target_values);
+  double* points = points_.data();
+  std::copy_n(sources, source_values, points);
+  std::copy_n(targets, target_values, points + source_values);
+  double largest = 0, poison = 0;
+#pragma omp simd reduction(max : largest) reduction(+ : poison)
+  for (size_t i = 0; i < source_values + target_values; ++i) {
+    largest = std::max(largest, std::abs(points[i]));
+    poison += 0 * points[i];
+  }
+  if (poison != 0) return false;
+  const double scale = std::ldexp(1.0, -std::clamp(std::ilogb(largest), -1000, 1000));
+  for (double& value : points_) value *= scale;
+  return true;
+}
+
+// Flows are integers, so they are exact. Every source gets one more than a whole number of units,
+// and the root takes those ones. Then no proper subset of nodes balances, no basic flow is zero,
+// every pivot lowers the cost, and the method cannot cycle.
+template <typename Real>
+bool Simplex::LoadMasses(const Real* weights) {
+  double total = 0;
+  bool valid = true;
+  for (int i = 0; i < shape_.sources; ++i) {
+    total += weights[i];
+    valid &= weights[i] >= 0;
+  }
+  if (!valid || !std::isnormal(total)) return false;
+
+  unit_ = std::max<Mass>(PowerOfTwoAbove(2 * Mass(shape_.sources)), 1 << 11);
+  demand_ = (Mass(1) << 62) / unit_ / PowerOfTwoAbove(shape_.targets);
+  supply_.resize(Root() + 1);
+  Mass left = demand_ * shape_.targets;
+  const double units = double(left);
+  for (int i = 0; i < shape_.sources; ++i) {
+    const Mass whole = Mass(weights[i] / total * units + 0.5);
+    supply_[i] = whole * unit_ + 1;
+    left -= whole;
+  }
+  supply_[std::max_element(weights, weights + shape_.sources) - weights] += left * unit_;
+  std::fill(supply_.begin() + shape_.sources, supply_.end(), -demand_ * unit_);
+  supply_[Root()] -= shape_.sources;
+  return true;
+}
+
+FETPF_VECTORISED void Simplex::ComputeCosts() {
+  const auto [sources, targets, dimension] = shape_;
+  cost_.assign(size_t(blocks_) * targets * kLanes, 0.0);
+  for (int block = 0; block < blocks_; ++block) {
+    double* cost = &cost_[size_t(block) * targets * kLanes];
+    for (int d = 0; d < dimension; ++d) {
+      double lanes[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) {
+        lanes[lane] = points_[size_t(std::min(block * kLanes + lane, sources - 1)) * dimension + d];
+      }
+      for (int j = 0; j < targets; ++j) {
+        const double target = points_[size_t(sources + j) * dimension + d];
+        double* row = cost + size_t(j) * kLanes;
+#pragma omp simd
+        for (int lane = 0; lane < kLanes; ++lane) {
+          row[lane] += (lanes[lane] - target) * (lanes[lane] - target);
+        }
+      }
+    }
+  }
+}
+
+inline void Simplex::Settle(int target) {
+  const int source = parent_[target], above = parent_[source];
+  if (depth_[above] == kUnsettled) Settle(above);
+  potential_[target] = potential_[above] + (arc_cost_[target] - arc_cost_[source]);
+  depth_[target] = depth_[above] + 2;
+  order_[settled_++] = target;
+}
+
+// Starts afresh from the root, so that round-off cannot build up over pivots. In the previous
+// order, nearly every target finds its parent settled.
+void Simplex::UpdatePotentials() {
+  std::fill(depth_.begin() + shape_.sources, depth_.end() - 1, kUnsettled);
+  order_.swap(previous_order_);
+  settled_ = 0;
+  double scale = 0;
+  for (int target : previous_order_) {
+    if (depth_[target] == kUnsettled) Settle(target);
+    scale = std::max(scale, std::abs(potential_[target]) + arc_cost_[target]);
+  }
+  tolerance_ = kTolerance * scale;
+}
+
+// Block pricing: a source that a cheaper arc leaves, or -1 at the optimum.
+FETPF_VECTORISED int Simplex::EnteringSource() {
+  const auto [sources, targets, dimension] = shape_;
+  const double* potential = &potential_[sources];
+  int entering = -1;
+  double best = tolerance_;
+  for (int priced = 1; priced <= blocks_; ++priced) {
+    const int first = next_block_ * kLanes;
+    const double* cost = &cost_[size_t(first) * targets];
+    next_block_ = next_block_ + 1 < blocks_ ? next_block_ + 1 : 0;
+
+    double cheapest[kLanes];
+    std::fill_n(cheapest, kLanes, kInfinity);
+    for (int j = 0; j < targets; ++j, cost += kLanes) {
+#pragma omp simd
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const double reduced = cost[lane] - potential[j];
+        cheapest[lane] = cheapest[lane] < reduced ? cheapest[lane] : reduced;
+      }
+    }
+    for (int i = first; i < std::min(first + kLanes, sources); ++i) {
+      const double paid = arc_cost_[i] * (1 - kTolerance) - potential_[parent_[i]];
+      const double saving = paid - cheapest[i - first];
+      entering = saving > best ? i : entering;
+      best = std::max(best, saving);
+    }
+    if (entering >= 0 && int64_t(priced) * kLanes * targets >= kArcsPerSearch) break;
+  }
+  return entering;
+}
+
+int Simplex::CheapestTarget(int source) const {
+  int cheapest = Root();
+  double least = kInfinity;
+  for (int target = shape_.sources; target <= Root(); ++target) {
+    const double reduced = Cost(source, target) - potential_[target];
+    cheapest = reduced < least ? target : cheapest;
+    least = std::min(least, reduced);
+  }
+  return cheapest;
+}
+
+// Sends as much as possible round the cycle that the arc from `source` to `target` closes.
+void Simplex::Pivot(int source, int target) {
+  // Flow falls on the arcs above sources on the source's side, and above targets on the other.
+  int leaving = source, apex = source, other = target;
+  bool source_side = true;
+  Mass sent = std::numeric_limits<Mass>::max();
+  for (int lead = Depth(source) - Depth(target); apex != other;) {
+    const bool climb_source_side = lead > 0;
+    int& node = climb_source_side ? apex : other;
+    if (IsSource(node) == climb_source_side && flow_[node] < sent) {
+      sent = flow_[node];
+      leaving = node;
+      source_side = climb_source_side;
+    }
+    node = parent_[node];
+    lead += climb_source_side ? -1 : 1;
+  }
+  Mass change = -sent;
+  for (int node = source; node != apex; node = parent_[node], change = -change) flow_[node] += change;
+  change = -sent;
+  for (int node = target; node != apex; node = parent_[node], change = -change) flow_[node] += change;
+
+  // Hang the part that was cut off from the new arc, reversing the path up to the leaving one.
+  int node = source_side ? source : target, above = source_side ? target : source;
+  Mass flow = sent;
+  double cost = Cost(source, target);
+  do {
+    const int next = parent_[node];
+    parent_[node] = above;
+    std::swap(flow, flow_[node]);
+    std::swap(cost, arc_cost_[node]);
+    above = node;
+    node = next;
+  } while (above != leaving);
+  UpdatePotentials();
+}
+
+Status Simplex::Optimise(int64_t max_pivots) {
+  const int nodes = Root() + 1;
+  blocks_ = (shape_.sources + kLanes - 1) / kLanes;
+  next_block_ = 0;
+  ComputeCosts();
+
+  parent_.resize(nodes);
+  flow_.resize(nodes);
+  first_tree_.Build(shape_, points_.data(), supply_.data(), parent_.data(), flow_.data());
+  arc_cost_.resize(nodes);
+  for (int node = 0; node < Root(); ++node) {
+    arc_cost_[node] = IsSource(node) ? Cost(node, parent_[node]) : Cost(parent_[node], node);
+  }
+  potential_.assign(nodes, 0.0);
+  depth_.assign(nodes, 0);
+  order_.resize(shape_.targets - 1);
+  previous_order_.resize(shape_.targets - 1);
+  std::iota(order_.begin(), order_.end(), shape_.sources);
+  UpdatePotentials();
+
+  for (int64_t pivots = 0;; ++pivots) {
+    const int source = EnteringSource();
+    if (source < 0) return kSuccess;
+    if (pivots >= max_pivots) return kPivotLimit;
+    Pivot(source, CheapestTarget(source));
+  }
+}
+
+template <typename Real>
+void Simplex::WritePlan(Real* plan, bool* basis) const {
+  const double scale = 1 / (double(unit_) * double(demand_));
+  for (int node = 0; node < Root(); ++node) {
+    const auto [source, target] = std::minmax(node, parent_[node]);
+    const size_t entry = size_t(source) * shape_.targets + (target - shape_.sources);
+    const Mass unperturbed = (flow_[node] + unit_ / 2) & -unit_;
+    plan[entry] = Real(double(unperturbed) * scale);
+    basis[entry] = true;
+  }
+}
+
+template <typename Real>
+Status Simplex::Solve(Shape shape, const Real* sources, const Real* weights, const Real* targets,
+                      int64_t max_pivots, Real* plan, bool* basis) {
+  shape_ = shape;
+  const Status status = !LoadPoints(sources, targets) ? kNonFiniteState
+                        : !LoadMasses(weights)        ? kInvalidWeights
+                                                      : Optimise(max_pivots);
+  const size_t entries = size_t(shape.sources) * shape.targets;
+  std::fill_n(basis, entries, false);
+  if (status == kSuccess) {
+    std::fill_n(plan, entries, Real(0));
+    WritePlan(plan, basis);
+  } else {
+    std::fill_n(plan, entries, std::numeric_limits<Real>::quiet_NaN());
+  }
+  return status;
+}
+
+template Status Simplex::Solve(Shape, const float*, const float*, const float*, int64_t, float*,
+                               bool*);
+template Status Simplex::Solve(Shape, const double*, const double*, const double*, int64_t, double*,
+                               bool*);
+
+}  // namespace fetpf

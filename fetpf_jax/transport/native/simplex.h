@@ -1,0 +1,77 @@
+// Exact optimal transport from weighted sources to equally weighted targets, under squared
+// distance: a primal network simplex for many sources and few targets.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+#include "first_tree.h"
+
+namespace fetpf {
+
+// The values are those of fetpf_jax.Status.
+enum Status : int32_t { kSuccess = 0, kNonFiniteState = 1, kInvalidWeights = 2, kPivotLimit = 3 };
+
+// Keeps its buffers between problems, so use one per thread.
+class Simplex {
+ public:
+  // Points are rows. `plan` and `basis` are (sources, targets) and row-major. Every column of the
+  // plan sums to 1; the basis marks the optimal spanning tree. A failure leaves a plan of NaN.
+  template <typename Real>
+  Status Solve(Shape shape, const Real* sources, const Real* weights, const Real* targets,
+               int64_t max_pivots, Real* plan, bool* basis);
+
+ private:
+  static constexpr int kLanes = 8;  // Sources priced together.
+
+  template <typename Real>
+  bool LoadPoints(const Real* sources, const Real* targets);
+  template <typename Real>
+  bool LoadMasses(const Real* weights);
+  template <typename Real>
+  void WritePlan(Real* plan, bool* basis) const;
+
+  Status Optimise(int64_t max_pivots);
+  void ComputeCosts();
+  void UpdatePotentials();
+  void Settle(int target);
+  int EnteringSource();
+  int CheapestTarget(int source) const;
+  void Pivot(int source, int target);
+
+  // Nodes are the sources, then the targets. The last target is the root.
+  bool IsSource(int node) const { return node < shape_.sources; }
+  int Root() const { return shape_.sources + shape_.targets - 1; }
+  int Depth(int node) const { return IsSource(node) ? depth_[parent_[node]] + 1 : depth_[node]; }
+  double Cost(int source, int target) const {
+    size_t row = size_t(source / kLanes) * shape_.targets + (target - shape_.sources);
+    return cost_[row * kLanes + source % kLanes];
+  }
+
+  Shape shape_{};
+  int blocks_ = 0;
+  int next_block_ = 0;
+  Mass unit_ = 0;    // The perturbation stays below half of this.
+  Mass demand_ = 0;  // What a target takes, in units.
+  double tolerance_ = 0;
+
+  std::vector<double> points_;  // (node, dimension)
+  std::vector<double> cost_;    // (block, target, lane)
+  std::vector<Mass> supply_;    // Negative at targets.
+
+  // The basis: each node's parent, and the flow and cost of the arc to it.
+  std::vector<int> parent_;
+  std::vector<Mass> flow_;
+  std::vector<double> arc_cost_;
+
+  // Kept for targets alone. Nearly all sources are leaves, and follow from their parent.
+  std::vector<double> potential_;
+  std::vector<int> depth_;
+  std::vector<int> order_, previous_order_;  // Parents before children.
+  int settled_ = 0;
+
+  FirstTree first_tree_;
+};
+
+}  // namespace fetpf

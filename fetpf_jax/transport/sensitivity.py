@@ -1,0 +1,39 @@
+"""How a plan responds to its problem: the derivative rule of exact and entropic transport.
+
+Both change as `dT[i, j] = stiffness[i, j] * (df[i] + dg[j] - shift[i, j])`, with potentials `df`
+and `dg` that keep the marginals. For Sinkhorn the stiffness is the plan, and the shift is the
+change of the costs. For an exact plan the stiffness marks the optimal spanning tree, on which the
+marginals alone fix the flows.
+"""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from ..linalg import matmul, round_off
+from .base import Plan, SourceWeights
+
+
+def plan_tangent(
+    shares: Plan, row_stiffness: SourceWeights, supply: SourceWeights, shift: Plan | None = None
+) -> Plan:
+    """The change of the plan when its row sums change by `supply`.
+
+    The stiffness comes as its row sums and each row's `shares`, so that nothing is divided by a
+    weight. Eliminating `df` leaves one small system: a graph Laplacian on the targets.
+    """
+    stiffness = row_stiffness[:, None] * shares
+
+    def within_rows(potential: Plan) -> Plan:
+        return stiffness * (potential - jnp.sum(shares * potential, axis=1, keepdims=True))
+
+    direct = supply[:, None] * shares
+    if shift is not None:
+        direct -= within_rows(shift)
+
+    size = shares.shape[1]
+    identity = jnp.eye(size, dtype=shares.dtype)
+    coupling = matmul(stiffness.T, shares) * (1 - identity)
+    # The constant fixes the level of the potentials. The ridge holds targets that share no source.
+    diagonal = coupling.sum(axis=1) + 4 * size * round_off(shares)
+    laplacian = identity * diagonal - coupling + 1 / size
+    return direct - within_rows(cho_solve(cho_factor(laplacian), direct.sum(axis=0))[None])

@@ -1,0 +1,103 @@
+"""Entropic transport through ott-jax: approximate, smooth, and wholly on the device."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Scalar
+
+from ..checks import check_count, check_positive
+from ..covariance import Covariance
+from ..fields import Domain, Real, parameter
+from ..linalg import round_off, safe_divide
+from ..status import Status, StatusCode, first_failure, require
+from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
+from .sensitivity import plan_tangent
+
+
+class Sinkhorn(AbstractTransport):
+    """The entropy-regularised plan, rounded so that it meets both marginals.
+
+    Args:
+        epsilon: The regularisation, as a share of the mean cost between a weighted source and a
+            target. Larger values converge sooner, and shrink the ensemble more.
+        metric: A covariance that defines the distance; Euclidean by default.
+        tolerance: The share of the mass that may be misplaced before the rounding.
+        max_iterations: Give up with a status after this many iterations.
+    """
+
+    epsilon: Real = parameter("epsilon", Domain.POSITIVE, default=0.05)
+    metric: Covariance | None = parameter("metric", Domain.COVARIANCE, scalar=False, default=None)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=10_000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("max_iterations", self.max_iterations)
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
+
+    def solve(
+        self, sources: Sources, weights: SourceWeights, targets: Targets
+    ) -> tuple[Plan, StatusCode]:
+        status = problem_status(sources, weights, targets)
+        weights = weights / weights.sum()
+        cost = jnp.sum((sources[:, None] - targets) ** 2, axis=-1)
+        scale = jnp.sum(weights * cost.mean(axis=1))
+        cost = safe_divide(cost, scale, jnp.finfo(cost.dtype).tiny ** 0.5) / self.epsilon
+        tolerance = self.tolerance or 1e-3
+        plan, converged = _entropic_plan(tolerance, self.max_iterations, cost, weights)
+        plan = jnp.where(status == 0, plan, jnp.nan)
+        return plan, first_failure(status, require(converged, Status.SINKHORN_NOT_CONVERGED))
+
+
+def _shares(
+    tolerance: float, max_iterations: int, cost: Plan, weights: SourceWeights
+) -> tuple[Plan, Bool[Scalar, ""]]:
+    """How each source divides its mass among the targets, for costs in units of epsilon."""
+    from ott.geometry.geometry import Geometry
+    from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.sinkhorn import Sinkhorn as Solver
+
+    size = cost.shape[1]
+    cost = cost - cost.min(axis=1, keepdims=True)
+    problem = LinearProblem(
+        Geometry(cost_matrix=cost, epsilon=1.0), weights, jnp.full(size, 1 / size, cost.dtype)
+    )
+    solver = Solver(
+        threshold=tolerance, inner_iterations=min(5, max_iterations), max_iterations=max_iterations
+    )
+    solution = solver(problem)
+    return jax.nn.softmax(solution.g - cost, axis=1), jnp.asarray(solution.converged)
+
+
+def _rounded(plan: Plan) -> Plan:
+    """Take the excess out of full columns and share it among the rest; row sums stay as they are.
+
+    This is the rounding of Altschuler, Weed and Rigollet (2017), for a plan with exact rows.
+    """
+    columns = plan.sum(axis=0)
+    kept = plan / jnp.maximum(columns, 1)
+    room = jnp.maximum(1 - columns, 0) + round_off(plan) ** 2
+    return kept + jnp.sum(plan - kept, axis=1, keepdims=True) * (room / room.sum())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _entropic_plan(
+    tolerance: float, max_iterations: int, cost: Plan, weights: SourceWeights
+) -> tuple[Plan, Bool[Array, ""]]:
+    shares, converged = _shares(tolerance, max_iterations, cost, weights)
+    return _rounded(cost.shape[1] * weights[:, None] * shares), converged
+
+
+@_entropic_plan.defjvp
+def _entropic_plan_jvp(
+    tolerance: float, max_iterations: int, primals: tuple, tangents: tuple
+) -> tuple:
+    """Implicit differentiation at the fixed point. That of ott-jax fails on zero weights."""
+    shares, converged = _shares(tolerance, max_iterations, *jax.lax.stop_gradient(primals))
+    size = shares.shape[1]
+    supply = size * primals[1]
+    change = plan_tangent(shares, supply, size * tangents[1], shift=tangents[0])
+    plan = _rounded(supply[:, None] * shares)
+    return (plan, converged), (change, jnp.zeros((), jax.dtypes.float0))
