@@ -6,3 +6,4 @@ from .transport import *
 from .status import Status, FilterError
 from .covariance import LowRankCovariance
 from .metrics import rmse
+from .tuning import *

@@ -1,9 +1,11 @@
-"""The draws of `jax.random`, at a fraction of their cost on the CPU.
+"""Keys and normal draws, at a fraction of what those of `jax.random` cost on the CPU.
 
 There JAX runs the Threefry hash as a loop, whose overhead and compile time dwarf the work when a
-cycle needs a few hundred numbers. Written out, the same hash fuses into one vectorised kernel.
+cycle needs a few hundred numbers. Written out, the same hash is one vectorised kernel.
 """
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -14,38 +16,80 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
+@jax.jit
 def _threefry(key: PRNGKeyArray, counter: UInt32[Array, "..."]) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011)."""
-    words = jax.random.key_data(key)
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
-    high, low = jnp.broadcast_arrays(schedule[0], counter + schedule[1])
+    add, xor, word = jax.lax.add, jax.lax.bitwise_xor, np.uint32
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, xor(xor(first, second), word(0x1BD11BDA)))
+    high, low = first, add(counter, second)
     for block in range(1, 6):
         for bits in _ROTATIONS[(block - 1) % 2]:
-            high = high + low
-            low = high ^ ((low << bits) | (low >> (32 - bits)))
-        high, low = high + schedule[block % 3], low + (schedule[(block + 1) % 3] + block)
+            high = add(high, low)
+            up, down = jax.lax.shift_left(low, word(bits)), low >> word(32 - bits)
+            low = xor(high, jax.lax.bitwise_or(up, down))
+        high = add(high, schedule[block % 3])
+        low = add(low, add(schedule[(block + 1) % 3], word(block)))
     return high, low
+
+
+def _unfused(value: Array) -> Array:
+    """`value`, computed by a kernel of its own.
+
+    Fused into its consumers, the hash is repeated in each, and not vectorised if their last axis is
+    short. For the CPU, jaxlib 0.10 drops barriers before it fuses, but it keeps a branch.
+    """
+
+    def branch(value: Array) -> Array:
+        always = jax.lax.optimization_barrier(np.True_)
+        return jax.lax.cond(always, lambda x: x, jnp.zeros_like, value)
+
+    return jax.lax.platform_dependent(value, cpu=branch, default=lambda x: x)
 
 
 def _is_threefry(key: PRNGKeyArray) -> bool:
     return str(jax.random.key_impl(key)) == "threefry2x32"
 
 
+@jax.jit
 def subkey(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
-    return jax.random.fold_in(key, index)
+    """`jax.random.fold_in`, for an index or an array of them."""
+    index = jnp.asarray(index).astype(jnp.uint32)
+    if not _is_threefry(key):
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index.ravel())
+        return keys.reshape(index.shape + keys.shape[1:])
+    high, low = _threefry(key, index)
+    words = jnp.where(np.array([True, False]), high[..., None], low[..., None])
+    return jax.random.wrap_key_data(_unfused(words), impl="threefry2x32")
+
+
+def subkeys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    return subkey(key, np.arange(count, dtype=np.uint32))
 
 
 def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> Array:
-    """Standard normal numbers: the FETPF's default sampler."""
+    """Standard normal numbers: the FETPF's default sampler.
+
+    A key gives the same numbers in float32 and float64, up to round-off. None exceeds 6.76.
+    """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     if not _is_threefry(key):
         return jax.random.normal(key, shape, dtype)
-    high, low = _threefry(key, jnp.arange(np.prod(shape, dtype=int), dtype=jnp.uint32))
+    return _box_muller(key, tuple(shape), dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _box_muller(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """XLA leaves sin and the float64 log to the C library, one number at a time; this does not."""
+    high, low = _threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    uniform = (high.astype(dtype) + 0.5) * 2.0**-32
+    log = jnp.log(uniform.astype(jnp.float32)).astype(dtype)
     if dtype == jnp.float64:
-        bits = (high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)) >> 12 | 0x3FF << 52
-    else:
-        bits = (high ^ low) >> 9 | 0x7F << 23
-    # The bits are a mantissa, of a number in [1, 2). The offset keeps -1 out of reach.
-    uniform = 2 * jax.lax.bitcast_convert_type(bits, dtype) - 3
-    uniform = jnp.maximum(uniform, np.nextafter(dtype.type(-1), dtype.type(0)))
-    return (2**0.5 * jax.lax.erf_inv(uniform)).reshape(shape)
+        error = uniform * jnp.exp(-log) - 1
+        log += error - error**2 / 2
+
+    angle = (low.astype(dtype) + 0.5) * (math.pi * 2.0**-32) - math.pi / 2
+    square, series = angle**2, 0.0
+    for power in range(21, 0, -2):
+        series = 1 / math.factorial(power) - square * series
+    return _unfused(jnp.sqrt(jnp.abs(2 * log)) * angle * series).reshape(shape)

@@ -51,8 +51,13 @@ def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
         raise ValueError(f"{name} must be {wanted}, got {known[~holds(known)].flat[0]:g}")
 
 
-def parameter(name: str, domain: Domain, *, scalar: bool = True, **options: Any) -> Any:
-    """A field that holds a checked array leaf. Modules pass through, as does a default of None."""
+def parameter(
+    name: str, domain: Domain, *, scalar: bool = True, bound: str | None = None, **options: Any
+) -> Any:
+    """A field that holds a checked array leaf. Modules pass through, as does a default of None.
+
+    `bound` names the static field that limits it from above.
+    """
 
     def convert(value: Any) -> Any:
         if isinstance(value, eqx.Module) or (value is None and options.get("default", 0) is None):
@@ -63,7 +68,7 @@ def parameter(name: str, domain: Domain, *, scalar: bool = True, **options: Any)
         check_domain(name, array, domain)
         return array
 
-    return eqx.field(converter=convert, metadata={"domain": domain}, **options)
+    return eqx.field(converter=convert, metadata={"domain": domain, "bound": bound}, **options)
 
 
 def function(name: str, **options: Any) -> Any:
@@ -79,10 +84,12 @@ def function(name: str, **options: Any) -> Any:
     return eqx.field(converter=convert, **options)
 
 
-def domain_of(owner: Any, name: str) -> Domain | None:
-    """The domain that a module declares for one of its fields."""
+def domain_of(owner: Any, name: str) -> tuple[Domain | None, float | None]:
+    """The domain and the upper bound that a module declares for one of its fields."""
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
-    return next((field.metadata.get("domain") for field in fields if field.name == name), None)
+    declared = next((field.metadata for field in fields if field.name == name), {})
+    bound = declared.get("bound")
+    return declared.get("domain"), bound and getattr(owner, bound)
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:

@@ -96,3 +96,13 @@ def raise_on_failure(value: PyTree, statuses: Int[Array, " cycles"]) -> PyTree:
         status = Status(codes[cycle])
         raise FilterError(f"cycle {cycle} failed with {status.name}: {status.message}")
     return value
+
+
+def describe_failures(status: np.ndarray) -> str:
+    """How many runs failed, and why."""
+    codes, counts = np.unique(status[status > 0], return_counts=True)
+    causes = [
+        f"{count} with {Status(code).name} ({Status(code).message})"
+        for code, count in zip(codes, counts, strict=True)
+    ]
+    return f"{counts.sum()} of {status.size} runs failed: {', '.join(causes)}"

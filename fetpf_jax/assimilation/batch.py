@@ -25,6 +25,12 @@ def default_batch(working_size: int) -> int:
     return max(1, min(fitting, _MAX_BATCH.get(platform, 4096)))
 
 
+def compiler_options() -> dict[str, Any]:
+    """CPU devices are the cores. Splitting a small kernel among them too costs more than it saves."""
+    on_cpu = jax.default_backend() == "cpu"
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
+
+
 class Layout(eqx.Module):
     """Chunks of equal size, each of which gives every device `batch` runs."""
 
@@ -81,6 +87,10 @@ class Layout(eqx.Module):
 
         return process_allgather(tree, tiled=True)
 
+    def lower(self, function: Callable, *arguments: Any) -> "Program":
+        """`function(self, *arguments)`, lowered for arguments like these. Its outputs are per run."""
+        return Program(self, function, arguments)
+
     def map(self, function: Callable, shared: PyTree, each: PyTree, vectorise: bool = True) -> PyTree:
         """`function(shared, each[run])` for every run of a chunk. Call it under `jit`."""
         arrays, static = eqx.partition(shared, eqx.is_array)
@@ -93,3 +103,35 @@ class Layout(eqx.Module):
             on_device, mesh=self.mesh, in_specs=(_SHARED, _RUNS), out_specs=_RUNS, check_vma=False
         )
         return sharded(arrays, each)
+
+
+class Program:
+    """A lowered function, whose `outputs` can be traced through before it is compiled."""
+
+    def __init__(self, layout: Layout, function: Callable, arguments: tuple) -> None:
+        arrays, static = eqx.partition(arguments, _is_data)
+        leaves, structure = jax.tree.flatten((layout, function, static))
+        self._lowered = _jitted(structure, tuple(leaves)).lower(arrays)
+        sharding = NamedSharding(layout.mesh, _RUNS)
+        self.outputs = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
+            self._lowered.out_info,
+        )
+
+    def compile(self) -> Callable:
+        compiled = self._lowered.compile(compiler_options())
+        return lambda *arguments: compiled(eqx.filter(arguments, _is_data))
+
+
+def _is_data(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+@functools.lru_cache(maxsize=64)
+def _jitted(structure: Any, leaves: tuple) -> Any:
+    """Cached, so that JAX knows a program that it has compiled before."""
+    layout, function, static = jax.tree.unflatten(structure, leaves)
+    return jax.jit(
+        lambda arrays: function(layout, *eqx.combine(arrays, static)),
+        out_shardings=NamedSharding(layout.mesh, _RUNS),
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..checks import as_real, check_instance, check_shape
-from ..draws import subkey
+from ..draws import subkey, subkeys
 from ..ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights, mean, variance
 from ..fields import cast
 from ..filters.base import AbstractFilter, check_problem, guarded_update
@@ -84,7 +84,7 @@ class Estimate(AbstractSummary):
 
 def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
     """The keys of a cycle's forecast and analysis."""
-    return jax.random.split(subkey(key, cycle))
+    return subkeys(subkey(key, cycle), 2)
 
 
 def checked_state(filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int) -> FilterState:
@@ -114,7 +114,7 @@ def run_cycle(
     y: Observed,
     time: Scalar | None,
 ) -> tuple[FilterState, Estimate]:
-    member_keys = jax.random.split(keys[0], len(state.ensemble))
+    member_keys = subkeys(keys[0], len(state.ensemble))
     advance = jax.vmap(model.advance, (0, 0, None, None))
     forecast = advance(member_keys, state.ensemble, state.time, time)
     y = y.astype(forecast.dtype)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 from ..checks import as_real, check_count, check_shape, concrete
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
-from ..models.state_space import Times, as_times
+from ..models.simulation import Times, as_times
 from ..status import raise_on_failure
 from .cycle import AbstractSummary, FilterState, checked_state, cycle_keys, prepare, run_cycle
 

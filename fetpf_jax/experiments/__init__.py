@@ -1,0 +1,1 @@
+"""Twin runs, sweeps, climatology and the paper's experiments."""

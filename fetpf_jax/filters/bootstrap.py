@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..draws import subkeys
 from ..ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
@@ -48,7 +49,7 @@ class Bootstrap(AbstractFilter):
 
     def _resample(self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights) -> Ensemble:
         members, size = forecast.shape
-        offset_key, jitter_key = jax.random.split(key)
+        offset_key, jitter_key = subkeys(key, 2)
         mass = jnp.cumsum(weights)
         offset = jax.random.uniform(offset_key, dtype=forecast.dtype)
         ends = jnp.ceil(members * mass / mass[-1] - offset).astype(jnp.int32)

@@ -7,10 +7,11 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..checks import check_count, check_instance, check_shape, check_size
 from ..covariance import Covariance, check_fits, factorise
+from ..draws import subkeys
 from ..ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..fields import Domain, Real, cast, function, parameter
 from ..linalg import safe_sqrt
@@ -68,19 +69,19 @@ class _AbstractAugmentedFilter(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        key, noise_key = (key, key) if self.rejuvenation is None else jax.random.split(key)
+        key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
         prior = equal_weights(forecast) if weights is None else weights
         centre, spread = mean(forecast, weights), anomalies(forecast, weights)
         if self.synthetic_size == 0:
             analysis, info = self._transport(forecast, prior, forecast, observation, y)
         else:
             shrinkage = self._estimate(forecast if weights is None else centre + spread)
-            synthetic = self._draw(key, shrinkage, forecast)
+            synthetic, finite = self._draw(key, shrinkage, forecast)
             gamma = shrinkage.gamma
             sources = jnp.concatenate([forecast, centre + synthetic])
             prior = jnp.concatenate([(1 - gamma) * prior, gamma * equal_weights(synthetic)])
             analysis, info = self._transport(sources, prior, forecast, observation, y)
-            valid = jnp.isfinite(synthetic).all() & (gamma >= 0) & (gamma <= 1)
+            valid = finite & (gamma >= 0) & (gamma <= 1)
             info = dataclasses.replace(
                 info,
                 status=first_failure(require(valid, Status.INVALID_SHRINKAGE), info.status),
@@ -98,14 +99,18 @@ class _AbstractAugmentedFilter(AbstractFilter):
         check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
         return cast(shrinkage, forecast.dtype)
 
-    def _draw(self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble) -> Ensemble:
-        """Centred synthetic anomalies, of covariance `inflation**2 * mu * target`."""
+    def _draw(
+        self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble
+    ) -> tuple[Ensemble, Bool[Array, ""]]:
+        """Centred anomalies of covariance `inflation**2 * mu * target`, and whether all are finite."""
         factor = factorise(shrinkage.target, forecast.shape[1])
         shape = (self.synthetic_size, factor.white_size)
         draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)
         check_shape("the value of sampler", draws.shape, *shape)
         scale = self.inflation * shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
-        return scale * factor.colour(anomalies(draws))
+        draws = factor.colour(draws)
+        offset = mean(draws)
+        return scale * (draws - offset), jnp.isfinite(scale * offset).all()
 
 
 class FETPF(_AbstractAugmentedFilter):

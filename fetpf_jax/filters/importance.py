@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..ensemble import Ensemble, Weights, effective_size, reweigh
 from ..models.observations import AbstractObservation, Observed
@@ -32,7 +33,7 @@ def transport_locally(
     """Each variable on its own line, with weights from its tapered neighbouring observations."""
     terms = observation.log_likelihood_terms(sources, y).T
 
-    def analyse(neighbours: jax.Array, taper: jax.Array, line: jax.Array, targets: jax.Array):  # noqa: ANN202
+    def analyse(neighbours: Array, taper: Array, line: Array, targets: Array) -> tuple:
         near = terms[neighbours]
         # A member that an observation rules out stays so at any taper but zero.
         ruled_out = jnp.isneginf(near)
@@ -41,7 +42,7 @@ def transport_locally(
         weights, log_likelihood = reweigh(prior, tapered)
         return sorted_move(line, weights, targets)[0], log_likelihood, effective_size(weights)
 
-    analysis, log_likelihoods, sizes = localization.map(analyse, sources.T, forecast.T)
+    analysis, log_likelihoods, sizes = localization.map(jax.vmap(analyse), sources.T, forecast.T)
     log_likelihood = localization.pool(log_likelihoods, y)
     status = first_failure(localization.status(), likelihood_status(log_likelihood))
     return analysis.T, AnalysisInfo(log_likelihood, sizes.mean(), status)

@@ -3,35 +3,39 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..checks import check_instance, check_size
 from ..draws import gaussian
 from ..ensemble import Ensemble, Weights, anomalies, mean
 from ..fields import Domain, Real, parameter
-from ..linalg import inverse_root, matmul, reflect
-from ..models.observations import AbstractObservation, GaussianObservation, Observed, PerMember
+from ..linalg import inverse_roots, matmul, reflect
+from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..status import first_failure
 from .base import AbstractFilter, AnalysisInfo, likelihood_status
 from .localization import Localization
 
 
 def _transform(
-    predicted: PerMember, innovation: Observed, taper: Observed | float, spread: Ensemble
-) -> tuple[Ensemble, Scalar]:
-    """The symmetric square-root update, for whitened predicted anomalies and innovation.
+    predicted: Float[Array, "regions near members"],
+    innovation: Float[Array, "regions near"],
+    taper: Float[Array, "regions near"],
+    spread: Float[Array, "regions members state"],
+) -> tuple[Float[Array, "regions members state"], Float[Array, " regions"]]:
+    """The symmetric square-root update of each region, from whitened observations.
 
     Returns the analysis less the forecast mean, and the log-likelihood less its constant.
     """
-    members = len(predicted)
-    tapered = predicted * taper / (members - 1)
-    precision = jnp.eye(members, dtype=spread.dtype) + matmul(tapered, predicted.T)
-    root = inverse_root(precision)
-    gain = jnp.sum(root * jnp.sum(tapered * innovation, axis=1), axis=1)
-    spread = matmul(root, spread)
-    misfit = jnp.sum(taper * innovation**2) - (members - 1) * jnp.sum(gain**2)
+    members = spread.shape[1]
+    tapered = (predicted * taper[..., None]).mT / (members - 1)
+    precision = jnp.eye(members, dtype=spread.dtype) + jax.vmap(matmul)(tapered, predicted)
+    root = inverse_roots(precision)
+    pull = jnp.sum(tapered * innovation[:, None], axis=2)
+    gain = jnp.sum(root * pull[:, None], axis=2)
+    spread = jax.vmap(matmul)(root, spread)
+    misfit = jnp.sum(taper * innovation**2, axis=1) - (members - 1) * jnp.sum(gain**2, axis=1)
     log_likelihood = -(misfit + jnp.linalg.slogdet(precision)[1]) / 2
-    return spread + jnp.sum(gain[:, None] * spread, axis=0), log_likelihood
+    return spread + jnp.sum(gain[..., None] * spread, axis=1, keepdims=True), log_likelihood
 
 
 def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
@@ -88,7 +92,8 @@ class ETKF(_AbstractKalmanFilter):
         assert isinstance(observation, GaussianObservation)
         residuals, constants = observation.whitened_residuals(forecast, y)
         predicted, innovation = -anomalies(residuals, weights), mean(residuals, weights)
-        change, log_likelihood = _transform(predicted, innovation, 1, anomalies(forecast, weights))
+        region = predicted.T, innovation, jnp.ones_like(y), anomalies(forecast, weights)
+        (change,), (log_likelihood,) = _transform(*(array[None] for array in region))
         status = likelihood_status(residuals)
         info = AnalysisInfo(log_likelihood + constants.sum(), len(forecast), status)
         return self._finish(key, mean(forecast, weights) + change), info
@@ -120,9 +125,9 @@ class LETKF(_AbstractKalmanFilter):
         residuals, constants = observation.whitened_residuals(forecast, y, independent=True)
         predicted, innovation = -anomalies(residuals, weights).T, mean(residuals, weights)
 
-        def analyse(near: Array, taper: Array, line: Array) -> tuple[Float[Array, " N"], Scalar]:
-            change, fit = _transform(predicted[near].T, innovation[near], taper, line[:, None])
-            return change[:, 0], fit + jnp.sum(taper * constants[near])
+        def analyse(near: Array, taper: Array, lines: Array) -> tuple[Array, Array]:
+            change, fit = _transform(predicted[near], innovation[near], taper, lines[..., None])
+            return change[..., 0], fit + jnp.sum(taper * constants[near], axis=1)
 
         change, log_likelihoods = self.localization.map(analyse, anomalies(forecast, weights).T)
         status = first_failure(self.localization.status(), likelihood_status(residuals))

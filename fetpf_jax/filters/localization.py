@@ -40,7 +40,7 @@ class Localization(eqx.Module):
     """
 
     geometry: Geometry
-    radius: Real = parameter("radius", Domain.POSITIVE)
+    radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
     max_radius: float = eqx.field(static=True)
     _neighbours: Int[Array, "state near"]
     _distances: Float[Array, "state near"]
@@ -85,15 +85,15 @@ class Localization(eqx.Module):
         return gaspari_cohn(self._distances / (_HALF_WIDTH_PER_RADIUS * self.radius))
 
     def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
-        """`function(neighbours, taper, *rows)` for each variable, in blocks."""
+        """`function(neighbours, taper, *rows)` for blocks of variables, which are rows."""
         inputs = (self._neighbours, self.taper(), *rows)
         size = len(self._neighbours)
         if size <= _BLOCK:
-            return jax.vmap(function)(*inputs)
+            return function(*inputs)
         # Repeating the last variable fills the last block, which saves compiling a smaller one.
         blocks = -(-size // _BLOCK)
         index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-        block = jax.checkpoint(lambda index: jax.vmap(function)(*(x[index] for x in inputs)))
+        block = jax.checkpoint(lambda index: function(*(x[index] for x in inputs)))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
 
     def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:

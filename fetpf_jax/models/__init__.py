@@ -3,7 +3,8 @@
 from .geometry import Geometry
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 from .rk4 import RK4
-from .state_space import Gaussian, StateSpaceModel, Twin, simulate
+from .simulation import Twin, simulate
+from .state_space import Gaussian, StateSpaceModel
 from .systems import local_level, lorenz63, lorenz96
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""A state-space model, and data simulated from it."""
+"""A state-space model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,14 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from ..checks import as_real, check_count, check_instance, check_positive, check_shape, concrete
 from ..covariance import Covariance, check_fits, factorise
-from ..draws import gaussian, subkey
+from ..draws import gaussian, subkey, subkeys
 from ..ensemble import Ensemble, State
 from ..fields import Domain, cast, function, parameter
 from .geometry import Geometry
 from .observations import AbstractObservation, Observed
 from .rk4 import RK4
 
-Times = Float[Array, " cycles"]
 
 
 class Gaussian(eqx.Module):
@@ -100,15 +99,20 @@ class StateSpaceModel(eqx.Module):
         check_shape("the state that dynamics returns", moved.shape, *state.shape)
         return moved
 
-    def sample_state(self, key: PRNGKeyArray) -> State:
-        """A draw of the state at time 0."""
+    def draw_initial(self, key: PRNGKeyArray) -> State:
+        """A checked draw from `initial`, before the burn-in."""
         if self.initial is None:
             raise ValueError(
                 "the model has no initial distribution; give it one, such as "
                 "StateSpaceModel(..., initial=fj.Gaussian(mean, covariance))"
             )
-        state = jnp.atleast_1d(as_real("the initial state", self.initial(subkey(key, 0))))
+        state = jnp.atleast_1d(as_real("the initial state", self.initial(key)))
         check_shape("the initial state", state.shape, len(self.names) if self.names else "state")
+        return state
+
+    def sample_state(self, key: PRNGKeyArray) -> State:
+        """A draw of the state at time 0."""
+        state = self.draw_initial(subkey(key, 0))
 
         def burn(state: State, index: Array) -> tuple[State, None]:
             start = (index - 1 - self.burn_in) * self.interval
@@ -122,97 +126,18 @@ class StateSpaceModel(eqx.Module):
         """Members at time 0: around `truth` if there is an `initial_error`, else free draws."""
         check_count("members", members, least=2)
         if truth is None or self.initial_error is None:
-            return jax.vmap(self.sample_state)(jax.random.split(key, members))
+            return jax.vmap(self.sample_state)(subkeys(key, members))
         check_fits("initial_error", self.initial_error, len(truth))
         return _scatter(key, truth, cast(self.initial_error, truth.dtype), members)
 
     def state_shape(self) -> jax.ShapeDtypeStruct:
         """The shape and precision of a state, found without computing one."""
-        return jax.eval_shape(lambda: self.sample_state(jax.random.key(0)))
+        return jax.eval_shape(lambda: self.draw_initial(jax.random.key(0)))
 
+    def observed_size(self) -> int:
+        """The number of components of a simulated observation."""
 
-class Twin(eqx.Module):
-    """A simulated truth. Row `k` of `states` and of `observations` is at `times[k]`."""
+        def observe(state: State) -> Observed:
+            return self.observation.sample(jax.random.key(0), state)
 
-    initial_state: State
-    states: Float[Array, "cycles state"]
-    observations: Float[Array, "cycles observed"]
-    times: Times
-
-
-def as_times(times: Any, cycles: int, start: ArrayLike) -> Times:
-    """Checked times of observations, of which the first may be at `start` itself."""
-    checked = as_real("times", times)
-    check_shape("times", checked.shape, cycles)
-    known, origin = concrete(checked), concrete(start)
-    if known is not None:
-        wrong = np.flatnonzero(~np.isfinite(known) | ~(np.diff(known, prepend=-np.inf) > 0))
-        if len(wrong):
-            row = wrong[0]
-            after = f", after {known[row - 1]}" if row else ""
-            raise ValueError(
-                f"times must be finite and increasing in {known.dtype}, "
-                f"but row {row} is {known[row]}{after}"
-            )
-        if origin is not None and known[0] < origin:
-            raise ValueError(
-                f"times start at {known[0]}, before the ensemble's time, {origin}; "
-                "FilterState(ensemble, time=...) sets that"
-            )
-    return checked.astype(float)
-
-
-def simulate_cycles(
-    key: PRNGKeyArray, model: StateSpaceModel, state: State, cycles: Array, times: Times | None
-) -> tuple[Float[Array, "cycles state"], Float[Array, "cycles observed"]]:
-    """States and observations of the consecutive `cycles`, from the state before the first."""
-    model = cast(model, state.dtype)
-    keys = jax.vmap(lambda cycle: jax.random.split(subkey(key, cycle + 1)))(cycles)
-    starts = cycles * model.interval if times is None else jnp.pad(times[:-1], (1, 0))
-
-    def advance(state: State, inputs: tuple) -> tuple[State, State]:
-        key, start, end = inputs
-        state = model.advance(key, state, start, end)
-        return state, state
-
-    def observe(key: PRNGKeyArray, state: State) -> Observed:
-        return jnp.atleast_1d(model.observation.sample(key, state)).astype(state.dtype)
-
-    _, states = jax.lax.scan(advance, state, (keys[:, 0], starts, times))
-    return states, jax.vmap(observe)(keys[:, 1], states)
-
-
-def simulate(
-    key: PRNGKeyArray,
-    model: StateSpaceModel,
-    cycles: int | None = None,
-    *,
-    times: ArrayLike | None = None,
-    initial_state: ArrayLike | None = None,
-) -> Twin:
-    """A truth and its observations: `cycles` of them an interval apart, or one at each of `times`.
-
-    The truth starts at time 0, from `initial_state` or from the model's initial distribution.
-    """
-    check_instance("model", model, StateSpaceModel, "lorenz63()")
-    if cycles is None and times is not None:
-        cycles = np.size(times)
-    check_count("cycles", cycles)
-    assert cycles is not None
-    if times is not None:
-        times = as_times(times, cycles, 0.0)
-    if initial_state is not None:
-        initial_state = as_real("initial_state", initial_state)
-        check_shape("initial_state", initial_state.shape, "state")
-    return _simulate(key, model, cycles, times, initial_state)
-
-
-@eqx.filter_jit
-def _simulate(
-    key: PRNGKeyArray, model: StateSpaceModel, cycles: int, times: Times | None, state: State | None
-) -> Twin:
-    state = model.sample_state(subkey(key, 0)) if state is None else state
-    numbers = jnp.arange(cycles)
-    states, observations = simulate_cycles(key, model, state, numbers, times)
-    times = (numbers + 1.0) * model.interval if times is None else times
-    return Twin(state, states, observations, times)
+        return jax.eval_shape(observe, self.state_shape()).size

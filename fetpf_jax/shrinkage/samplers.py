@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..draws import gaussian
+from ..draws import gaussian, subkeys
 
 __all__ = ["Sampler", "gaussian", "laplace"]
 
@@ -21,6 +21,6 @@ def laplace(
     key: PRNGKeyArray, shape: tuple[int, int], dtype: Any = float
 ) -> Float[Array, "members white"]:
     """The symmetric multivariate Laplace: a Gaussian row times the root of a unit exponential."""
-    row_key, scale_key = jax.random.split(key)
+    row_key, scale_key = subkeys(key, 2)
     scale = jnp.sqrt(jax.random.exponential(scale_key, (shape[0], 1), dtype))
     return scale * gaussian(row_key, shape, dtype)

@@ -29,13 +29,12 @@ class Sinkhorn(AbstractTransport):
 
     epsilon: Real = parameter("epsilon", Domain.POSITIVE, default=0.05)
     metric: Covariance | None = parameter("metric", Domain.COVARIANCE, scalar=False, default=None)
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    tolerance: float = eqx.field(static=True, default=1e-3, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=10_000, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
-        if self.tolerance is not None:
-            check_positive("tolerance", self.tolerance)
+        check_positive("tolerance", self.tolerance)
 
     def solve(
         self, sources: Sources, weights: SourceWeights, targets: Targets
@@ -45,8 +44,7 @@ class Sinkhorn(AbstractTransport):
         cost = jnp.sum((sources[:, None] - targets) ** 2, axis=-1)
         scale = jnp.sum(weights * cost.mean(axis=1))
         cost = safe_divide(cost, scale, jnp.finfo(cost.dtype).tiny ** 0.5) / self.epsilon
-        tolerance = self.tolerance or 1e-3
-        plan, converged = _entropic_plan(tolerance, self.max_iterations, cost, weights)
+        plan, converged = _entropic_plan(self.tolerance, self.max_iterations, cost, weights)
         plan = jnp.where(status == 0, plan, jnp.nan)
         return plan, first_failure(status, require(converged, Status.SINKHORN_NOT_CONVERGED))
 
@@ -57,6 +55,7 @@ def _shares(
     """How each source divides its mass among the targets, for costs in units of epsilon."""
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.acceleration import Momentum
     from ott.solvers.linear.sinkhorn import Sinkhorn as Solver
 
     size = cost.shape[1]
@@ -65,7 +64,10 @@ def _shares(
         Geometry(cost_matrix=cost, epsilon=1.0), weights, jnp.full(size, 1 / size, cost.dtype)
     )
     solver = Solver(
-        threshold=tolerance, inner_iterations=min(5, max_iterations), max_iterations=max_iterations
+        threshold=tolerance,
+        inner_iterations=min(5, max_iterations),
+        max_iterations=max_iterations,
+        momentum=Momentum(value=1.5),  # Over-relaxation: about a third of the iterations.
     )
     solution = solver(problem)
     return jax.nn.softmax(solution.g - cost, axis=1), jnp.asarray(solution.converged)

@@ -13,26 +13,24 @@ from .base import Plan, SourceWeights, problem_status
 SourceLine = Float[Array, " sources"]
 TargetLine = Float[Array, " targets"]
 
-# Up to this many points, comparing all pairs in vector registers beats XLA's sort and search.
-_ALL_PAIRS = 160
-
-
-def _ranks(points: Float[Array, " points"]) -> Int[Array, " points"]:
-    """Each point's place in a stable sort."""
-    index = jnp.arange(len(points), dtype=jnp.int32)
-    if len(points) > _ALL_PAIRS:
-        return _inverse(jnp.argsort(points))
-    ties = (points[:, None] == points) & (index[:, None] < index)
-    return jnp.sum((points[:, None] < points) | ties, axis=0, dtype=jnp.int32)
-
-
-def _inverse(permutation: Int[Array, " points"]) -> Int[Array, " points"]:
-    index = jnp.arange(len(permutation), dtype=jnp.int32)
-    return jnp.zeros_like(index).at[permutation].set(index)
+_SHORT_LINE = 1024
 
 
 def _order(points: Float[Array, " points"]) -> Int[Array, " points"]:
-    return jnp.argsort(points) if len(points) > _ALL_PAIRS else _inverse(_ranks(points))
+    """A stable argsort. On a short line, points within 2e-13 of each other, relatively, tie."""
+    points = jax.lax.stop_gradient(points)
+    if len(points) > _SHORT_LINE or points.dtype != jnp.float64:
+        return jnp.argsort(points)
+    # XLA sorts plain integers several times faster than pairs, so the index rides in the last bits.
+    bits = jax.lax.bitcast_convert_type(points, jnp.int64)
+    ordered = bits ^ ((bits >> 63) & (2**63 - 1))
+    mask = (1 << (len(points) - 1).bit_length()) - 1
+    return jnp.sort(ordered & ~mask | jnp.arange(len(points)), stable=False) & mask
+
+
+def _ranks(points: Float[Array, " points"]) -> Int[Array, " points"]:
+    order = _order(points)
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(points)))
 
 
 def _inner_quantiles(targets: TargetLine) -> Float[Array, " targets-1"]:
@@ -51,7 +49,7 @@ def sorted_move(
     points, weights = sources[order] - centre, weights[order]
     mass, moment = jnp.cumsum(weights), jnp.cumsum(weights * points)
     quantiles = _inner_quantiles(targets)
-    method = "compare_all" if len(sources) <= _ALL_PAIRS else "scan"
+    method = "compare_all" if len(targets) <= 32 else "scan"
     split = jnp.minimum(jnp.searchsorted(mass, quantiles, method=method), len(sources) - 1)
     integral = moment[split] - (mass[split] - quantiles) * points[split]
     moved = centre + len(targets) * jnp.diff(jnp.pad(integral, 1))

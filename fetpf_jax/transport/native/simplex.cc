@@ -126,32 +126,44 @@ void Simplex::UpdatePotentials() {
 // Block pricing: a source that a cheaper arc leaves, or -1 at the optimum.
 FETPF_VECTORISED int Simplex::EnteringSource() {
   const auto [sources, targets, dimension] = shape_;
-  const double* potential = &potential_[sources];
-  int entering = -1;
-  double best = tolerance_;
-  for (int priced = 1; priced <= blocks_; ++priced) {
-    const int first = next_block_ * kLanes;
-    const double* cost = &cost_[size_t(first) * targets];
-    next_block_ = next_block_ + 1 < blocks_ ? next_block_ + 1 : 0;
+  const double* potential = potential_.data();
+  const int search = kArcsPerSearch / kLanes / targets + 1;
+  int block = next_block_;
+  for (int left = blocks_; left > 0; left -= search) {
+    double best[kLanes] = {};
+    int64_t best_source[kLanes] = {};
+    for (int count = std::min(left, search); count > 0; --count) {
+      const int first = block * kLanes;
+      const double* cost = &cost_[size_t(first) * targets];
+      block = block + 1 < blocks_ ? block + 1 : 0;
 
-    double cheapest[kLanes];
-    std::fill_n(cheapest, kLanes, kInfinity);
-    for (int j = 0; j < targets; ++j, cost += kLanes) {
+      double cheapest[kLanes], paid[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) {
+        cheapest[lane] = kInfinity;
+        paid[lane] = potential[parent_[first + lane]];
+      }
+      for (int target = sources; target < sources + targets; ++target, cost += kLanes) {
+#pragma omp simd
+        for (int lane = 0; lane < kLanes; ++lane) {
+          const double reduced = cost[lane] - potential[target];
+          cheapest[lane] = cheapest[lane] < reduced ? cheapest[lane] : reduced;
+        }
+      }
 #pragma omp simd
       for (int lane = 0; lane < kLanes; ++lane) {
-        const double reduced = cost[lane] - potential[j];
-        cheapest[lane] = cheapest[lane] < reduced ? cheapest[lane] : reduced;
+        const int64_t source = first + lane;
+        const double saving = arc_cost_[source] * (1 - kTolerance) - paid[lane] - cheapest[lane];
+        const bool better = (saving > best[lane]) & (source < sources);
+        best_source[lane] = better ? source : best_source[lane];
+        best[lane] = better ? saving : best[lane];
       }
     }
-    for (int i = first; i < std::min(first + kLanes, sources); ++i) {
-      const double paid = arc_cost_[i] * (1 - kTolerance) - potential_[parent_[i]];
-      const double saving = paid - cheapest[i - first];
-      entering = saving > best ? i : entering;
-      best = std::max(best, saving);
-    }
-    if (entering >= 0 && int64_t(priced) * kLanes * targets >= kArcsPerSearch) break;
+    int winner = 0;
+    for (int lane = 1; lane < kLanes; ++lane) winner = best[lane] > best[winner] ? lane : winner;
+    next_block_ = block;
+    if (best[winner] > tolerance_) return int(best_source[winner]);
   }
-  return entering;
+  return -1;
 }
 
 int Simplex::CheapestTarget(int source) const {
@@ -208,10 +220,10 @@ Status Simplex::Optimise(int64_t max_pivots) {
   next_block_ = 0;
   ComputeCosts();
 
-  parent_.resize(nodes);
+  parent_.assign(nodes + kLanes, 0);  // Pricing reads whole blocks.
   flow_.resize(nodes);
   first_tree_.Build(shape_, points_.data(), supply_.data(), parent_.data(), flow_.data());
-  arc_cost_.resize(nodes);
+  arc_cost_.resize(nodes + kLanes);
   for (int node = 0; node < Root(); ++node) {
     arc_cost_[node] = IsSource(node) ? Cost(node, parent_[node]) : Cost(parent_[node], node);
   }

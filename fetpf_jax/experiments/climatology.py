@@ -1,0 +1,114 @@
+"""Target covariances from a system's own behaviour."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..assimilation import assimilate
+from ..assimilation.setup import Setup
+from ..checks import check_count, check_positive_definite, check_shape, check_size
+from ..covariance import LowRankCovariance
+from ..draws import subkey, subkeys
+from ..ensemble import Ensemble, State, anomalies, equal_weights
+from ..filters import AbstractFilter
+from ..models import StateSpaceModel, simulate
+
+_LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
+
+
+def free_run(
+    key: PRNGKeyArray, model: StateSpaceModel, cycles: int = 50_000
+) -> Float[Array, "cycles state"]:
+    """The states of one long run without observations, an interval apart."""
+    check_count("cycles", cycles)
+    check_size("a run", (cycles, model.state_shape().size), copies=3, remedy="use fewer cycles")
+    return _free_run(key, model, cycles)
+
+
+@eqx.filter_jit
+def _free_run(key: PRNGKeyArray, model: StateSpaceModel, cycles: int) -> Array:
+    def advance(state: State, cycle: Array) -> tuple[State, State]:
+        state = model.advance(subkey(key, cycle + 1), state, cycle * model.interval, None)
+        return state, state
+
+    return jax.lax.scan(advance, model.sample_state(subkey(key, 0)), jnp.arange(cycles))[1]
+
+
+def climatology(states: ArrayLike, rank: int | None = None) -> np.ndarray | LowRankCovariance:
+    """The covariance of the rows of `states`, scaled so that its trace is the state's size.
+
+    It is a matrix, unless `rank` is given: 0 for a diagonal, more for a `LowRankCovariance` of the
+    leading correlations. Those two form no matrix of the state's size squared.
+    """
+    rows = np.asarray(states, float)
+    check_shape("states", rows.shape, "rows", "state")
+    count, size = rows.shape
+    if not np.isfinite(rows).all():
+        row = np.flatnonzero(~np.isfinite(rows).all(axis=1))[0]
+        raise ValueError(f"states must be finite, but row {row} is not")
+    if (constant := np.flatnonzero(np.ptp(rows, axis=0) == 0)).size:
+        raise ValueError(f"every component of states must vary, but number {constant[0]} does not")
+    centred = rows - rows.mean(axis=0)
+    centred *= np.sqrt(size / np.sum(centred**2))
+    variances = np.sum(centred**2, axis=0)
+
+    if rank is None:
+        check_size("a dense target", (size, size), copies=3, remedy="give a rank")
+        if count <= size:
+            raise ValueError(f"a dense target needs over {size} states, got {count}; give a rank")
+        covariance = centred.T @ centred
+        check_positive_definite("the covariance of the states", covariance)
+        return covariance
+    check_count("rank", rank, least=0)
+    if rank == 0:
+        return variances
+    if rank > min(count - 1, size):
+        raise ValueError(f"rank must be at most {min(count - 1, size)} here, got {rank}")
+    _, values, directions = np.linalg.svd(centred / np.sqrt(variances), full_matrices=False)
+    factor = directions[:rank].T * values[:rank] * np.sqrt((1 - _LEAST_DIAGONAL) * variances)[:, None]
+    return LowRankCovariance(jnp.asarray(factor), variances - np.sum(factor**2, axis=1))
+
+
+def forecast_clusters(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    members: int = 100,
+    *,
+    clusters: int = 2,
+    cycles: int = 20_000,
+) -> Float[np.ndarray, "clusters state state"]:
+    """The k-means centres of a filter's trace-normalised forecast covariances, in a twin run.
+
+    The first tenth of the cycles is dropped. The centres are ordered by the sum of their entries.
+    """
+    from ott.tools.k_means import k_means
+
+    Setup(filter, model, members).check()
+    check_count("clusters", clusters)
+    check_count("cycles", cycles, least=2 * clusters)
+    size = model.state_shape().size
+    shape = (cycles, max(size, members), size)
+    check_size("a series of covariances", shape, copies=4, remedy="use fewer cycles")
+
+    keys = subkeys(key, 5)
+    twin = simulate(keys[0], model, cycles)
+    ensemble = model.sample_ensemble(keys[1], members, twin.initial_state)
+    result = assimilate(keys[2], filter, model, ensemble, twin.observations, keep_ensembles=True)
+
+    def shape_of_forecast(inputs: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:
+        key, analysis, weights, time = inputs
+        advance = jax.vmap(model.advance, (0, 0, None, None))
+        forecast = advance(subkeys(key, members), analysis, time, None)
+        spread = anomalies(forecast, equal_weights(forecast) if weights is None else weights)
+        return (spread.T @ spread).ravel() * size / jnp.sum(spread**2)
+
+    inputs = subkeys(keys[3], cycles), result.ensembles, result.weights, result.time
+    shapes = jax.lax.map(shape_of_forecast, inputs)[cycles // 10 :]
+    centres = np.asarray(k_means(shapes, clusters, rng=keys[4]).centroids)
+    centres = centres[np.argsort(centres.sum(axis=1))].reshape(clusters, size, size)
+    for centre in centres:
+        check_positive_definite("a cluster of the forecast covariances", centre)
+    return centres

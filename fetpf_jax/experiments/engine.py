@@ -1,0 +1,207 @@
+"""Twin runs in chunks of runs and blocks of cycles, so that memory grows with neither.
+
+Truths come from programs of their own. Chaos would magnify any difference in round-off, so this is
+what lets every filter see the same truth.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ..assimilation.batch import Layout, default_batch
+from ..assimilation.cycle import FilterState, cycle_keys, prepare, run_cycle
+from ..assimilation.setup import Setup, run_keys
+from ..checks import check_count, check_instance
+from ..draws import subkey, subkeys
+from ..ensemble import State, equal_weights
+from ..filters.base import AbstractFilter, check_problem
+from ..models.simulation import first_state, simulate_cycles
+from ..status import Status, first_failure, require
+
+SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
+
+_BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth.
+_CALL_NUMBERS = 2**23  # The work of one call, between which progress shows and Ctrl-C acts.
+
+
+def check_protocol(runs: int, cycles: int, spinup: int) -> None:
+    check_count("runs", runs)
+    check_count("cycles", cycles)
+    check_count("spinup", spinup, least=0)
+    if spinup >= cycles:
+        raise ValueError(f"spinup must be less than cycles, got {spinup} and {cycles}")
+
+
+def _filter_cycles(
+    setup: Setup, key: PRNGKeyArray, carry: tuple, block: tuple, first: Array, span: Array
+) -> tuple:
+    """Cycles `span[0]` to `span[1]` of a block that starts at `first`; scored from `span[2]` on."""
+    filter, model, state = prepare(setup.filter, setup.model, carry[0])
+    states, observations = block
+    keys = jax.vmap(cycle_keys, (None, 0))(key, first + jnp.arange(len(states), dtype=jnp.int32))
+
+    def cycle(number: Array, carry: tuple) -> tuple:
+        ensemble, weights, status, totals = carry
+        index = number - first
+        truth = states[index]
+        status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
+        # All runs share the time, which keeps it out of the batch.
+        state = FilterState(ensemble, weights, number * model.interval, number, status)
+        state, estimate = run_cycle(keys[index], filter, model, state, observations[index], None)
+        error = jnp.mean((estimate.mean - truth) ** 2)
+        terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
+        totals += jnp.where(number >= span[2], jnp.stack(terms), 0)
+        return state.ensemble, state.weights, state.status, totals
+
+    start = (state.ensemble, state.weights, state.status, carry[1])
+    ensemble, weights, status, totals = jax.lax.fori_loop(span[0], span[1], cycle, start)
+    return FilterState(ensemble, weights, status=status), totals
+
+
+class Engine:
+    """Runs twin experiments whose set-ups differ in nothing but the values of their arrays."""
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        setups: Sequence[Setup],
+        jobs: int,
+        cycles: int,
+        spinup: int,
+        batch: int | None = None,
+    ) -> None:
+        filter, model, members = setups[0]
+        size = model.state_shape().size
+        work = filter.working_size(members, size)
+        self.layout = Layout.balanced(jobs, batch or default_batch(work))
+        self.cycles, self.spinup = cycles, spinup
+        self._block = min(max(_BLOCK_NUMBERS // size, 2), _BLOCK_CYCLES)
+        self._call = max(_CALL_NUMBERS // (work * self.layout.batch), 1)
+
+        varies = jax.tree.map(_varies, *setups)
+        self._varied = [eqx.filter(setup, varies) for setup in setups]
+        self._shared = self.layout.share((key, eqx.filter(setups[0], varies, inverse=True)))
+        self._programs: list[Callable] = []
+        self.compile_seconds = 0.0
+
+    def run(
+        self, setups: np.ndarray, runs: np.ndarray, advance: Callable[[int], None]
+    ) -> dict[str, np.ndarray]:
+        """Scores and statuses of one chunk, given by the set-up and the run of each of its jobs.
+
+        `advance` hears of the cycles done over all jobs, as they are done.
+        """
+        jobs = len(set(zip(setups, runs, strict=True)))
+        layout, (key, shared) = self.layout, self._shared
+        chosen = [self._varied[index] for index in setups]
+        varied = layout.split(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
+        runs = layout.split(runs.astype(np.uint32))
+        start_truths, extend_truths, start_filters, run_filters = self._compiled(varied, runs)
+
+        keys, truths = start_truths(key, shared.model, varied.model, runs)
+        carry = start_filters(shared, varied, keys, truths)
+        for first in range(0, self.cycles, self._block):
+            origin = np.int32(first)
+            truths, block = extend_truths(shared.model, varied.model, keys, truths, origin)
+            last = min(first + self._block, self.cycles)
+            for low in range(first, last, self._call):
+                span = np.array([low, min(low + self._call, last), self.spinup], np.int32)
+                # Waiting for the call before this one keeps the devices busy, and the queue short.
+                before, carry = carry, run_filters(shared, varied, keys, carry, block, origin, span)
+                jax.block_until_ready(before)
+                advance(jobs * int(span[1] - span[0]))
+
+        status, totals = layout.gather((carry[0].status, carry[1]))
+        means = np.where(status[:, None] == 0, totals / (self.cycles - self.spinup), np.nan).T
+        scores = np.sqrt(means[0]), means[1], np.sqrt(means[2]), means[3]
+        return dict(zip(SCORES, scores, strict=True), status=status)
+
+    def _compiled(self, varied: Setup, runs: Array) -> list[Callable]:
+        """The four programs. Each compiles in the background while the next is traced."""
+        if self._programs:
+            return self._programs
+        begin = time.perf_counter()
+        layout, (key, shared) = self.layout, self._shared
+        with ThreadPoolExecutor() as pool:
+            pending = []
+
+            def lower(function: Callable, *arguments: Any) -> PyTree:
+                program = layout.lower(function, *arguments)
+                pending.append(pool.submit(program.compile))
+                return program.outputs
+
+            keys, truths = lower(_start_truths, key, shared.model, varied.model, runs)
+            extend = _ExtendTruths(self._block)
+            _, block = lower(extend, shared.model, varied.model, keys, truths, np.int32(0))
+            carry = lower(_start_filters, shared, varied, keys, truths)
+            span = np.zeros(3, np.int32)
+            lower(_run_filters, shared, varied, keys, carry, block, np.int32(0), span)
+            self._programs = [future.result() for future in pending]
+        self.compile_seconds = time.perf_counter() - begin
+        return self._programs
+
+
+def _varies(first: Any, *others: Any) -> bool:
+    return eqx.is_array(first) and not all(
+        other is first or np.array_equal(first, other) for other in others
+    )
+
+
+def _map_truths(layout: Layout, function: Callable, shared: PyTree, each: PyTree) -> PyTree:
+    """On the CPU one run at a time, so that the size of a batch cannot change the round-off."""
+    return layout.map(function, shared, each, vectorise=jax.default_backend() != "cpu")
+
+
+def _start_truths(layout: Layout, key: Array, shared: PyTree, varied: PyTree, runs: Array) -> tuple:
+    def start(shared: tuple, each: tuple) -> tuple:
+        keys = run_keys(shared[0], each[1])
+        return keys, first_state(keys[0], eqx.combine(shared[1], each[0]))
+
+    return _map_truths(layout, start, (key, shared), (varied, runs))
+
+
+class _ExtendTruths(NamedTuple):
+    block: int
+
+    def __call__(
+        self, layout: Layout, shared: PyTree, varied: PyTree, keys: Array, truths: Array, first: Array
+    ) -> tuple:
+        def extend(shared: tuple, each: tuple) -> tuple:
+            (model, first), (varied, keys, truth) = shared, each
+            cycles = first + jnp.arange(self.block, dtype=jnp.int32)
+            block = simulate_cycles(keys[0], eqx.combine(model, varied), truth, cycles, None)
+            return block[0][-1], block
+
+        return _map_truths(layout, extend, (shared, first), (varied, keys, truths))
+
+
+def _start_filters(layout: Layout, shared: Setup, varied: Setup, keys: Array, truths: Array) -> tuple:
+    def start(shared: Setup, each: tuple) -> tuple:
+        varied, keys, truth = each
+        return eqx.combine(shared, varied).start(keys[1], truth), jnp.zeros(len(SCORES))
+
+    return layout.map(start, shared, (varied, keys, truths))
+
+
+def _run_filters(
+    layout: Layout,
+    shared: Setup,
+    varied: Setup,
+    keys: Array,
+    carry: tuple,
+    block: tuple,
+    first: Array,
+    span: Array,
+) -> tuple:
+    def run(shared: tuple, each: tuple) -> tuple:
+        (setup, first, span), (varied, keys, carry, block) = shared, each
+        return _filter_cycles(eqx.combine(setup, varied), keys[2], carry, block, first, span)
+
+    return layout.map(run, (shared, first, span), (varied, keys, carry, block))

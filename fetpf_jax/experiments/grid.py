@@ -1,0 +1,105 @@
+"""Twin experiments over a grid of settings."""
+
+import itertools
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..assimilation.progress import Counter, Progress
+from ..assimilation.setup import Setup
+from ..checks import check_count
+from .engine import SCORES, Engine, check_protocol
+from .fingerprint import fingerprint
+
+PENDING = -1
+"""The status of a run that is still to do."""
+
+Table = dict[str, np.ndarray]
+"""The scores and the status, each with a row per point of the grid and a column per run."""
+
+
+class Grid:
+    """The checked set-ups of every combination of values, and the protocol that they share."""
+
+    def __init__(
+        self,
+        setup: Callable[..., tuple],
+        axes: Mapping[str, Sequence[Any]],
+        runs: int,
+        cycles: int,
+        spinup: int,
+        seed: int,
+    ) -> None:
+        check_protocol(runs, cycles, spinup)
+        check_count("seed", seed, least=0)
+        self.runs, self.cycles, self.spinup, self.seed = runs, cycles, spinup, seed
+        self.axes = {name: _axis(name, values) for name, values in axes.items()}
+        self.setups = [
+            _as_setup(setup(**dict(zip(self.axes, point, strict=True))))
+            for point in itertools.product(*self.axes.values())
+        ]
+        self.fingerprint = fingerprint(setup._asdict() for setup in self.setups)
+
+        # One program serves each group. Within it, points with equal arrays share their runs.
+        self._groups: dict[Any, dict[bytes, list[int]]] = {}
+        for point, each in enumerate(self.setups):
+            arrays, static = eqx.partition(each, eqx.is_array)
+            leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
+            kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            program = jax.tree.structure(each), tuple(jax.tree.leaves(static)), kinds
+            if program not in self._groups:
+                each.check()
+            content = b"".join(leaf.tobytes() for leaf in leaves)
+            self._groups.setdefault(program, {}).setdefault(content, []).append(point)
+
+    def empty_table(self) -> Table:
+        shape = (len(self.setups), self.runs)
+        scores = {name: np.full(shape, np.nan) for name in SCORES}
+        return scores | {"status": np.full(shape, PENDING, np.int32)}
+
+    def fill(self, table: Table, batch: int | None, progress: Progress | None) -> Iterator[None]:
+        """Do the pending runs in place, pausing after each chunk.
+
+        The chunks do not depend on what is done already, so resuming changes no number.
+        """
+        if batch is not None:
+            check_count("batch", batch)
+        groups = [list(group.values()) for group in self._groups.values()]
+        counter = Counter(sum(map(len, groups)) * self.runs * self.cycles, progress)
+        for group in groups:
+            leaders = np.array([twins[0] for twins in group])
+            jobs = len(group) * self.runs
+            setups = [self.setups[point] for point in leaders]
+            engine = Engine(jax.random.key(self.seed), setups, jobs, self.cycles, self.spinup, batch)
+            for chunk in engine.layout.chunks(jobs):
+                chosen, runs = np.divmod(chunk, self.runs)
+                if (table["status"][leaders[chosen], runs] != PENDING).all():
+                    counter.add(len(set(chunk)) * self.cycles)
+                    continue
+                for name, values in engine.run(chosen, runs, counter.add).items():
+                    for index, run, value in zip(chosen, runs, values, strict=True):
+                        table[name][group[index], run] = value
+                yield
+
+
+def _axis(name: str, values: Any) -> list:
+    if name in (*SCORES, "status", "failed_runs", "run") or "/" in name:
+        raise ValueError(f"{name!r} cannot name an axis of the grid")
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(listed, str) or not isinstance(listed, Sequence) or not listed:
+        raise ValueError(f"the grid's {name} must be a list of values, got {values!r:.60}")
+    if not any(all(isinstance(x, kind) for x in listed) for kind in (str, numbers.Real)):
+        raise ValueError(f"the grid's {name} must be all numbers or all strings, to label results")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"the grid's {name} repeats a value")
+    return list(listed)
+
+
+def _as_setup(value: Any) -> Setup:
+    if not isinstance(value, tuple) or len(value) != 3:
+        raise TypeError(f"setup must return (filter, model, members), got {value!r:.60}")
+    return Setup(*value)

@@ -1,0 +1,72 @@
+"""A batch of twin experiments with one filter."""
+
+import dataclasses
+import time
+
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from ..assimilation.progress import Counter, Progress
+from ..assimilation.setup import Setup
+from ..filters import AbstractFilter
+from ..models import StateSpaceModel
+from ..status import FilterError, describe_failures
+from .engine import Engine, check_protocol
+
+
+@dataclasses.dataclass(frozen=True)
+class Scores:
+    """One entry per run, over the cycles after the spin-up; NaN for a run that failed.
+
+    Attributes:
+        rmse, rmse_time_mean: As the functions of these names.
+        spread: The root mean square of the ensemble's spread.
+        mean_log_likelihood: The log predictive density per cycle.
+    """
+
+    rmse: Float[np.ndarray, " runs"]
+    rmse_time_mean: Float[np.ndarray, " runs"]
+    spread: Float[np.ndarray, " runs"]
+    mean_log_likelihood: Float[np.ndarray, " runs"]
+    status: Int[np.ndarray, " runs"]
+    compile_seconds: float
+    run_seconds: float
+
+
+def twin_experiment(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    members: int,
+    *,
+    runs: int = 20,
+    cycles: int = 10_000,
+    spinup: int = 1_000,
+    throw: bool = True,
+    progress: Progress | None = None,
+) -> Scores:
+    """Simulate truths, filter their observations, and score the estimates, on all devices.
+
+    The defaults are the paper's protocol. Truths depend on the key, the model and the run's number
+    alone. This function drives compiled programs; under `jit`, vmap `simulate` and `assimilate`.
+
+    Args:
+        spinup: The number of first cycles that are not scored.
+        throw: Raise if a run fails. Otherwise it is marked by its status.
+        progress: Called with the cycles done and their total, over all runs.
+    """
+    check_protocol(runs, cycles, spinup)
+    setup = Setup(filter, model, members)
+    setup.check()
+    begin = time.perf_counter()
+    engine = Engine(key, [setup], runs, cycles, spinup)
+    counter = Counter(runs * cycles, progress)
+    parts = [
+        engine.run(np.zeros_like(chunk), chunk, counter.add)
+        for chunk in engine.layout.chunks(runs)
+    ]
+    scores = {name: np.concatenate([part[name] for part in parts])[:runs] for name in parts[0]}
+    if throw and scores["status"].any():
+        raise FilterError(describe_failures(scores["status"]))
+    seconds = time.perf_counter() - begin - engine.compile_seconds
+    return Scores(**scores, compile_seconds=engine.compile_seconds, run_seconds=seconds)

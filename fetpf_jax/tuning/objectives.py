@@ -1,0 +1,40 @@
+"""Objectives give each cycle of a result a loss; lower is better."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import metrics
+from ..assimilation import Result
+
+Truth = Float[Array, "cycles state"]
+Losses = Float[Array, " cycles"]
+Objective = Callable[[Result, Truth], Losses]
+
+
+def squared_error(result: Result, truth: Truth) -> Losses:
+    return jnp.mean((result.mean - truth) ** 2, axis=1)
+
+
+def crps(result: Result, truth: Truth) -> Losses:
+    assert result.ensembles is not None
+    return metrics.crps(result.ensembles, truth, result.weights).mean(axis=1)
+
+
+def negative_log_likelihood(result: Result, truth: Truth | None) -> Losses:
+    return -result.log_likelihoods
+
+
+_NAMED = {"squared_error": squared_error, "crps": crps, "log_likelihood": negative_log_likelihood}
+
+
+def as_objective(objective: str | Objective | None, has_truth: bool) -> Objective:
+    if callable(objective):
+        return objective
+    name = objective or ("squared_error" if has_truth else "log_likelihood")
+    if name not in _NAMED:
+        raise ValueError(f"objective must be a function or one of {list(_NAMED)}, got {name!r}")
+    if not has_truth and name != "log_likelihood":
+        raise ValueError(f"the objective {name} needs a truth; without one, use log_likelihood")
+    return _NAMED[name]

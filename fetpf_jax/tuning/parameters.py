@@ -1,0 +1,108 @@
+"""Leaves chosen by name, and the free coordinates in which they are tuned."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..fields import Domain, check_domain, domain_of
+
+
+def named_leaves(tree: PyTree) -> dict[str, Array]:
+    """The real arrays of a tree, by dotted path. Private fields and geometries are not settings."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = _name(path)
+        parts = name.split(".")
+        hidden = "geometry" in parts or any(part.startswith("_") for part in parts)
+        if eqx.is_inexact_array(leaf) and not hidden:
+            found[name] = leaf
+    return found
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def replace_leaves(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
+    return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), tree)
+
+
+def resolve(name: str, paths: Sequence[str]) -> list[str]:
+    """The paths at or below the shallowest node whose own path ends in `name`."""
+    matches: dict[str, list[str]] = {}
+    for path in paths:
+        before, found, _ = f".{path}.".partition(f".{name}.")
+        if found:
+            matches.setdefault(f"{before}.{name}"[1:], []).append(path)
+    if not matches:
+        raise ValueError(f"there is no parameter {name!r}; there are {', '.join(paths)}")
+    depth = min(node.count(".") for node in matches)
+    nodes = [node for node in matches if node.count(".") == depth]
+    if len(nodes) > 1:
+        raise ValueError(f"the parameter {name!r} could be {' or '.join(nodes)}; name one in full")
+    return matches[nodes[0]]
+
+
+class Coordinate(eqx.Module):
+    """Maps any array into a domain, and zeros to the starting value. Steps are unitless."""
+
+    origin: Array
+    domain: Domain | None = eqx.field(static=True)
+    bound: float | None = eqx.field(static=True)
+
+    def __call__(self, free: Array) -> Array:
+        origin = self.origin
+        if self.bound is not None:
+            # On the bound itself the derivative would be zero.
+            share = jnp.clip(origin / self.bound, 1e-3, 1 - 1e-3)
+            return self.bound * jax.nn.sigmoid(jax.scipy.special.logit(share) + free)
+        if self.domain is None:
+            return origin + free
+        if self.domain is Domain.REAL:
+            scale = jnp.sqrt(jnp.mean(origin**2))
+            return origin + jnp.where(scale > 0, scale, 1) * free
+        if self.domain is Domain.COVARIANCE and origin.ndim >= 2:
+            identity = jnp.eye(origin.shape[-1], dtype=origin.dtype)
+            deformation = jnp.tril(free, -1) / len(identity) ** 0.5 + identity * jnp.exp(free / 2)
+            root = jnp.linalg.cholesky(origin) @ deformation
+            return root @ root.mT
+        return origin * jnp.exp(free)
+
+
+def coordinates(
+    tree: PyTree, names: Sequence[str], constraints: Mapping[str, str]
+) -> dict[str, Coordinate]:
+    """A coordinate for each leaf that `names` choose, by path."""
+    leaves = named_leaves(tree)
+    paths = {_name(path): path for path, _ in jax.tree.leaves_with_path(tree)}
+    given = {}
+    for name, constraint in constraints.items():
+        if constraint not in list(Domain):
+            raise ValueError(f"a constraint must be one of {', '.join(Domain)}, got {constraint!r}")
+        given |= dict.fromkeys(resolve(name, list(leaves)), (Domain(constraint), None))
+
+    chosen = {}
+    for path in (path for name in names for path in resolve(name, list(leaves))):
+        domain, bound = given.get(path) or _declared(tree, paths[path])
+        if domain is not None:
+            check_domain(path, leaves[path], domain)
+        if domain is Domain.NON_NEGATIVE and not np.all(leaves[path]):
+            raise ValueError(f"{path} is tuned by factors, so it must start above 0")
+        bound = 1.0 if domain is Domain.FRACTION else bound
+        chosen[path] = Coordinate(jnp.asarray(leaves[path]), domain, bound)
+    if not chosen:
+        raise ValueError("parameters must name at least one leaf, such as 'inflation'")
+    return chosen
+
+
+def _declared(tree: PyTree, path: tuple) -> tuple[Domain | None, float | None]:
+    owner = tree
+    for entry in path[:-1]:
+        children = jax.tree.leaves_with_path(owner, is_leaf=lambda node, top=owner: node is not top)
+        owner = dict(children)[(entry,)]
+    return domain_of(owner, _name(path[-1:]))

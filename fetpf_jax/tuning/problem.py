@@ -1,0 +1,89 @@
+"""The loss of a batch of runs on their next segment, as a function of the free coordinates."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, Scalar
+
+from ..assimilation import FilterState
+from ..assimilation.batch import Layout
+from ..assimilation.run import scan_cycles
+from ..assimilation.setup import Setup, run_keys
+from ..draws import subkey
+from ..ensemble import State
+from ..status import StatusCode
+from .objectives import Objective
+from .parameters import Coordinate, replace_leaves
+from .sources import Source
+
+Free = dict[str, Array]
+
+
+class Run(NamedTuple):
+    keys: PRNGKeyArray
+    truth: State | None
+    state: FilterState
+
+
+class Outcome(NamedTuple):
+    run: Run
+    scored: Array  # How many cycles the loss is a sum over.
+    status: StatusCode
+
+
+class Problem(eqx.Module):
+    setup: Setup
+    coordinates: dict[str, Coordinate]
+    source: Source
+    objective: Objective
+    window: int = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+
+    def values(self, free: Free) -> dict[str, Array]:
+        return {path: coordinate(free[path]) for path, coordinate in self.coordinates.items()}
+
+    def setup_at(self, free: Free) -> Setup:
+        return replace_leaves(self.setup, self.values(free))
+
+    def begin(self, key: PRNGKeyArray, numbers: Array) -> Run:
+        """The runs of these numbers."""
+
+        def one(shared: tuple, number: Array) -> Run:
+            problem, key = shared
+            keys = run_keys(key, number)
+            truth = problem.source.begin(keys[0])
+            # The first segment draws the members; this only gives them their shape.
+            shapes = jax.eval_shape(lambda: problem.setup.start(keys[1], truth))
+            return Run(keys, truth, jax.tree.map(jnp.zeros_like, shapes))
+
+        return self.layout.map(one, (self, key), numbers)
+
+    def each_run(self, function: Callable, free: Free, runs: Run, index: Array) -> tuple:
+        """`function(free, problem, run, index)` for every run."""
+        return self.layout.map(
+            lambda shared, run: function(shared[0], shared[1], run, shared[2]),
+            (free, self, index),
+            runs,
+        )
+
+
+def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[Scalar, Outcome]:
+    """A run's summed loss. It starts afresh at the start of a series, and after a failure."""
+    setup = problem.setup_at(free)
+    truth, segment = problem.source.segment(run.keys[0], run.truth, index)
+    fresh = setup.start(subkey(run.keys[1], index), run.truth)
+    if setup.model.burn_in:  # Derivatives through it would explode.
+        fresh = jax.lax.stop_gradient(fresh)
+    restart = (segment.first == 0) | (run.state.status != 0)
+    state = jax.tree.map(lambda new, old: jnp.where(restart, new, old), fresh, run.state)
+    state = dataclasses.replace(state, time=segment.start, cycle=segment.first)
+
+    key, series = subkey(run.keys[2], segment.lap), (segment.observations, segment.times)
+    result = scan_cycles(key, setup.filter, setup.model, state, *series, problem.window, True)
+    losses = problem.objective(result, segment.truth)  # pyright: ignore[reportArgumentType]
+    outcome = Outcome(Run(run.keys, truth, result.state), segment.scored.sum(), result.state.status)
+    return jnp.sum(jnp.where(segment.scored, losses, 0)), outcome
