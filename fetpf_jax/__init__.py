@@ -1,9 +1,143 @@
-from .assimilation import *
-from .filters import *
-from .models import *
-from .shrinkage import *
-from .transport import *
-from .status import Status, FilterError
+"""Exact, fast and differentiable ensemble transform particle filters in JAX."""
+
+from .assimilation import Estimate, FilterState, Result, assimilate, step
 from .covariance import LowRankCovariance
-from .metrics import rmse
-from .tuning import *
+from .experiments import Scores, climatology, forecast_clusters, free_run, twin_experiment
+from .filters import (
+    ETKF,
+    ETPF,
+    FETPF,
+    LETKF,
+    LETPF,
+    LFETPF,
+    AbstractFilter,
+    AnalysisInfo,
+    Bootstrap,
+    Localization,
+)
+from .io import (
+    Dialect,
+    load_filter,
+    load_model,
+    load_result,
+    load_state,
+    load_target,
+    read_observations,
+    read_states,
+    save_filter,
+    save_result,
+    save_state,
+    save_target,
+    sweep,
+    to_xarray,
+)
+from .metrics import (
+    crps,
+    normalised_innovation,
+    rank_histogram,
+    rmse,
+    rmse_time_mean,
+    spread_error_ratio,
+)
+from .models import (
+    RK4,
+    AbstractIndependentObservation,
+    AbstractObservation,
+    Gaussian,
+    GaussianObservation,
+    Geometry,
+    StateSpaceModel,
+    Twin,
+    local_level,
+    lorenz63,
+    lorenz96,
+    simulate,
+)
+from .plots import plot
+from .shrinkage import (
+    LORENZ63_CLIMATOLOGY,
+    LORENZ63_CLUSTERS,
+    RBLW,
+    FixedGamma,
+    LearnedShrinkage,
+    Shrinkage,
+    gaussian,
+    laplace,
+    sphericity,
+)
+from .status import FilterError, Status
+from .transport import AbstractTransport, Exact, Sinkhorn
+from .tuning import Tuned, tune
+
+__all__ = [
+    "ETKF",
+    "ETPF",
+    "FETPF",
+    "LETKF",
+    "LETPF",
+    "LFETPF",
+    "LORENZ63_CLIMATOLOGY",
+    "LORENZ63_CLUSTERS",
+    "RBLW",
+    "RK4",
+    "AbstractFilter",
+    "AbstractIndependentObservation",
+    "AbstractObservation",
+    "AbstractTransport",
+    "AnalysisInfo",
+    "Bootstrap",
+    "Dialect",
+    "Estimate",
+    "Exact",
+    "FilterError",
+    "FilterState",
+    "FixedGamma",
+    "Gaussian",
+    "GaussianObservation",
+    "Geometry",
+    "LearnedShrinkage",
+    "Localization",
+    "LowRankCovariance",
+    "Result",
+    "Scores",
+    "Shrinkage",
+    "Sinkhorn",
+    "StateSpaceModel",
+    "Status",
+    "Tuned",
+    "Twin",
+    "assimilate",
+    "climatology",
+    "crps",
+    "forecast_clusters",
+    "free_run",
+    "gaussian",
+    "laplace",
+    "load_filter",
+    "load_model",
+    "load_result",
+    "load_state",
+    "load_target",
+    "local_level",
+    "lorenz63",
+    "lorenz96",
+    "normalised_innovation",
+    "plot",
+    "rank_histogram",
+    "read_observations",
+    "read_states",
+    "rmse",
+    "rmse_time_mean",
+    "save_filter",
+    "save_result",
+    "save_state",
+    "save_target",
+    "simulate",
+    "sphericity",
+    "spread_error_ratio",
+    "step",
+    "sweep",
+    "to_xarray",
+    "tune",
+    "twin_experiment",
+]

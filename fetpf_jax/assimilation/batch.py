@@ -91,7 +91,9 @@ class Layout(eqx.Module):
         """`function(self, *arguments)`, lowered for arguments like these. Its outputs are per run."""
         return Program(self, function, arguments)
 
-    def map(self, function: Callable, shared: PyTree, each: PyTree, vectorise: bool = True) -> PyTree:
+    def map(
+        self, function: Callable, shared: PyTree, each: PyTree, vectorise: bool = True
+    ) -> PyTree:
         """`function(shared, each[run])` for every run of a chunk. Call it under `jit`."""
         arrays, static = eqx.partition(shared, eqx.is_array)
 

@@ -87,7 +87,9 @@ def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
     return subkeys(subkey(key, cycle), 2)
 
 
-def checked_state(filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int) -> FilterState:
+def checked_state(
+    filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int
+) -> FilterState:
     check_instance("model", model, StateSpaceModel, "lorenz63()")
     state = start if isinstance(start, FilterState) else FilterState(start)
     check_shape("ensemble", state.ensemble.shape, "members", "state")

@@ -1,1 +1,6 @@
 """Twin runs, sweeps, climatology and the paper's experiments."""
+
+from .climate import climatology, forecast_clusters, free_run
+from .twin import Scores, twin_experiment
+
+__all__ = ["Scores", "climatology", "forecast_clusters", "free_run", "twin_experiment"]

@@ -18,10 +18,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..assimilation.batch import Layout, default_batch
 from ..assimilation.cycle import FilterState, cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
-from ..checks import check_count, check_instance
-from ..draws import subkey, subkeys
-from ..ensemble import State, equal_weights
-from ..filters.base import AbstractFilter, check_problem
+from ..checks import check_count
 from ..models.simulation import first_state, simulate_cycles
 from ..status import Status, first_failure, require
 
@@ -171,7 +168,13 @@ class _ExtendTruths(NamedTuple):
     block: int
 
     def __call__(
-        self, layout: Layout, shared: PyTree, varied: PyTree, keys: Array, truths: Array, first: Array
+        self,
+        layout: Layout,
+        shared: PyTree,
+        varied: PyTree,
+        keys: Array,
+        truths: Array,
+        first: Array,
     ) -> tuple:
         def extend(shared: tuple, each: tuple) -> tuple:
             (model, first), (varied, keys, truth) = shared, each
@@ -182,7 +185,9 @@ class _ExtendTruths(NamedTuple):
         return _map_truths(layout, extend, (shared, first), (varied, keys, truths))
 
 
-def _start_filters(layout: Layout, shared: Setup, varied: Setup, keys: Array, truths: Array) -> tuple:
+def _start_filters(
+    layout: Layout, shared: Setup, varied: Setup, keys: Array, truths: Array
+) -> tuple:
     def start(shared: Setup, each: tuple) -> tuple:
         varied, keys, truth = each
         return eqx.combine(shared, varied).start(keys[1], truth), jnp.zeros(len(SCORES))

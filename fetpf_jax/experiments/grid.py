@@ -74,7 +74,9 @@ class Grid:
             leaders = np.array([twins[0] for twins in group])
             jobs = len(group) * self.runs
             setups = [self.setups[point] for point in leaders]
-            engine = Engine(jax.random.key(self.seed), setups, jobs, self.cycles, self.spinup, batch)
+            engine = Engine(
+                jax.random.key(self.seed), setups, jobs, self.cycles, self.spinup, batch
+            )
             for chunk in engine.layout.chunks(jobs):
                 chosen, runs = np.divmod(chunk, self.runs)
                 if (table["status"][leaders[chosen], runs] != PENDING).all():

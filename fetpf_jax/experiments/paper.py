@@ -88,4 +88,11 @@ def search() -> Experiment:
 def at_best(best: Callable[[str, int], int]) -> Experiment:
     """Every method at the setting that `best(method, members)` picks from the search."""
     grid = {name: values for name, values in search().grid.items() if name != "setting"}
-    return Experiment(lambda method, members: _tunable(method, members, best(method, members)), grid)
+    return Experiment(
+        lambda method, members: _tunable(method, members, best(method, members)), grid
+    )
+
+
+def describe_setting(method: str, setting: int) -> str:
+    _, name, values = TUNABLE[method]
+    return f"{name} {values[setting]}"

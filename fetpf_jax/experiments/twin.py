@@ -62,8 +62,7 @@ def twin_experiment(
     engine = Engine(key, [setup], runs, cycles, spinup)
     counter = Counter(runs * cycles, progress)
     parts = [
-        engine.run(np.zeros_like(chunk), chunk, counter.add)
-        for chunk in engine.layout.chunks(runs)
+        engine.run(np.zeros_like(chunk), chunk, counter.add) for chunk in engine.layout.chunks(runs)
     ]
     scores = {name: np.concatenate([part[name] for part in parts])[:runs] for name in parts[0]}
     if throw and scores["status"].any():

@@ -116,7 +116,9 @@ def _analyse(
     y: Observed,
 ) -> tuple[Ensemble, AnalysisInfo]:
     filter, observation, y = cast((filter, observation, y), forecast.dtype)
-    return guarded_update(filter.prepared(forecast.shape[1]), key, forecast, weights, observation, y)
+    return guarded_update(
+        filter.prepared(forecast.shape[1]), key, forecast, weights, observation, y
+    )
 
 
 def guarded_update(

@@ -1,15 +1,13 @@
 """A state-space model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from ..checks import as_real, check_count, check_instance, check_positive, check_shape, concrete
+from ..checks import as_real, check_count, check_instance, check_positive, check_shape
 from ..covariance import Covariance, check_fits, factorise
 from ..draws import gaussian, subkey, subkeys
 from ..ensemble import Ensemble, State
@@ -17,7 +15,6 @@ from ..fields import Domain, cast, function, parameter
 from .geometry import Geometry
 from .observations import AbstractObservation, Observed
 from .rk4 import RK4
-
 
 
 class Gaussian(eqx.Module):

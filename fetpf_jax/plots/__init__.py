@@ -1,0 +1,27 @@
+"""Figures. They need no display, and change no setting of matplotlib."""
+
+from typing import TYPE_CHECKING
+
+from ..tuning import Tuned
+from .history import plot_history
+from .results import plot_result
+from .sweeps import plot_sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+__all__ = ["plot"]
+
+
+def plot(outcome: "xr.Dataset | Tuned") -> "Figure":
+    """The figure of a dataset from `to_xarray`, `sweep` or `load_result`, or of a tuning."""
+    if isinstance(outcome, Tuned):
+        return plot_history(outcome.history)
+    kind = getattr(outcome, "attrs", {}).get("format")
+    if kind not in ("fetpf-result", "fetpf-sweep"):
+        raise TypeError(
+            f"plot takes what to_xarray, sweep, load_result or tune return, "
+            f"got a {type(outcome).__name__}"
+        )
+    return plot_result(outcome) if kind == "fetpf-result" else plot_sweep(outcome)

@@ -162,7 +162,11 @@ def _simulated(
     check_count("score_cycles", score_cycles)
     setup.check(true_model.observed_size())
     segments = -(-score_cycles // window)
-    return Simulated(true_model, window), Simulated(true_model, window, score_cycles // 10), segments
+    return (
+        Simulated(true_model, window),
+        Simulated(true_model, window, score_cycles // 10),
+        segments,
+    )
 
 
 def _recorded(

@@ -67,7 +67,9 @@ def climatology(states: ArrayLike, rank: int | None = None) -> np.ndarray | LowR
     if rank > min(count - 1, size):
         raise ValueError(f"rank must be at most {min(count - 1, size)} here, got {rank}")
     _, values, directions = np.linalg.svd(centred / np.sqrt(variances), full_matrices=False)
-    factor = directions[:rank].T * values[:rank] * np.sqrt((1 - _LEAST_DIAGONAL) * variances)[:, None]
+    factor = (
+        directions[:rank].T * values[:rank] * np.sqrt((1 - _LEAST_DIAGONAL) * variances)[:, None]
+    )
     return LowRankCovariance(jnp.asarray(factor), variances - np.sum(factor**2, axis=1))
 
 

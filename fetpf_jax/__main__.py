@@ -1,0 +1,5 @@
+"""`python -m fetpf_jax` is the `fetpf` command."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,85 @@
+"""The commands, the process's JAX settings, and errors as one line."""
+
+import gc
+import importlib.metadata
+import os
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import cyclopts
+import jax
+
+from .assimilate import assimilate
+from .data import climatology, plot, simulate
+from .info import info
+from .reproduce import reproduce
+from .run import run
+from .sweep import sweep
+from .terminal import note
+from .tune import tune
+
+app = cyclopts.App(
+    name="fetpf",
+    help="Ensemble transform particle filters in JAX.",
+    version=lambda: importlib.metadata.version("fetpf-jax"),
+    default_parameter=cyclopts.Parameter(negative=()),
+)
+for command in (run, assimilate, simulate, plot, tune, sweep, climatology, reproduce, info):
+    app.command(command, sort_key=len(list(app)))
+
+
+def configure_jax() -> None:
+    """float64, and one CPU device per core unless the environment asks for another number."""
+    jax.config.update("jax_enable_x64", True)
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not forced and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    message = " ".join(str(error).split())
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if frame.filename == getattr(sys.modules.get("fetpf_user_model"), "__file__", None):
+            return f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {message}"
+    return message or type(error).__name__
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit code: 2 for bad input, 1 for a run that failed."""
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        note(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            parse = {"print_error": False, "exit_on_error": False}
+            command, bound, _ = app.parse_args(list(arguments), **parse)  # pyright: ignore[reportArgumentType]
+            command(*bound.args, **bound.kwargs)
+    except BrokenPipeError:
+        return 128 + 13
+    except Exception as error:
+        if os.environ.get("FETPF_TRACEBACK"):
+            raise
+        note(f"error: {_describe(error)}")
+        return 1 if isinstance(error, RuntimeError) else 2
+    return 0
+
+
+def main() -> NoReturn:
+    # The collector would walk all of JAX again and again while programs are traced.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+    configure_jax()
+    try:
+        sys.exit(execute(sys.argv[1:]))
+    except KeyboardInterrupt:
+        note("interrupted")
+        os._exit(128 + signal.SIGINT)  # A normal exit would wait for the devices.

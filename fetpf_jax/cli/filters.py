@@ -1,0 +1,165 @@
+"""From flags to a filter."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..assimilation.setup import Setup
+from ..covariance import Covariance
+from ..experiments import climatology, forecast_clusters, free_run
+from ..filters import (
+    ETKF,
+    ETPF,
+    FETPF,
+    LETKF,
+    LETPF,
+    LFETPF,
+    AbstractFilter,
+    Bootstrap,
+    Localization,
+)
+from ..io import Dialect, load_model, load_target
+from ..io.objects import read_document
+from ..models import RK4, StateSpaceModel
+from ..models.systems import Lorenz63
+from ..shrinkage import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS, RBLW, FixedGamma, gaussian, laplace
+from ..transport import Exact, Sinkhorn
+from .options import FilterFlags, given, refuse
+from .terminal import note
+
+_TRANSPORT = {"transport", "epsilon", "metric", "rejuvenation"}
+_SHRINKAGE = {"synthetic", "inflation", "sampler", "target", "gamma", "rule", "rejuvenation"}
+_LOCAL, _KALMAN = {"radius", "max_radius"}, {"inflation", "rotate"}
+_FILTERS: dict[str, tuple[type, set[str]]] = {
+    "fetpf": (FETPF, _TRANSPORT | _SHRINKAGE),
+    "fetpf2": (FETPF, _TRANSPORT | _SHRINKAGE),
+    "etpf": (ETPF, _TRANSPORT),
+    "etpf2": (ETPF, _TRANSPORT),
+    "etkf": (ETKF, _KALMAN),
+    "bootstrap": (Bootstrap, {"bandwidth", "threshold"}),
+    "lfetpf": (LFETPF, _LOCAL | _SHRINKAGE),
+    "letpf": (LETPF, _LOCAL | {"rejuvenation"}),
+    "letkf": (LETKF, _LOCAL | _KALMAN),
+}
+_PLAIN = ("inflation", "rejuvenation", "rotate", "bandwidth", "threshold")
+
+DEFAULT_RADIUS = 2.0
+_MAX_DENSE = 500  # A derived climatology of a larger state is diagonal.
+
+
+def climate_cycles(size: int) -> int:
+    return min(50_000, max(2**24 // size, 200))
+
+
+def inapplicable(flags: FilterFlags) -> list[str]:
+    """The given flags that the chosen filter has no use for."""
+    name = flags.filter or "fetpf"
+    if name not in _FILTERS and not Path(name).exists():
+        raise ValueError(f"--filter must be {', '.join(_FILTERS)} or a saved file, got {name!r}")
+    applies = {"filter", "members"} | (_FILTERS[name][1] if name in _FILTERS else set())
+    applies -= set() if flags.transport == "sinkhorn" else {"epsilon"}
+    return [each for each in given(flags) if each not in applies]
+
+
+@dataclasses.dataclass
+class Builder:
+    """Makes filters for one model, and derives each covariance once."""
+
+    model: StateSpaceModel
+    dialect: Dialect
+    _covariances: dict[str, Covariance] = dataclasses.field(default_factory=dict)
+
+    def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
+        """`members` is the command's default, if it has one."""
+        name = flags.filter or "fetpf"
+        with_what = " with exact transport" * (name in _FILTERS and flags.epsilon is not None)
+        refuse(inapplicable(flags), f"to the filter {name}{with_what}")
+        if name in _FILTERS:
+            filter, model = self._filter(name, flags), self.model
+        else:
+            document = read_document(name, "filter")
+            filter, model = document["filter"], load_model(name, self.model)
+            members = document.get("members", members)
+        if isinstance(filter, Bootstrap) and name in _FILTERS:
+            members = 1000
+        members = members or (10 if hasattr(filter, "localization") else 5)
+        return Setup(filter, model, members if flags.members is None else flags.members)
+
+    def _filter(self, name: str, flags: FilterFlags) -> AbstractFilter:
+        kind, applies = _FILTERS[name]
+        options: dict[str, Any] = {key: x for key, x in given(flags).items() if key in _PLAIN}
+        if "radius" in applies:
+            if self.model.geometry is None:
+                raise ValueError(
+                    f"the filter {name} needs a model with a geometry, such as lorenz96"
+                )
+            radius = DEFAULT_RADIUS if flags.radius is None else flags.radius
+            bound = radius if flags.max_radius is None else flags.max_radius
+            options["localization"] = Localization(self.model.geometry, radius, bound)
+        if "transport" in applies:
+            options |= {"transport": self._transport(flags), "second_order": name.endswith("2")}
+        if "target" in applies:
+            rule = flags.rule or "highest"
+            options["shrinkage"] = (
+                RBLW(rule) if flags.gamma is None else FixedGamma(flags.gamma, rule)
+            )
+            options["sampler"] = laplace if flags.sampler == "laplace" else gaussian
+            options["target"] = self.covariance("target", flags.target or "climatology")
+            if flags.synthetic is not None:
+                options["synthetic_size"] = flags.synthetic
+        return kind(**options)
+
+    def _transport(self, flags: FilterFlags) -> Exact | Sinkhorn:
+        metric = None if flags.metric is None else self.covariance("metric", flags.metric)
+        if flags.transport != "sinkhorn":
+            return Exact(metric, native=flags.transport != "callback")
+        return Sinkhorn(metric=metric) if flags.epsilon is None else Sinkhorn(flags.epsilon, metric)
+
+    def covariance(self, role: str, name: str) -> Covariance:
+        if name not in self._covariances:
+            self._covariances[name] = self._covariance(role, name)
+        return self._covariances[name]
+
+    def _covariance(self, role: str, name: str) -> Covariance:
+        model = self.model
+        if name not in ("climatology", "clusters", "diagonal", "identity"):
+            if not Path(name).exists():
+                raise ValueError(
+                    f"--{role} must be climatology, clusters, diagonal, identity or a file, "
+                    f"got {name!r}"
+                )
+            return load_target(name, model.names, dialect=self.dialect)
+        if name in ("climatology", "clusters") and _is_the_papers(model):
+            return LORENZ63_CLIMATOLOGY if name == "climatology" else LORENZ63_CLUSTERS
+        size = model.state_shape().size
+        if name == "identity" or size == 1:  # A target's scale does not matter.
+            return np.ones(size)
+        # A fixed key makes the target a property of the model, and not of the run's seed.
+        key, cycles = jax.random.key(0), climate_cycles(size)
+        if name == "clusters":
+            note(
+                f"Deriving the {role} from clusters of an ETPF's forecasts; --{role} gives another."
+            )
+            return forecast_clusters(key, ETPF(), model)
+        diagonal = name == "diagonal" or size > _MAX_DENSE
+        note(
+            f"Deriving a {'diagonal ' * diagonal}climatology as the {role}, from {cycles:,} cycles "
+            f"of the model; --{role} gives another."
+        )
+        try:
+            return climatology(free_run(key, model, cycles), rank=0 if diagonal else None)
+        except ValueError as error:
+            raise ValueError(
+                f"the model's run gives no climatology ({error}); give --{role}"
+            ) from None
+
+
+def _is_the_papers(model: StateSpaceModel) -> bool:
+    field = model.dynamics.vector_field if isinstance(model.dynamics, RK4) else None
+    constants = (
+        [float(leaf) for leaf in jax.tree.leaves(field)] if isinstance(field, Lorenz63) else []
+    )
+    return constants == [10, 28, 8 / 3]

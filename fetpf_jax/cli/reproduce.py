@@ -1,0 +1,32 @@
+"""`fetpf reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from ..io.reproduction import run_paper, write_summaries
+from ..plots.canvas import save_figure
+from ..plots.paper import paper_figures
+from .options import Seed
+from .terminal import note, print_table, progress_bar
+
+
+def reproduce(
+    *,
+    output: Annotated[Path, Parameter(alias="-o")] = Path("reproduction"),
+    quick: bool = False,
+    seed: Seed = 0,
+) -> None:
+    """Run the paper's experiments and draw its figures. The same command resumes.
+
+    Args:
+        output: The folder for the sweeps, the figures and the table.
+        quick: Few sizes and short runs, and no comparison at each method's best setting.
+    """
+    summaries, mark = run_paper(output, quick, seed, progress_bar), "-quick" * quick
+    table = write_summaries(output / f"results{mark}.csv", summaries)
+    for name, figure in paper_figures(summaries).items():
+        save_figure(output / f"{name}{mark}.png", figure)
+    print_table(table.itertuples(index=False), list(table.columns))
+    note(f"Wrote the figures and the table to {output}.")

@@ -1,0 +1,65 @@
+"""`fetpf run`."""
+
+import jax
+import numpy as np
+
+from .. import io
+from ..experiments import twin_experiment
+from .filters import Builder
+from .models import build_model
+from .options import FilterFlags, Json, ModelFlags, ProtocolFlags, Reading
+from .terminal import print_json, print_table, progress_bar, report_failures, with_error
+
+
+def run(
+    *,
+    model: ModelFlags = ModelFlags(),
+    filter: FilterFlags = FilterFlags(),
+    protocol: ProtocolFlags = ProtocolFlags(),
+    dialect: Reading = io.Dialect(),
+    json: Json = False,
+) -> None:
+    """Score a filter in a twin experiment; by default the paper's FETPF with 5 members."""
+    setup = Builder(build_model(model), dialect).setup(filter)
+    lengths = protocol.lengths()
+    with progress_bar("Filtering") as progress:
+        key = jax.random.key(protocol.seed)
+        scores = twin_experiment(key, *setup, **lengths, throw=False, progress=progress)
+
+    good = scores.status == 0
+
+    def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+        error = values[good].std(ddof=1) / good.sum() ** 0.5 if good.sum() > 1 else np.nan
+        return values[good].mean() if good.any() else np.nan, error
+
+    rmse, time_mean, spread = map(
+        mean_and_error, (scores.rmse, scores.rmse_time_mean, scores.spread)
+    )
+    name, failed = filter.filter or "fetpf", int(np.sum(~good))
+    if json:
+        print_json(
+            {"filter": name, "members": setup.members, **lengths, "seed": protocol.seed}
+            | {"rmse": rmse[0], "rmse_standard_error": rmse[1], "spread": spread[0]}
+            | {"rmse_time_mean": time_mean[0], "rmse_time_mean_standard_error": time_mean[1]}
+            | {"failed_runs": failed, "compile_seconds": scores.compile_seconds}
+            | {"run_seconds": scores.run_seconds}
+        )
+    else:
+        print_table(
+            [
+                ("Filter", f"{name}, {setup.members} members"),
+                (
+                    "Runs",
+                    "{runs} of {cycles:,} cycles, the first {spinup:,} dropped".format(**lengths),
+                ),
+                ("RMSE", f"{with_error(*rmse)} (standard error)"),
+                ("Time-mean RMSE", with_error(*time_mean)),
+                ("Spread", with_error(*spread)),
+                ("Failed runs", failed),
+                (
+                    "Seconds",
+                    f"{scores.compile_seconds:.1f} to compile, {scores.run_seconds:.1f} to run",
+                ),
+            ]
+        )
+    report_failures(scores.status)

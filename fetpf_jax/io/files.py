@@ -1,0 +1,80 @@
+"""What all stored files share: atomic writing, and a header with a format version."""
+
+import contextlib
+import importlib.metadata
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+FORMAT_VERSIONS = {"filter": 1, "state": 1, "target": 1, "result": 1, "sweep": 1, "twin": 1}
+
+
+def versions() -> dict[str, str]:
+    names = ("fetpf-jax", "jax", "jaxlib", "equinox", "numpy")
+    return {name: importlib.metadata.version(name) for name in names}
+
+
+def header(kind: str) -> dict[str, Any]:
+    return {"format": f"fetpf-{kind}", "format_version": FORMAT_VERSIONS[kind]}
+
+
+def check_header(path: PathLike, found: Mapping[str, Any], *kinds: str) -> str:
+    """Which of the `kinds` a file is, if this release can read it."""
+    kind = str(found.get("format")).removeprefix("fetpf-")
+    if kind not in kinds:
+        what = f"a {kind}" if kind in FORMAT_VERSIONS else "something that fetpf did not write"
+        raise ValueError(f"{path} should hold a {' or '.join(kinds)}, but holds {what}")
+    version = found.get("format_version")
+    if version not in range(1, FORMAT_VERSIONS[kind] + 1):
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSIONS[kind]}; upgrade fetpf-jax"
+        )
+    return kind
+
+
+def check_output(path: PathLike, suffixes: Sequence[str] = ()) -> None:
+    """Refuse a place that cannot be written, before the work that would be lost."""
+    path = Path(path)
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: the folder {path.parent} is not writable")
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
+    """A temporary path, which replaces `path` once it is whole."""
+    check_output(path, suffixes)
+    final = Path(path).resolve()
+    if final.exists() and not final.is_file():
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+    draft = final.with_name(f".{final.stem}.{os.getpid()}.draft{Path(path).suffix.lower()}")
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if final.exists():
+            shutil.copymode(final, draft)
+        draft.replace(final)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, form: str) -> Iterator[None]:
+    """Libraries raise all sorts of errors on a damaged file; this makes them one that names it."""
+    with open(path, "rb"):
+        pass
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as {form}: {error}") from error

@@ -1,0 +1,148 @@
+"""Filters, states and targets as JSON. Loading calls known constructors, and runs nothing else."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..assimilation import FilterState
+from ..checks import check_instance
+from ..covariance import Covariance, LowRankCovariance
+from ..filters import (
+    ETKF,
+    ETPF,
+    FETPF,
+    LETKF,
+    LETPF,
+    LFETPF,
+    AbstractFilter,
+    Bootstrap,
+    Localization,
+)
+from ..models import Geometry, StateSpaceModel
+from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace
+from ..transport import Exact, Sinkhorn
+from ..tuning import Tuned
+from ..tuning.parameters import named_leaves, replace_leaves
+from .files import PathLike, atomic, check_header, header, reading, versions
+
+_KNOWN = (
+    *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),
+    *(RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace, LowRankCovariance, FilterState),
+)
+_OTHER_FORMATS = (".csv", ".tsv", ".xlsx", ".nc", ".npy", ".npz", ".png")
+
+
+def _name(known: Any) -> str:
+    """The name of a user's class or function is marked, so that it cannot pass for one of ours."""
+    name = getattr(known, "__name__", "<")
+    if not name.isidentifier():
+        raise ValueError(f"{known!r:.60} has no name to be saved under; use a def or a module")
+    return name if known in _KNOWN else f"custom.{name}"
+
+
+def _encode(value: Any) -> Any:
+    if eqx.is_array(value):
+        array = np.asarray(value)
+        data = np.where(np.isfinite(array), array.astype(object), array.astype(str))
+        return {"array": data.tolist(), "dtype": array.dtype.name}
+    if isinstance(value, eqx.Module):
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        fields = {name: _encode(getattr(value, name)) for name in names}
+        return {"class": _name(type(value)), "fields": fields}
+    if isinstance(value, functools.partial) and not (value.args or value.keywords):
+        return _encode(value.func)
+    if isinstance(value, tuple | list):
+        return [_encode(item) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return {"function": _name(value)}
+
+
+def _decode(data: Any, known: Mapping[str, Any]) -> Any:
+    if isinstance(data, list):
+        return tuple(_decode(item, known) for item in data)
+    if not isinstance(data, dict):
+        return data
+    if "array" in data:
+        array = np.array(data["array"], dtype=data["dtype"])
+        return array.item() if array.dtype.kind == "i" and array.ndim == 0 else array
+    name = data.get("class") or data["function"]
+    if name not in known:
+        raise ValueError(f"it uses {name.removeprefix('custom.')}; pass that in custom=[...]")
+    if "function" in data:
+        return known[name]
+    return known[name](**{key: _decode(item, known) for key, item in data["fields"].items()})
+
+
+def check_json_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(f"cannot write {path}: the file is JSON, so let its name end in .json")
+
+
+def _write(path: PathLike, kind: str, value: Any, **notes: Any) -> None:
+    check_json_name(path)
+    document = {**header(kind), "versions": versions(), **notes, kind: _encode(value)}
+    with atomic(path) as draft:
+        draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_document(path: PathLike, kind: str, custom: Sequence[Any] = ()) -> dict[str, Any]:
+    """The whole file, with the object under the key `kind` rebuilt."""
+    with reading(path, f"a saved {kind}"):
+        document = dict(json.loads(Path(path).read_bytes()))
+    check_header(path, document, kind)
+    with reading(path, f"a saved {kind}"):
+        known = {_name(each): each for each in (*_KNOWN, *custom)}
+        return document | {kind: _decode(document[kind], known)}
+
+
+def save_filter(path: PathLike, filter: AbstractFilter | Tuned) -> None:
+    """Store a filter. Of a `Tuned`, the ensemble size and the model's tuned values are kept too."""
+    notes = {}
+    if isinstance(filter, Tuned):
+        values = {name: x for name, x in filter.values.items() if name.startswith("model.")}
+        notes = {"members": filter.members, "model": {k: _encode(x) for k, x in values.items()}}
+        filter = filter.filter
+    check_instance("filter", filter, AbstractFilter, "ETPF()")
+    _write(path, "filter", filter, **notes)
+
+
+def load_filter(path: PathLike, custom: Sequence[Any] = ()) -> AbstractFilter:
+    """`custom` lists the classes and functions of your own that the filter uses."""
+    return read_document(path, "filter", custom)["filter"]
+
+
+def load_model(path: PathLike, model: StateSpaceModel) -> StateSpaceModel:
+    """`model`, with the values that were tuned along with the filter in this file."""
+    with reading(path, "a saved filter"):
+        document = dict(json.loads(Path(path).read_bytes()))
+        values = {name: _decode(x, {}) for name, x in document.get("model", {}).items()}
+    check_header(path, document, "filter")
+    leaves = named_leaves({"model": model})
+    for name, value in values.items():
+        if name not in leaves or leaves[name].shape != value.shape:
+            raise ValueError(f"{path} sets {name}, of shape {value.shape}, which this model lacks")
+    return replace_leaves({"model": model}, {k: jnp.asarray(x) for k, x in values.items()})["model"]
+
+
+def save_state(path: PathLike, state: FilterState, notes: Mapping[str, Any] | None = None) -> None:
+    """Store where a run stands, with any `notes` that JSON can hold."""
+    check_instance("state", state, FilterState, "result.state")
+    _write(path, "state", state, notes=dict(notes or {}))
+
+
+def load_state(path: PathLike) -> FilterState:
+    return read_document(path, "state")["state"]
+
+
+def save_target(path: PathLike, target: Covariance, names: Sequence[str] | None = None) -> None:
+    """Store a target covariance, or a stack of them, and the names of its components."""
+    value = target if isinstance(target, LowRankCovariance) else np.asarray(target, float)
+    _write(path, "target", value, names=None if names is None else list(names))

@@ -1,0 +1,138 @@
+"""A run's result as a labelled dataset, and that dataset in files."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import metrics
+from ..assimilation import Result
+from ..checks import check_shape
+from .files import PathLike, check_header, check_output, header, reading, versions
+from .series import METADATA
+from .tables import open_netcdf, sniff
+from .writing import TEXT_SUFFIXES, as_attributes, write_netcdf, write_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RESULT_SUFFIXES = (*TEXT_SUFFIXES, ".nc")
+PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def labels(names: Sequence[str] | None, prefix: str, size: int) -> list[str]:
+    if names is not None and len(names) != size:
+        raise ValueError(f"there are {len(names)} names for {size} components")
+    return [f"{prefix}{index}" for index in range(size)] if names is None else list(names)
+
+
+def to_xarray(
+    result: Result,
+    *,
+    names: Sequence[str] | None = None,
+    observed_names: Sequence[str] | None = None,
+    times: ArrayLike | None = None,
+    observations: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> "xr.Dataset":
+    """One run as a dataset over `time`, `component` and `observed`.
+
+    A result that kept its ensembles also gets quantiles and, with a truth, CRPS and ranks.
+
+    Args:
+        names, observed_names: Labels, such as those of the model.
+        times: Labels such as dates, in place of the model's times.
+        settings: Stored as JSON.
+    """
+    import xarray as xr
+
+    check_shape("the mean of one run's result", result.mean.shape, "cycles", "state")
+    state, observed = ("time", "component"), ("time", "observed")
+    variables: dict[str, tuple] = {"mean": (state, result.mean), "spread": (state, result.spread)}
+    coordinates = {
+        "time": np.asarray(result.time if times is None else times),
+        "component": labels(names, "x", result.mean.shape[1]),
+        "observed": labels(observed_names, "y", result.innovation.shape[1]),
+    }
+    if result.ensembles is not None:
+        levels = np.array(PROBABILITIES)
+        quantiles = metrics.quantiles(result.ensembles, levels, result.weights)
+        variables["quantiles"] = (*state, "probability"), quantiles
+        coordinates["probability"] = levels
+    if truth is not None:
+        variables["truth"] = state, truth
+        if result.ensembles is not None:
+            variables["crps"] = state, metrics.crps(result.ensembles, truth, result.weights)
+            variables["ranks"] = state, metrics.ranks(result.ensembles, truth, result.weights)
+    if observations is not None:
+        variables["observation"] = observed, np.reshape(observations, result.innovation.shape)
+    for name in ("innovation", "innovation_variance"):
+        variables[name] = observed, getattr(result, name)
+    variables["log_likelihood"] = "time", result.log_likelihoods
+    for name in ("effective_size", "gamma", "mu", "target_index", "status"):
+        variables[name] = "time", getattr(result, name)
+
+    notes = {"members": len(result.state.ensemble), "settings": settings or {}}
+    attributes = as_attributes({**header("result"), **notes, "versions": versions()})
+    arrays = {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()}
+    return xr.Dataset(arrays, coordinates, attributes)
+
+
+def save_result(path: PathLike, dataset: "xr.Dataset") -> None:
+    """Write the dataset of `to_xarray` atomically, as NetCDF (.nc), CSV or TSV."""
+    check_output(path, RESULT_SUFFIXES)
+    check_header("the dataset", dataset.attrs, "result")
+    if Path(path).suffix.lower() == ".nc":
+        return write_netcdf(path, dataset)
+    columns = {"time": dataset["time"].values}
+    for name, variable in dataset.data_vars.items():
+        variable = variable.transpose("time", ...)
+        axes = [variable[axis].values for axis in variable.dims[1:]]
+        for index in np.ndindex(variable.shape[1:]):
+            label = "_".join(
+                [str(name), *(str(axis[k]) for axis, k in zip(axes, index, strict=True))]
+            )
+            label += "_" * (label in columns)  # As for innovation_variance_x and a name variance_x.
+            columns[label] = variable.values[(slice(None), *index)]
+    layout = {
+        "variables": {n: [v.transpose("time", ...).dims, v.dtype.name] for n, v in dataset.items()},
+        "coordinates": {n: c.values for n, c in dataset.coords.items() if n != "time"},
+        "time": dataset["time"].dtype.name,
+    }
+    write_table(path, columns, {**dataset.attrs, "layout": layout})
+
+
+def load_result(path: PathLike) -> "xr.Dataset":
+    """Open a file of `save_result`, or of `sweep`."""
+    if sniff(path) == "netcdf":
+        dataset = open_netcdf(path)
+        check_header(path, dataset.attrs, "result", "sweep")
+        return dataset
+
+    import pandas as pd
+    import xarray as xr
+
+    with reading(path, "a result of fetpf"):
+        separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
+        frame = pd.read_csv(
+            path, sep=separator, float_precision="round_trip", dtype={METADATA: str}
+        )
+        if METADATA not in frame:
+            raise ValueError(f"it has no {METADATA} column")
+        attributes = json.loads(frame[METADATA].dropna().iloc[0])
+    check_header(path, attributes, "result")
+    with reading(path, "a result of fetpf"):
+        layout, variables, column = attributes.pop("layout"), {}, 1
+        for name, (axes, dtype) in layout["variables"].items():
+            shape = [len(layout["coordinates"][axis]) for axis in axes[1:]]
+            values = frame.iloc[:, column : column + int(np.prod(shape))].to_numpy(dtype)
+            variables[name] = axes, values.reshape(-1, *shape)
+            column += values.shape[1]
+        if column != frame.shape[1] - 1:
+            raise ValueError("columns have been added or removed")
+        times = frame["time"].to_numpy().astype(layout["time"])
+        return xr.Dataset(variables, {"time": times, **layout["coordinates"]}, attributes)

@@ -1,0 +1,164 @@
+"""Observations with their times, from a table."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from .dialect import Dialect, simplify
+from .files import PathLike
+from .tables import Table, read_table
+
+TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
+
+TRUTH_PREFIX = "true_"
+METADATA = "metadata"
+
+_TIME_NAMES = {"time", "t", "date", "datetime", "date time", "timestamp", "year", "month", "day"}
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
+_MONTHS = {"month": 1, "year": 12}
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """What `read_observations` found.
+
+    Attributes:
+        values: The observations, with NaN where missing.
+        names: Those of their columns.
+        times: Increasing numbers or dates, or None if the table has no column of them.
+        truth: The columns named `true_` and a component of the state, if all were there.
+        lines: Where each row is in the file.
+    """
+
+    values: Float[np.ndarray, "cycles observed"]
+    names: list[str]
+    times: np.ndarray | None
+    truth: Float[np.ndarray, "cycles state"] | None
+    lines: Sequence[int]
+
+    def elapsed(self, unit: TimeUnit = "day", origin: np.datetime64 | None = None) -> np.ndarray:
+        """The times as numbers. Dates count from `origin`, by default the first of them."""
+        if self.times is None:
+            raise ValueError("this series has no times")
+        if self.times.dtype.kind != "M":
+            return self.times
+        origin = self.times[0] if origin is None else origin
+        if unit in _SECONDS:
+            return (self.times - origin) / np.timedelta64(_SECONDS[unit], "s")
+        return (_months(self.times) - _months(np.asarray(origin))) / _MONTHS[unit]
+
+
+def _months(dates: np.ndarray) -> np.ndarray:
+    """Calendar months since 1970, so that the firsts of months are whole numbers."""
+    month = dates.astype("datetime64[M]")
+    start, end = month.astype(dates.dtype), (month + np.timedelta64(1, "M")).astype(dates.dtype)
+    return month.astype(int) + (dates - start) / (end - start)
+
+
+def time_column(table: Table, name: str | None = None, taken: Sequence[int] = ()) -> int | None:
+    if name is not None:
+        return table.require([name])[0]
+    free = [column for column in range(len(table.columns)) if column not in taken]
+    named = [k for k in free if simplify(table.name(k).split("(")[0]) in _TIME_NAMES]
+    found = named or [column for column in free if table.holds_dates(column)]
+    if len(found) > 1:
+        raise ValueError(
+            f"{table.path}: any of {table.listing(found)} could be the time; choose with --time"
+        )
+    return found[0] if found else None
+
+
+def value_columns(table: Table, time: int | None) -> list[int]:
+    """All but the time, a truth, our own metadata, and columns without a name or content."""
+
+    def is_value(column: int) -> bool:
+        name = simplify(table.name(column))
+        if table.names is None:
+            return any(str(cell).strip() for cell in table.columns[column])
+        return name not in ("", METADATA, "unnamed: 0") and not name.startswith("true ")
+
+    return [column for column in range(len(table.columns)) if column != time and is_value(column)]
+
+
+def _read_times(table: Table, column: int) -> np.ndarray:
+    if table.holds_dates(column):
+        times = table.dates(column)
+    else:
+        times = table.numbers([column], complete=True)[:, 0]
+        month, day = times // 100 % 100, times % 100
+        compact = (times > 15e6) & (times < 22e6) & (times % 1 == 0)
+        if np.all(compact & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)):
+            texts = [str(int(time)) for time in times]  # Dates such as 20240131.
+            columns = [texts if k == column else c for k, c in enumerate(table.columns)]
+            times = dataclasses.replace(table, columns=columns).dates(column)
+    if (wrong := np.flatnonzero(~(times[1:] > times[:-1]))).size:
+        row = wrong[0] + 1
+        fault = "repeats" if times[row] == times[row - 1] else "goes backwards"
+        cells = table.columns[column]
+        raise ValueError(
+            f"{table.place(column, row)}: the time {fault} ({cells[row]} after {cells[row - 1]}); "
+            "times must increase"
+        )
+    return times
+
+
+def _with_gaps(table: Table, series: Series) -> Series:
+    """Without times, an empty row shifts all later ones, so it matters what it means."""
+    if not table.gaps or table.dialect.empty_rows == "skip":
+        return series
+    if table.dialect.empty_rows is None:
+        raise ValueError(
+            f"{table.path}, row {table.gaps[0]}: an empty row could be a missing observation or "
+            "spacing; give --empty-rows missing or --empty-rows skip"
+        )
+    before = np.searchsorted(table.lines, table.gaps)
+    values, truth = (
+        None if x is None else np.insert(x, before, np.nan, axis=0)
+        for x in (series.values, series.truth)
+    )
+    return dataclasses.replace(
+        series, values=values, truth=truth, lines=sorted([*table.lines, *table.gaps])
+    )
+
+
+def read_observations(
+    path: PathLike,
+    columns: Sequence[str] | None = None,
+    *,
+    time: str | None = None,
+    expected: Sequence[str] | None = None,
+    state_names: Sequence[str] | None = None,
+    dialect: Dialect | None = None,
+) -> Series:
+    """Read a series from CSV, TSV, xlsx, NetCDF or .npy.
+
+    Args:
+        columns: The observed components, in the model's order. By default the `expected` ones if the
+            table has any of them, and otherwise all its columns.
+        time: The column of times. By default one of dates, or with a name such as time or year.
+        expected, state_names: A model's `observed_names`, and its `names` to look for a truth.
+    """
+    table = read_table(path, dialect)
+    if columns is None and expected and any(k is not None for k in table.find(expected)):
+        columns = expected
+    chosen = (
+        [] if columns is None else table.require([columns] if isinstance(columns, str) else columns)
+    )
+    clock = time_column(table, time, chosen)
+    chosen = chosen or value_columns(table, clock)
+    if not chosen:
+        raise ValueError(f"{path} has no column of observations beside {table.listing()}")
+
+    truth_names = [TRUTH_PREFIX + name for name in state_names or ()]
+    has_truth = truth_names and None not in table.find(truth_names)
+    series = Series(
+        table.numbers(chosen),
+        [table.name(column) for column in chosen],
+        None if clock is None else _read_times(table, clock),
+        table.numbers(table.require(truth_names)) if has_truth else None,
+        table.lines,
+    )
+    return series if clock is not None else _with_gaps(table, series)
