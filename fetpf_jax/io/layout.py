@@ -23,9 +23,9 @@ def _find_header(path: PathLike, grid: Grid, dialect: Dialect) -> tuple[list[str
     """The names, and the index of the first row of data."""
     rows = [(i, cells) for i, (_, cells) in enumerate(grid[:_HEAD]) if not _is_blank(cells)]
     plain = [(i, cells) for i, cells in rows if not _is_comment(cells)]
-    body = [cells for _, cells in plain[len(plain) // 2 :]]
+    body = [cells for _, cells in reversed(plain) if any(map(is_value, cells))]
     if not body:
-        raise ValueError(f"{path} has no rows of data")
+        raise ValueError(f"{path} has no rows of numbers; check --delimiter and --header-row")
     width = collections.Counter(map(len, body)).most_common(1)[0][0]
 
     def is_text(cell: str) -> bool:
@@ -33,7 +33,6 @@ def _find_header(path: PathLike, grid: Grid, dialect: Dialect) -> tuple[list[str
 
     columns = zip(*(cells for cells in body if len(cells) == width), strict=True)
     valued = [k for k, column in enumerate(columns) if any(map(is_value, column))]
-    valued = valued or list(range(width))
 
     def is_data(cells: list[str]) -> bool:
         return len(cells) > valued[-1] and not any(is_text(cells[k]) for k in valued)
@@ -45,7 +44,7 @@ def _find_header(path: PathLike, grid: Grid, dialect: Dialect) -> tuple[list[str
 
     first = next((i for i, cells in plain if is_data(cells)), None)
     if first is None:
-        raise ValueError(f"{path} has no rows of numbers; check --delimiter and --header-row")
+        raise ValueError(f"{path} has text in every row of numbers; give --header-row")
     above = [(i, cells) for i, cells in plain if i < first]
     headers = [(i, cells) for i, cells in above if is_header(cells)]
     if len(headers) > 1 and all(map(_UNIT.fullmatch, headers[-1][1])):

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..checks import check_count, check_shape
 from ..ensemble import Ensemble, State, anomalies, as_ensemble
 from ..fields import Domain, parameter
-from ..linalg import matmul, round_off, safe_divide
+from ..linalg import matmul, round_off, safe_divide, safe_sqrt
 from .estimators import Shrinkage
 from .targets import Targets
 
@@ -51,7 +51,7 @@ class LearnedShrinkage(eqx.Module):
                 f"components, got {size}; tune a low-rank or diagonal target instead"
             )
         triangle = size * (size + 1) // 2
-        sizes = [size + 1 + triangle, *[width] * depth]
+        sizes = [3 * size + 1 + triangle, *[width] * depth]
         layers = []
         for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
             linear = eqx.nn.Linear(inputs, outputs, key=jax.random.fold_in(key, index))
@@ -71,14 +71,19 @@ class LearnedShrinkage(eqx.Module):
         position = (forecast.mean(axis=0) - self.centre) / self.scale
         log_spread = jnp.log(variance + round_off(forecast)) / 2
 
-        hidden = jnp.concatenate([position, log_spread[None] + 2, shape[lower]])
+        identity = jnp.eye(size, dtype=forecast.dtype)
+        unit = scaled * safe_divide(1.0, safe_sqrt(variance), round_off(forecast))
+        skewness = jnp.mean(unit * jnp.mean(unit**2, axis=1, keepdims=True), axis=0)
+        # The entries of the shape say little about its thin directions; these logarithms do.
+        widths = jnp.log(jnp.diag(jnp.linalg.cholesky(shape + 1e-4 * identity))) + 1
+
+        hidden = jnp.concatenate([position, log_spread[None] + 2, shape[lower], widths, skewness])
         for weight, bias in self.layers[:-1]:
             hidden = jax.nn.silu(jnp.sum(weight * hidden, axis=1) + bias)
         weight, bias = self.layers[-1]
         outputs = 4 * jnp.tanh((jnp.sum(weight * hidden, axis=1) + bias) / 4)
         gamma, mixture = jax.nn.sigmoid(outputs[0] + 1), jax.nn.sigmoid(outputs[1] - 1)
 
-        identity = jnp.eye(size, dtype=forecast.dtype)
         deformation = jnp.zeros_like(identity).at[lower].set(outputs[_SCALAR_OUTPUTS:])
         deformation = jnp.where(identity == 1, jnp.exp(deformation / 2), deformation)
         root = targets[0].colour(jnp.eye(targets[0].white_size, dtype=forecast.dtype)) / self.scale

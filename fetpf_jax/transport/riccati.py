@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, Scalar
 from ..linalg import Square, matmul, round_off
 from ..status import Status, StatusCode, require
 
-_MAX_DOUBLINGS = 40
+_MAX_DOUBLINGS, _MAX_ROUNDS = 40, 4
+_SHIFT = 0.5  # Of the Cayley transform, near the middle of the spectrum.
 
 
 def riccati_correction(plan: Square, weights: Float[Array, " size"]) -> tuple[Square, StatusCode]:
@@ -28,47 +29,67 @@ def riccati_correction(plan: Square, weights: Float[Array, " size"]) -> tuple[Sq
     return correction, require(residual <= round_off(plan) ** 0.5, Status.RICCATI_NOT_CONVERGED)
 
 
-@jax.custom_jvp
-def _solve(drift: Square, deficit: Square) -> tuple[Square, Scalar]:
-    """Structure-preserving doubling after a Cayley transform. Returns the relative residual too."""
+def _defect(drift: Square, deficit: Square, solution: Square) -> Square:
+    half = matmul(drift + solution / 2, solution)
+    return deficit - half - half.T
+
+
+def _doubling(drift: Square, deficit: Square, goal: Scalar) -> Square:
+    """Structure-preserving doubling after a Cayley transform: the iterate of least defect."""
     size = len(drift)
     identity = jnp.eye(size, dtype=drift.dtype)
-    scale = 1 + jnp.max(deficit)
 
-    def residual(solution: Square) -> Scalar:
-        half = matmul(drift + solution / 2, solution)
-        return jnp.max(jnp.abs(half + half.T - deficit)) / scale
+    def error(solution: Square) -> Scalar:
+        return jnp.max(jnp.abs(_defect(drift, deficit, solution)))
 
     def unfinished(carry: tuple) -> Array:
-        *_, error, count = carry
-        return (error > 16 * round_off(drift)) & (count < _MAX_DOUBLINGS)
+        *_, least, count = carry
+        return (least > goal) & (count < _MAX_DOUBLINGS)
 
     def double(carry: tuple) -> tuple:
-        step, dual, solution, error, count = carry
+        step, dual, solution, best, least, count = carry
         both = jnp.linalg.solve(identity + matmul(dual, solution), jnp.hstack([step, dual]))
         advanced = matmul(step, both)
-        better = solution + matmul(step.T, matmul(solution, both[:, :size]))
-        better = (better + better.T) / 2
-        new_error = residual(better)
+        solution += matmul(step.T, matmul(solution, both[:, :size]))
+        solution = (solution + solution.T) / 2
+        dual += matmul(advanced[:, size:], step.T)
+        latest = error(solution)
+        better = latest < least
         # Near round-off, further doublings only amplify it.
-        stalled = (error < 256 * round_off(drift)) & ~(new_error < error / 2)
-        return (
-            advanced[:, :size],
-            dual + matmul(advanced[:, size:], step.T),
-            jnp.where(stalled, solution, better),
-            jnp.where(stalled, error, new_error),
-            jnp.where(stalled, _MAX_DOUBLINGS, count + 1),
-        )
+        count = jnp.where(~better & (least < 64 * goal), _MAX_DOUBLINGS, count + 1)
+        best, least = jnp.where(better, solution, best), jnp.where(better, latest, least)
+        return advanced[:, :size], dual, solution, best, least, count
 
-    shift = 0.5
-    shifted = drift + shift * identity
+    shifted = drift + _SHIFT * identity
     inverse = jnp.linalg.inv(shifted)
     carried = matmul(deficit, inverse.T)
-    core = 2 * shift * jnp.linalg.inv(shifted + carried)
+    core = 2 * _SHIFT * jnp.linalg.inv(shifted + carried)
     solution = matmul(core, carried)
-    start = (identity - core.T, matmul(inverse.T, core), solution, residual(solution), 0)
-    _, _, solution, error, _ = jax.lax.while_loop(unfinished, double, start)
-    return solution, error
+    start = (identity - core.T, matmul(inverse.T, core), solution, solution, error(solution), 0)
+    return jax.lax.while_loop(unfinished, double, start)[3]
+
+
+@jax.custom_jvp
+def _solve(drift: Square, deficit: Square) -> tuple[Square, Scalar]:
+    """The solution, and its relative defect.
+
+    Duplicate members can make the plan a permutation, where doubling loses digits. What is missing
+    then solves an equation of the same form, so a further round recovers it.
+    """
+    scale = 1 + jnp.max(deficit)
+    goal = 16 * round_off(drift) * scale
+
+    def unfinished(carry: tuple) -> Array:
+        _, defect, rounds = carry
+        return (jnp.max(jnp.abs(defect)) > 2 * goal) & (rounds < _MAX_ROUNDS)
+
+    def refine(carry: tuple) -> tuple:
+        solution, defect, rounds = carry
+        solution += _doubling(drift + solution, defect, goal)
+        return solution, _defect(drift, deficit, solution), rounds + 1
+
+    solution, defect, _ = jax.lax.while_loop(unfinished, refine, (0 * deficit, deficit, 0))
+    return solution, jnp.max(jnp.abs(defect)) / scale
 
 
 @_solve.defjvp

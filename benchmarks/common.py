@@ -1,0 +1,72 @@
+"""What the benchmarks share. Each prints Markdown tables, as the docs hold them."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import jax
+import numpy as np
+
+from fetpf_jax.cli.app import configure_jax
+
+configure_jax()
+ROOT = Path(__file__).parents[1]
+CORES = jax.device_count()
+
+
+def key(seed):
+    return jax.random.key(seed)
+
+
+def table(header, rows):
+    """Prints each row as soon as it is known."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.3f}"
+
+
+def verdict(met):
+    return "met" if met else "**missed**"
+
+
+def seconds(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def side_by_side(*measures, repeats=3):
+    """The median of each measure. They take turns, so that a noisy machine treats them alike."""
+    return np.median([[measure() for measure in measures] for _ in range(repeats)], axis=0)
+
+
+def fetpf(line):
+    """What a command prints in a process of its own, with its wall time and its peak memory."""
+    start = time.perf_counter()
+    command = [sys.executable, "-m", "fetpf_jax", *line.split(), "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        printed = json.loads(process.stdout.read())
+        megabytes = os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+    return printed | {"wall_seconds": time.perf_counter() - start, "megabytes": megabytes}
+
+
+def main(*sections):
+    """Runs the sections that the command line names, or all."""
+    known = {section.__name__: section for section in sections}
+    if not set(sys.argv[1:]) <= set(known):
+        sys.exit(f"the sections are {', '.join(known)}")
+    print(
+        f"{CORES} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+    for name in sys.argv[1:] or known:
+        known[name]()

@@ -1,0 +1,147 @@
+"""Lorenz '96: `python benchmarks/localization.py [SECTION ...]`.
+
+The section `dapper` needs DAPPER_PYTHON: the interpreter of an environment that has DAPPER.
+"""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+from common import ROOT, fetpf, key, main, mean_and_error, side_by_side, table, verdict
+
+import fetpf_jax as fj
+
+MODEL = fj.lorenz96()
+
+
+def near(radius, max_radius=None):
+    return fj.Localization(MODEL.geometry, radius, max_radius or radius)
+
+
+def score(filter, members, model=MODEL):
+    scores = fj.twin_experiment(
+        key(1), filter, model, members, runs=10, cycles=1500, spinup=200, throw=False
+    )
+    return scores.rmse_time_mean
+
+
+def target():
+    return fj.climatology(fj.free_run(key(0), MODEL))
+
+
+def fixed():
+    cases = [
+        (
+            "LETKF, N = 7, radius 4, inflation 1.04, rotation",
+            fj.LETKF(near(4), 1.04, True),
+            7,
+            0.24,
+        ),
+        ("LETPF, N = 30, radius 2, tau 0.1", fj.LETPF(near(2), 0.1), 30, 0.30),
+        ("LETPF, N = 30, radius 1.5, tau 0.1", fj.LETPF(near(1.5), 0.1), 30, 0.30),
+        ("LETPF, N = 30, radius 2, tau 0.14", fj.LETPF(near(2), 0.14), 30, 0.30),
+        *(
+            (
+                f"LFETPF, N = 10, M = 100, alpha 1.1, radius {r}",
+                fj.LFETPF(near(r), target(), 100, 1.1),
+                10,
+                0.46 if r == 2 else 1,
+            )
+            for r in (1, 2, 3)
+        ),
+    ]
+
+    def measure(name, filter, members, limit):
+        runs = score(filter, members)
+        return name, mean_and_error(runs), f"{runs.max():.2f}", limit, verdict(runs.mean() <= limit)
+
+    table(
+        ["Filter", "Time-mean RMSE", "Worst run", "At most", ""], (measure(*case) for case in cases)
+    )
+
+
+def tuned_row(name, filter, members, parameters, model, steps):
+    tuned = fj.tune(
+        key(0), filter, model, members, parameters, steps=steps, runs=8, score_cycles=16
+    )
+    settings = [
+        f"{path.split('.')[-1]} {float(x):.3g}" for path, x in tuned.values.items() if x.ndim == 0
+    ]
+    runs = score(tuned.filter, members, model)
+    return name, ", ".join(settings), mean_and_error(runs), f"{np.median(runs):.3f}"
+
+
+def tuned():
+    filter = fj.LFETPF(near(2, 5), target(), 100, 1.1, shrinkage=fj.FixedGamma(0.5))
+    row = tuned_row(
+        "LFETPF, N = 10", filter, 10, ["inflation", "gamma", "radius", "target"], MODEL, 400
+    )
+    table(["Filter", "Tuned", "Time-mean RMSE", "Median run"], [row])
+
+
+def log_abs(state):
+    return jnp.log(jnp.abs(state))
+
+
+def nonlinear():
+    """The logarithm of each variable's absolute value is observed, with variance 0.16."""
+    model = dataclasses.replace(MODEL, observation=fj.GaussianObservation(log_abs, 0.16))
+    synthetic = fj.LFETPF(near(2, 5), target(), 100, 1.2, shrinkage=fj.FixedGamma(0.3))
+    cases = [
+        ("LETKF", fj.LETKF(near(2, 5), 1.1, True), 20, ["inflation", "radius"]),
+        ("LETPF", fj.LETPF(near(1.5, 5), 0.25), 20, ["rejuvenation", "radius"]),
+        ("LFETPF", synthetic, 20, ["inflation", "gamma", "radius"]),
+    ]
+    table(
+        ["Filter, N = 20", "Tuned", "Time-mean RMSE", "Median run"],
+        (tuned_row(*case, model, 150) for case in cases),
+    )
+
+
+def dapper():
+    """One run in one process each."""
+    if "DAPPER_PYTHON" not in os.environ:
+        sys.exit("set DAPPER_PYTHON to the interpreter of an environment that has DAPPER")
+    command = [os.environ["DAPPER_PYTHON"], ROOT / "benchmarks/dapper_letkf.py", "500"]
+
+    def theirs():
+        return json.loads(subprocess.check_output(command).splitlines()[-1])["seconds_per_cycle"]
+
+    def ours():
+        filter = fj.LETKF(near(4), 1.04, True)
+        return fj.twin_experiment(key(0), filter, MODEL, 7, runs=1, cycles=5000).run_seconds / 5000
+
+    slow, fast = 1 / side_by_side(theirs, ours)
+    row = f"{slow:.0f}", f"{fast:.0f}", f"{fast / slow:.0f}", verdict(fast >= 30 * slow)
+    table(["DAPPER, cycles/s", "This, cycles/s", "Ratio", "At least 30"], [row])
+
+
+def scaling():
+    filters = {
+        "LETKF, N = 7": "letkf --members 7 --radius 4 --inflation 1.04 --rotate",
+        "LETPF, N = 30": "letpf --members 30 --radius 1.5 --rejuvenation 0.1",
+        "LFETPF, N = 10": "lfetpf --members 10 --radius 2 --inflation 1.1 --target diagonal",
+    }
+
+    def measure(name, size):
+        protocol = "--runs 10 --cycles 40 --spinup 25"
+        printed = fetpf(
+            f"run --model lorenz96 --set size={size} {protocol} --filter {filters[name]}"
+        )
+        figures = (
+            f"{printed['run_seconds']:.2f}",
+            f"{printed['megabytes']:.0f}",
+            f"{printed['rmse_time_mean']:.3f}",
+        )
+        return name, f"{size:,}", *figures
+
+    rows = (measure(name, size) for name in filters for size in (400, 4000, 40_000))
+    table(["Filter", "n", "Run time, s", "Peak memory, MB", "Time-mean RMSE"], rows)
+
+
+if __name__ == "__main__":
+    main(fixed, tuned, nonlinear, scaling, dapper)

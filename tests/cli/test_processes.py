@@ -1,0 +1,59 @@
+"""What only real processes show: signals, terminals and several hosts."""
+
+import os
+import pty
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import xarray as xr
+
+import fetpf_jax as fj
+
+SWEEP = "sweep --grid inflation=1.2,1.3,1.4 --runs 5 --cycles 4000 --batch 1"
+
+
+def start(line, devices, **streams):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "TERM": "xterm"}
+    return subprocess.Popen(
+        [sys.executable, "-m", "fetpf_jax", *line.split()], env=environment, **streams
+    )
+
+
+def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
+    reader, terminal = pty.openpty()
+    with start("run --cycles 10000000", 2, stderr=terminal) as process:
+        os.close(terminal)
+        try:
+            shown = b""
+            while b"0%" not in shown:
+                shown += os.read(reader, 4096)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=5) == 130
+        finally:
+            process.kill()
+    assert b"Traceback" not in shown + os.read(reader, 65536)
+
+
+def test_a_killed_sweep_and_one_on_two_hosts_give_the_single_processs_numbers(fetpf, folder):
+    fetpf(f"{SWEEP} -o single.nc")
+    with start(f"{SWEEP} -o killed.nc", 1) as process:
+        while process.poll() is None and not (folder / "killed.nc").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert 0 < (fj.load_result("killed.nc")["status"] == 0).sum() < 15
+    fetpf(f"{SWEEP} -o killed.nc")
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+    hosts = [start(f"{SWEEP} -o shared.nc {flags} --process-id {number}", 1) for number in (0, 1)]
+    try:
+        assert [host.wait(timeout=240) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for name in ("killed.nc", "shared.nc"):
+        xr.testing.assert_identical(fj.load_result(name), fj.load_result("single.nc"))

@@ -1,0 +1,55 @@
+import json
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """One analysis of each filter, from a separate NumPy and POT implementation."""
+
+    def arrays(fields):
+        return {key: np.array(x) if isinstance(x, list) else x for key, x in fields.items()}
+
+    return json.loads((ROOT / "tests/data/one-analysis.json").read_text(), object_hook=arrays)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty working directory."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def fetpf(folder, capsys):
+    """Runs a command line in this process, and returns what it printed."""
+    import shlex
+
+    from fetpf_jax.cli.app import execute
+
+    def run(line, code=0):
+        capsys.readouterr()
+        returned = execute(shlex.split(line))
+        printed = capsys.readouterr()
+        assert returned == code, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_programs():
+    """Thousands of compiled programs would exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()

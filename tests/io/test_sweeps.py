@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import key
+
+import fetpf_jax as fj
+from fetpf_jax.experiments import grid
+from fetpf_jax.io.sweeps import summarise
+
+GRID = {"inflation": [1.0, 1.1], "noise": [1e3, 1e4, 1e5]}
+PROTOCOL = {"runs": 3, "cycles": 30, "spinup": 5, "seed": 4, "batch": 2}
+
+
+def setup(inflation, noise, members=4):
+    return fj.ETKF(inflation), fj.local_level(observation_variance=noise), members
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_halfway(done, total):
+    if done > total / 2:
+        raise Stop
+
+
+def test_points_equal_single_experiments_and_only_sizes_compile_anew(monkeypatch):
+    engines, engine = [], grid.Engine
+    monkeypatch.setattr(grid, "Engine", lambda *arguments: engines.append(1) or engine(*arguments))
+    dataset = fj.sweep(setup, GRID | {"members": [4, 6]}, **PROTOCOL)
+    assert len(engines) == 2
+    assert dataset["rmse"].dims == ("inflation", "noise", "members", "run")
+    alone = fj.twin_experiment(key(4), *setup(1.1, 1e4, 6), runs=3, cycles=30, spinup=5)
+    np.testing.assert_allclose(dataset["rmse"].sel(inflation=1.1, noise=1e4, members=6), alone.rmse)
+    assert json.loads(dataset.attrs["settings"])["cycles"] == 30
+
+
+def test_an_interrupted_sweep_resumes_to_the_same_numbers(folder):
+    with pytest.raises(Stop):
+        fj.sweep(setup, GRID, **PROTOCOL, path="sweep.nc", progress=stop_halfway)
+    partial = fj.load_result("sweep.nc")
+    assert (partial["status"] == 0).sum() == 8
+    partial["spread"][0, 0, 0] = -1  # Shows that finished runs are not done again.
+    partial.to_netcdf("sweep.nc", engine="h5netcdf")
+    resumed = fj.sweep(setup, GRID, **PROTOCOL, path="sweep.nc")
+    xr.testing.assert_equal(resumed["rmse"], fj.sweep(setup, GRID, **PROTOCOL)["rmse"])
+    xr.testing.assert_identical(resumed, fj.load_result("sweep.nc"))
+    assert resumed["spread"][0, 0, 0] == -1
+
+
+def test_resuming_with_other_settings_is_refused(folder):
+    def scaled(gain):
+        model = fj.StateSpaceModel(
+            lambda key, x, t0, t1: gain * x, fj.local_level().observation, initial=fj.Gaussian(0, 1)
+        )
+        return lambda inflation, noise: (fj.ETKF(inflation), model, 4)
+
+    fj.sweep(scaled(0.9), GRID, **PROTOCOL, path="sweep.nc")
+    fj.sweep(scaled(0.9), GRID, **PROTOCOL, path="sweep.nc")
+    before = (folder / "sweep.nc").read_bytes()
+    for build, axes, changes, named in [
+        (scaled(0.9), GRID, {"seed": 5}, "seed"),
+        (scaled(0.9), GRID | {"noise": [1.0]}, {}, "grid"),
+        (scaled(0.9), dict(reversed(GRID.items())), {}, "order of the grid"),
+        (scaled(0.8), GRID, {}, "gain"),
+        (setup, GRID, {}, "model.dynamics"),
+    ]:
+        with pytest.raises(ValueError, match=f"other settings .*{named}"):
+            fj.sweep(build, axes, **PROTOCOL | changes, path="sweep.nc")
+    assert (folder / "sweep.nc").read_bytes() == before
+
+
+def test_failed_runs_are_counted_and_shown():
+    dataset = fj.sweep(setup, GRID | {"inflation": [1.0, 1e300]}, **PROTOCOL)
+    assert summarise(dataset)["failed_runs"].values.tolist() == [[0] * 3, [3] * 3]
+    assert "9 failed runs" in fj.plot(dataset).get_suptitle()
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ({"run": [1]}, "cannot name"),
+        ({"a": []}, "list of values"),
+        ({"a": [1, 1]}, "repeats"),
+        ({"a": [1, "b"]}, "all numbers"),
+    ],
+)
+def test_bad_grids(axes, message):
+    with pytest.raises(ValueError, match=message):
+        fj.sweep(setup, axes)

@@ -1,0 +1,83 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import check_derivatives, key
+from scipy.integrate import solve_ivp
+
+import fetpf_jax as fj
+
+
+def forced(time, state):
+    return jnp.stack([state[1], jnp.cos(time) - state[0]])
+
+
+def test_lorenz63_reference(reference):
+    dynamics, expected = fj.lorenz63().dynamics, reference["forecast_after_12_rk4_steps_of_0.01"]
+    advance = jax.vmap(dynamics, (None, 0, None, None))
+    for call in (advance, jax.jit(advance)):
+        np.testing.assert_allclose(
+            call(key(), reference["forecast"], 6.0, 6.12), expected, atol=1e-9
+        )
+
+
+def test_lorenz96_is_the_printed_equation():
+    x = np.random.default_rng(0).normal(size=7)
+    expected = [(x[(i + 1) % 7] - x[i - 2]) * x[i - 1] - x[i] + 5 for i in range(7)]
+    np.testing.assert_allclose(fj.lorenz96(7, forcing=5).dynamics.vector_field(0, x), expected)
+
+
+@pytest.mark.parametrize("end", [1.003, 1.5, 21.0])
+def test_rk4_with_traced_times_agrees_with_scipy(end):
+    found = jax.jit(lambda end: fj.RK4(forced, 0.01)(None, jnp.ones(2), 1.0, end))(end)
+    expected = solve_ivp(forced, (1, end), [1, 1], "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_rk4_derivatives_with_traced_times_and_a_closure():
+    def loss(arguments):
+        state, rate, end = arguments
+        return fj.RK4(lambda t, x: rate * forced(t, x), 0.05)(None, state, 0.0, end).sum()
+
+    check_derivatives(loss, (np.ones(2), 0.7, 2.02))
+
+
+def test_a_long_gap_costs_only_its_own_steps():
+    calls = []
+
+    def counted(time, state):
+        jax.debug.callback(lambda: calls.append(1))
+        return -state
+
+    observation = fj.GaussianObservation(lambda x: x, 1.0)
+    model = fj.StateSpaceModel(fj.RK4(counted, 1.0), observation)
+    twin = fj.simulate(key(), model, times=[0, 14, 28, 300], initial_state=[1.0])
+    jax.effects_barrier()
+    assert twin.states[0] == 1
+    assert len(calls) == 4 * 301  # One step is computed, and dropped, where no time passes.
+
+
+def test_simulated_noise_has_the_given_variances():
+    twin = fj.simulate(key(), fj.local_level(4.0, 9.0, interval=0.5), 20_000)
+    assert np.var(np.diff(twin.states[:, 0])) == pytest.approx(2, rel=0.05)
+    assert np.var(twin.observations - twin.states) == pytest.approx(9, rel=0.05)
+    assert twin.times[-1] == 10_000
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: fj.RK4(forced, 0), "dt must be a positive"),
+        (lambda: fj.lorenz63(observed=3), "observed must be indices from 0 to 2"),
+        (lambda: fj.lorenz63(sigma="ten"), "sigma must be real"),
+        (lambda: fj.lorenz96(3), "size must be a whole number of at least 4"),
+        (lambda: fj.simulate(key(), fj.lorenz63(), 0), "cycles must be"),
+        (
+            lambda: fj.simulate(key(), fj.StateSpaceModel(forced, fj.lorenz63().observation), 1),
+            "no initial",
+        ),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,41 @@
+import numpy as np
+from helpers import P, key, lorenz_problem
+
+import fetpf_jax as fj
+
+
+def test_a_result_shows_its_numbers():
+    model, twin, ensemble = lorenz_problem(30)
+    result = fj.assimilate(
+        key(), fj.FETPF(P), model, ensemble, twin.observations, keep_ensembles=True
+    )
+    labels = {"names": model.names, "observed_names": model.observed_names}
+    *states, size, gamma, ranks = fj.plot(
+        fj.to_xarray(result, **labels, observations=twin.observations, truth=twin.states)
+    ).axes
+    drawn = {line.get_label(): line.get_ydata() for line in states[0].lines}
+    for label, values in {
+        "observation": twin.observations,
+        "estimate": result.mean,
+        "truth": twin.states,
+    }.items():
+        np.testing.assert_array_equal(drawn[label], values[:, 0])
+    np.testing.assert_array_equal(size.lines[0].get_ydata(), result.effective_size)
+    np.testing.assert_array_equal(gamma.lines[0].get_ydata(), result.gamma)
+    counts = fj.rank_histogram(result.ensembles, twin.states)
+    np.testing.assert_allclose([bar.get_height() for bar in ranks.patches], counts / counts.mean())
+
+
+def test_a_sweep_is_a_heat_map_or_curves():
+    def setup(inflation, noise):
+        return fj.ETKF(inflation), fj.local_level(observation_variance=noise), 4
+
+    dataset = fj.sweep(
+        setup, {"inflation": [1, 1.1, 1.2], "noise": [1, 10, 100]}, runs=2, cycles=9, spinup=0
+    )
+    means = dataset["rmse"].mean("run")
+    np.testing.assert_allclose(fj.plot(dataset).axes[0].images[0].get_array(), means)
+    curves = fj.plot(dataset.isel(inflation=[0, 1])).axes[0].containers
+    np.testing.assert_allclose(
+        [curve.lines[0].get_ydata().astype(float) for curve in curves], means[:2]
+    )

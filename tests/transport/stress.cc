@@ -1,0 +1,71 @@
+// Solves degenerate and invalid problems, to be run under sanitizers. Each plan is checked against
+// the optimality conditions: feasible, and no cycle of reassignments lowers its cost.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <memory>
+#include <random>
+
+#include "simplex.h"
+
+template <typename Real>
+bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slack) {
+  const int k = 1 + random() % (trial % 50 ? 40 : 1000), n = 1 + random() % 25, d = 1 + random() % 4;
+  std::normal_distribution<Real> normal;
+  std::vector<Real> sources(k * d), targets(n * d), weights(k), plan(k * n);
+  for (auto* points : {&sources, &targets}) {
+    for (Real& x : *points) x = trial % 3 ? normal(random) : trial % 4 ? std::round(normal(random)) : 0;
+  }
+  for (Real& w : weights) w = trial % 5 ? std::exp(-Real(random() % 4 ? 1 : 500) * std::abs(normal(random))) : 1;
+  weights[0] = 1;
+  fetpf::Status expected = fetpf::kSuccess;
+  if (trial % 41 == 0) {
+    targets.back() = trial % 2 ? NAN : INFINITY;
+    expected = fetpf::kNonFiniteState;
+  } else if (trial % 43 == 0) {
+    weights.back() = trial % 2 ? NAN : -1;
+    expected = fetpf::kInvalidWeights;
+  }
+  const auto basis = std::make_unique<bool[]>(k * n);
+  const auto status = simplex.Solve({k, n, d}, sources.data(), weights.data(), targets.data(), 100000, plan.data(), basis.get());
+  if (status != fetpf::kSuccess || expected != status) return status == expected && std::isnan(plan[0]);
+  if (std::count(basis.get(), basis.get() + k * n, true) != k + n - 1) return false;
+
+  // shift[a][b] is the cheapest way to move mass from target a to target b.
+  std::vector<double> shift(n * n, INFINITY), columns(n), cost(n);
+  double total = 0;
+  for (Real w : weights) total += w;
+  for (int i = 0; i < k; ++i) {
+    double row = 0;
+    for (int a = 0; a < n; ++a) {
+      cost[a] = 0;
+      for (int e = 0; e < d; ++e) cost[a] += std::pow(double(sources[i * d + e]) - targets[a * d + e], 2);
+    }
+    for (int a = 0; a < n; ++a) {
+      if (plan[i * n + a] < 0) return false;
+      row += plan[i * n + a];
+      columns[a] += plan[i * n + a];
+      for (int b = 0; b < n && plan[i * n + a] > 0; ++b) shift[a * n + b] = std::min(shift[a * n + b], cost[b] - cost[a] + 1e-11);
+    }
+    if (std::abs(row / n - weights[i] / total) > slack) return false;
+  }
+  for (int via = 0; via < n; ++via) {
+    for (int a = 0; a < n; ++a) {
+      for (int b = 0; b < n; ++b) shift[a * n + b] = std::min(shift[a * n + b], shift[a * n + via] + shift[via * n + b]);
+    }
+  }
+  for (int a = 0; a < n; ++a) {
+    if (shift[a * n + a] < 0 || std::abs(columns[a] - 1) > slack) return false;
+  }
+  return true;
+}
+
+int main() {
+  fetpf::Simplex simplex;
+  std::mt19937 random(1);
+  int solved = 0;
+  for (int trial = 0; trial < 2000; ++trial) {
+    solved += Check<double>(simplex, random, trial, 1e-12) + Check<float>(simplex, random, trial, 1e-6);
+  }
+  std::printf("%d", solved);
+}

@@ -1,0 +1,162 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from helpers import check_derivatives
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+from transport_problems import cost_error, marginal_error, problem
+
+import fetpf_jax as fj
+from fetpf_jax.transport import kernel
+
+SOLVERS = {"native": fj.Exact(), "callback": fj.Exact(native=False)}
+solvers = pytest.mark.parametrize("transport", SOLVERS.values(), ids=SOLVERS)
+
+
+def test_the_kernel_is_in_use():
+    assert kernel.fallback_reason() is None
+    program = jax.jit(lambda *x: fj.Exact()(*x)).lower(*problem(0, 6, 3, 2)).as_text()
+    assert "fetpf_transport" in program
+    assert "callback" not in program
+
+
+@solvers
+@pytest.mark.parametrize(
+    ("shape", "count"),
+    [
+        *[(shape, 96) for shape in [(2, 2, 2), (1, 4, 2), (9, 1, 3), (7, 19, 5), (30, 6, 1)]],
+        *[(shape, 48) for shape in [(105, 5, 3), (120, 20, 3), (1000, 5, 3), (2000, 40, 1)]],
+        ((500, 500, 2), 4),
+    ],
+)
+def test_the_cost_is_that_of_pot(transport, shape, count):
+    for seed in range(count):
+        sources, weights, targets = problem(seed, *shape)
+        plan, status = jax.device_get(transport(sources, weights, targets))
+        assert status == 0
+        assert marginal_error(plan, weights) < 1e-12
+        assert cost_error(plan, sources, weights, targets) < 1e-10
+
+
+@solvers
+@given(seed=st.integers(0, 2**31), size=st.sampled_from([1, 3]))
+def test_the_cost_is_that_of_scipy_and_the_mean_is_kept(transport, seed, size):
+    sources, weights, targets = problem(seed, 9, 4, size)
+    plan, _ = transport(sources, weights, targets)
+    cost = cdist(sources, targets, "sqeuclidean")
+    cost /= cost.max() or 1
+    marginals = np.vstack([np.kron(np.eye(9), np.ones(4)), np.kron(np.ones(9), np.eye(4))])
+    best = linprog(cost.ravel(), A_eq=marginals, b_eq=np.r_[4 * weights, np.ones(4)]).fun
+    assert np.sum(plan * cost) == pytest.approx(best, abs=1e-6)
+    moved, scale = transport.move(sources, weights, targets)[0], np.abs(sources).max()
+    np.testing.assert_allclose(moved, plan.T @ sources, atol=1e-12 * scale)
+    np.testing.assert_allclose(moved.mean(axis=0), weights @ sources, atol=1e-12 * scale)
+
+
+@solvers
+@pytest.mark.parametrize("scale", [1e-200, 1e-9, 1e9, 1e200])
+def test_units_do_not_matter(transport, scale):
+    sources, weights, targets = problem(0, 20, 5, 3)
+    expected = transport(sources, weights, targets)[0]
+    np.testing.assert_allclose(
+        transport(scale * sources, weights, scale * targets)[0], expected, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "transport", [*SOLVERS.values(), fj.Sinkhorn()], ids=[*SOLVERS, "sinkhorn"]
+)
+@pytest.mark.parametrize("size", [1, 2])
+def test_bad_problems_get_a_status_and_spare_their_neighbours(transport, size):
+    sources, weights, targets = (np.stack([x] * 7) for x in problem(0, 6, 3, size))
+    sources[1, 2], targets[2, 0] = np.nan, np.inf
+    weights[3, 0], weights[4], weights[5, 1], weights[6, 1] = -0.01, 0, np.nan, np.inf
+    plans, statuses = jax.vmap(transport)(sources, weights, targets)
+    assert statuses.tolist() == [
+        0,
+        *[fj.Status.NON_FINITE_STATE] * 2,
+        *[fj.Status.INVALID_WEIGHTS] * 4,
+    ]
+    assert np.isnan(plans[1:]).all()
+    np.testing.assert_allclose(
+        plans[0], transport(sources[0], weights[0], targets[0])[0], atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_the_pivot_cap_gives_a_status(native):
+    _, status = fj.Exact(native=native, max_pivots=1)(*problem(0, 60, 20, 3))
+    assert status == fj.Status.PIVOT_LIMIT
+
+
+@solvers
+def test_nested_vmap_with_unbatched_arguments(transport):
+    rng = np.random.default_rng(0)
+    sources, weights, targets = (
+        rng.normal(size=(2, 7, 2)),
+        rng.random((3, 7)),
+        rng.normal(size=(4, 2)),
+    )
+    plans, _ = jax.vmap(jax.vmap(transport, (None, 0, None)), (0, None, None))(
+        sources, weights, targets
+    )
+    for i, j in np.ndindex(2, 3):
+        np.testing.assert_array_equal(plans[i, j], transport(sources[i], weights[j], targets)[0])
+
+
+@solvers
+@pytest.mark.parametrize("size", [1, 3])
+def test_derivatives(transport, size):
+    rng = np.random.default_rng(1)
+    arguments = rng.normal(size=(11, size)), rng.random(11), rng.normal(size=(4, size))
+    mix = rng.normal(size=(11, 4))
+    check_derivatives(
+        lambda x: np.sum(transport(*x)[0] * mix) + np.sum(transport.move(*x)[0] ** 3), arguments
+    )
+
+
+@solvers
+def test_the_derivative_at_a_zero_weight_is_the_one_sided_one(transport):
+    rng = np.random.default_rng(2)
+    sources, weights, targets = rng.normal(size=(8, 2)), rng.random(8), rng.normal(size=(3, 2))
+    weights[5], direction = 0, np.eye(8)[5]
+
+    def plan(weights):
+        return transport(sources, weights, targets)[0]
+
+    expected = (plan(weights + 1e-7 * direction) - plan(weights)) / 1e-7
+    np.testing.assert_allclose(jax.jvp(plan, (weights,), (direction,))[1], expected, atol=1e-5)
+
+
+def test_a_metric_is_a_change_of_coordinates():
+    sources, weights, targets = problem(0, 15, 4, 2)
+    plan, _ = fj.Exact(np.diag([1e8, 1e-6]))(sources * [1e4, 1e-3], weights, targets * [1e4, 1e-3])
+    np.testing.assert_allclose(plan, fj.Exact()(sources, weights, targets)[0], atol=1e-12)
+    units = np.array([[2.0, 5.0], [0.0, 0.5]])
+    np.testing.assert_allclose(
+        fj.Exact(units.T @ units)(sources @ units, weights, targets @ units)[0], plan, atol=1e-12
+    )
+
+
+def test_a_missing_kernel_warns_once_and_falls_back(monkeypatch):
+    monkeypatch.setattr(kernel, "load_error", lambda: "it is missing")
+    kernel.ready.cache_clear()
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for shape in [(13, 3, 2), (14, 3, 2)]:
+                arrays = problem(0, *shape)
+                assert cost_error(np.asarray(fj.Exact()(*arrays)[0]), *arrays) < 1e-10
+    finally:
+        kernel.ready.cache_clear()
+    assert ["it is missing" in str(each.message) for each in caught] == [True]
+
+
+def test_wrong_shapes_are_named():
+    with pytest.raises(ValueError, match=r"weights must have shape \(4,\), got \(3,\)"):
+        fj.Exact()(np.ones((4, 2)), np.ones(3), np.ones((2, 2)))
+    with pytest.raises(ValueError, match="GiB"):
+        fj.Exact()(np.ones((10**5, 2)), np.ones(10**5), np.ones((10**5, 2)))
