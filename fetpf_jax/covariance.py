@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .checks import check_shape
 from .fields import Domain, parameter
+from .lapack import cholesky
 from .linalg import matmul
 
 Rows = Float[Array, "rows state"]
@@ -114,10 +114,10 @@ def factorise(covariance: Covariance | AbstractFactor, size: int) -> AbstractFac
         factor = covariance.factor
         scaled = factor / covariance.diagonal[:, None]
         capacitance = jnp.eye(factor.shape[1], dtype=factor.dtype) + matmul(factor.T, scaled)
-        gain = jnp.linalg.solve(capacitance, scaled.T).T
+        _, inverse = cholesky(capacitance)
+        gain = matmul(scaled, matmul(inverse.T, inverse))
         return LowRankFactor(jnp.sqrt(covariance.diagonal), factor, gain)
     array = jnp.asarray(covariance)
     if array.ndim < 2:
         return DiagonalFactor(jnp.broadcast_to(jnp.sqrt(array), size))
-    root = jnp.linalg.cholesky(array)
-    return DenseFactor(root, solve_triangular(root, jnp.eye(size, dtype=root.dtype), lower=True))
+    return DenseFactor(*cholesky(array))

@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from . import lapack
+from .lapack import Square
+from .loops import while_loop
+
 Matrix = Float[Array, "rows columns"]
-Square = Float[Array, "size size"]
 Stack = Float[Array, "stack size size"]
 
 # Below this many multiplications, a fused loop beats a call into a matrix library.
@@ -44,7 +47,7 @@ def reflect(normal: Float[Array, " rows"], matrix: Matrix) -> Matrix:
 
 
 def _spectral_root(matrix: Square) -> tuple[Float[Array, " size"], Square]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     # The root of round-off is far above round-off, and would leak out of the matrix's range.
     noise = 4 * len(matrix) * round_off(matrix) * values[-1]
     return jnp.sqrt(jnp.where(values <= noise, 0, values)), vectors
@@ -65,7 +68,7 @@ def _symmetric_root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tupl
 
 
 def _spectrum_above_one(stack: Stack) -> tuple[Float[Array, "stack 1 size"], Stack]:
-    values, vectors = jnp.linalg.eigh(stack)
+    values, vectors = jax.vmap(lapack.eigh)(stack)
     return jnp.sqrt(jnp.maximum(values, 1))[:, None], vectors
 
 
@@ -90,7 +93,7 @@ def _newton_schulz(stack: Stack) -> Stack:
         return (carry[2] > 0) & (carry[2] < 1 - 8 * round_off(stack))
 
     start = (matrices / scale, identity, jnp.min(1 / scale))
-    return jnp.moveaxis(jax.lax.while_loop(unfinished, refine, start)[1] / jnp.sqrt(scale), -1, 0)
+    return jnp.moveaxis(while_loop(unfinished, refine, start)[1] / jnp.sqrt(scale), -1, 0)
 
 
 @jax.custom_jvp
@@ -113,13 +116,13 @@ def _inverse_roots_jvp(primals: tuple[Stack], tangents: tuple[Stack]) -> tuple[S
 @jax.custom_jvp
 def polar_factor(matrix: Matrix) -> Matrix:
     """The nearest matrix with orthonormal columns to a tall or square one."""
-    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, _, right = lapack.svd(matrix)
     return matmul(left, right)
 
 
 @polar_factor.defjvp
 def _polar_factor_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    left, values, right = jnp.linalg.svd(*primals, full_matrices=False)
+    left, values, right = lapack.svd(*primals)
     noise = len(left) * round_off(values) * values[0]
     change = tangents[0] @ right.T
     inside = left.T @ change
@@ -136,7 +139,7 @@ def leading_basis(matrix: Matrix, rank: int) -> Float[Array, "rows rank"]:
     leading singular values repeat.
     """
     frozen = jax.lax.stop_gradient(matrix)
-    left, values, right = jnp.linalg.svd(frozen, full_matrices=False)
+    left, values, right = lapack.svd(frozen)
     if rank == len(values):
         return left
     change = left.T @ (matrix - frozen) @ right.T * safe_divide(1.0, values[0])  # Zero in value.

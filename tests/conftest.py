@@ -1,3 +1,4 @@
+import gc
 import json
 
 import hypothesis
@@ -8,6 +9,8 @@ from helpers import ROOT
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+gc.freeze()  # The collector would otherwise walk all of JAX, again and again.
+gc.set_threshold(100_000, 20, 100)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )

@@ -76,19 +76,20 @@ def check_derivatives(function, arguments, step=1e-6, tolerance=1e-5):
     def flat(*leaves):
         return function(jax.tree.unflatten(structure, leaves))
 
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    value = jax.jit(flat)
-    forward = jax.jit(lambda directions: jax.jvp(flat, leaves, directions)[1])
+    leaves = [jnp.asarray(leaf, float) for leaf in leaves]
+    forward = jax.jit(lambda leaves, directions: jax.jvp(flat, leaves, directions))
     gradients = jax.jit(jax.grad(flat, range(len(leaves))))(*leaves)
     for index, leaf in enumerate(leaves):
         directions = [jnp.zeros_like(each) for each in leaves]
         directions[index] = rng.normal(size=leaf.shape) * jnp.where(leaf == 0, 1, leaf)
         ahead, behind = (
-            value(*(x + sign * step * d for x, d in zip(leaves, directions, strict=True)))
+            forward(
+                [x + sign * step * d for x, d in zip(leaves, directions, strict=True)], directions
+            )[0]
             for sign in (1, -1)
         )
         expected = (ahead - behind) / (2 * step)
-        for found in (forward(directions), np.vdot(gradients[index], directions[index])):
+        for found in (forward(leaves, directions)[1], np.vdot(gradients[index], directions[index])):
             np.testing.assert_allclose(
                 found, expected, tolerance, tolerance, err_msg=f"leaf {index}"
             )

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from ..checks import as_real, check_count, check_shape, concrete
 from ..filters import AbstractFilter
+from ..loops import vary_like
 from ..models import StateSpaceModel
 from ..models.simulation import Times, as_times
 from ..status import raise_on_failure
@@ -99,6 +100,17 @@ def scan_cycles(
     filter, model, state = prepare(filter, model, state)
     numbers = state.cycle + jnp.arange(len(observations), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+
+    ensemble, weights, status = vary_like(
+        (state.ensemble, state.weights, state.status),
+        keys,
+        filter,
+        model,
+        state,
+        observations,
+        times,
+    )
+    state = FilterState(ensemble, weights, vary_like(state.time, times), state.cycle, status)
 
     # Reverse mode recomputes each cycle, and so stores one ensemble per cycle and no more.
     @eqx.filter_checkpoint(prevent_cse=False)

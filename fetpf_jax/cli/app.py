@@ -39,6 +39,8 @@ def configure_jax() -> None:
     if not forced and "JAX_NUM_CPU_DEVICES" not in os.environ:
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
         jax.config.update("jax_num_cpu_devices", cores or 1)
+    # Every core has a device already. JAX loads its LAPACK later, so this is still in time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def _describe(error: Exception) -> str:

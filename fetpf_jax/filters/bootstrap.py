@@ -40,12 +40,9 @@ class Bootstrap(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         equal = equal_weights(forecast)
         weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
-        analysis, weights = jax.lax.cond(
-            info.effective_size <= self.threshold * len(forecast),
-            lambda: (self._resample(key, forecast, weights), equal),
-            lambda: (forecast, weights),
-        )
-        return analysis, dataclasses.replace(info, weights=weights)
+        uneven = info.effective_size <= self.threshold * len(forecast)
+        analysis = jnp.where(uneven, self._resample(key, forecast, weights), forecast)
+        return analysis, dataclasses.replace(info, weights=jnp.where(uneven, equal, weights))
 
     def _resample(self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights) -> Ensemble:
         members, size = forecast.shape

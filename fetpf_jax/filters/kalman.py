@@ -9,6 +9,7 @@ from ..checks import check_instance, check_size
 from ..draws import gaussian
 from ..ensemble import Ensemble, Weights, anomalies, mean
 from ..fields import Domain, Real, parameter
+from ..lapack import cholesky, qr
 from ..linalg import inverse_roots, matmul, reflect
 from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..status import first_failure
@@ -34,14 +35,15 @@ def _transform(
     gain = jnp.sum(root * pull[:, None], axis=2)
     spread = jax.vmap(matmul)(root, spread)
     misfit = jnp.sum(taper * innovation**2, axis=1) - (members - 1) * jnp.sum(gain**2, axis=1)
-    log_likelihood = -(misfit + jnp.linalg.slogdet(precision)[1]) / 2
+    pivots = jnp.diagonal(jax.vmap(cholesky)(precision)[0], axis1=1, axis2=2)
+    log_likelihood = -misfit / 2 - jnp.log(pivots).sum(axis=1)
     return spread + jnp.sum(gain[..., None] * spread, axis=1, keepdims=True), log_likelihood
 
 
 def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
     """Mix the anomalies by a uniformly random orthogonal matrix that keeps them centred."""
     members = len(spread)
-    q, r = jnp.linalg.qr(gaussian(key, (members - 1, members - 1), spread.dtype))
+    q, r = qr(gaussian(key, (members - 1, members - 1), spread.dtype))
     normal = jnp.full(members, members**-0.5, spread.dtype).at[0].add(1)
     mixed = matmul(q * jnp.sign(jnp.diag(r)), reflect(normal, spread)[1:])
     return reflect(normal, jnp.pad(mixed, ((1, 0), (0, 0))))

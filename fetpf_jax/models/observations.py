@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..checks import check_shape, concrete
@@ -16,6 +15,8 @@ from ..covariance import check_fits, factorise
 from ..draws import gaussian
 from ..ensemble import Ensemble, State
 from ..fields import Domain, Real, function, parameter
+from ..lapack import cholesky
+from ..linalg import matmul
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]
@@ -151,8 +152,8 @@ class GaussianObservation(AbstractObservation):
         covariance = jnp.asarray(self.covariance)
         if covariance.ndim == 2 and not independent:
             identity = jnp.eye(len(y), dtype=y.dtype)
-            root = jnp.linalg.cholesky(jnp.where(seen & seen[:, None], covariance, identity))
-            residuals, scales = solve_triangular(root, residuals.T, lower=True).T, jnp.diag(root)
+            root, inverse = cholesky(jnp.where(seen & seen[:, None], covariance, identity))
+            residuals, scales = matmul(residuals, inverse.T), jnp.diag(root)
         else:
             scales = jnp.sqrt(self.variances(len(y)))
             if covariance.ndim == 2:

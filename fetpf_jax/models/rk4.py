@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, Scalar
 from ..checks import check_positive, check_shape
 from ..ensemble import State
 from ..fields import Real, function
+from ..loops import vary_like
 
 MAX_STEPS = 2**20
 
@@ -48,7 +49,7 @@ class RK4(eqx.Module):
         _, state = eqxi.while_loop(
             lambda carry: feasible & (carry[0] < steps),
             step,
-            (jnp.zeros((), jnp.int32), state),
+            vary_like((jnp.zeros((), jnp.int32), state), self, start, end),
             max_steps=MAX_STEPS,
             kind="bounded",
         )
@@ -62,7 +63,9 @@ class RK4(eqx.Module):
         def step(state: State, index: Scalar) -> tuple[State, None]:
             return self._step(start + index * size, state, size), None
 
-        return jax.lax.scan(step, state, jnp.arange(steps, dtype=state.dtype))[0]
+        return jax.lax.scan(
+            step, vary_like(state, self, start), jnp.arange(steps, dtype=state.dtype)
+        )[0]
 
     def _step(self, time: Scalar, state: State, size: Real) -> State:
         def slope(time: Scalar, state: State) -> State:

@@ -12,6 +12,7 @@ from ..checks import as_real, check_count, check_instance, check_shape, concrete
 from ..draws import subkey, subkeys
 from ..ensemble import State
 from ..fields import cast
+from ..loops import vary_like
 from .observations import Observed
 from .state_space import StateSpaceModel
 
@@ -70,7 +71,9 @@ def simulate_cycles(
     def observe(key: PRNGKeyArray, state: State) -> Observed:
         return jnp.atleast_1d(model.observation.sample(key, state)).astype(state.dtype)
 
-    _, states = jax.lax.scan(advance, state, (keys[:, 0], starts, times))
+    _, states = jax.lax.scan(
+        advance, vary_like(state, keys, model, times), (keys[:, 0], starts, times)
+    )
     return states, jax.vmap(observe)(keys[:, 1], states)
 
 

@@ -12,6 +12,7 @@ from ..covariance import Covariance, check_fits, factorise
 from ..draws import gaussian, subkey, subkeys
 from ..ensemble import Ensemble, State
 from ..fields import Domain, cast, function, parameter
+from ..loops import vary_like
 from .geometry import Geometry
 from .observations import AbstractObservation, Observed
 from .rk4 import RK4
@@ -115,7 +116,7 @@ class StateSpaceModel(eqx.Module):
             start = (index - 1 - self.burn_in) * self.interval
             return self.advance(subkey(key, index), state, start, None), None
 
-        return jax.lax.scan(burn, state, jnp.arange(1, self.burn_in + 1))[0]
+        return jax.lax.scan(burn, vary_like(state, key, self), jnp.arange(1, self.burn_in + 1))[0]
 
     def sample_ensemble(
         self, key: PRNGKeyArray, members: int, truth: State | None = None

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..checks import check_count, check_shape
 from ..ensemble import Ensemble, State, anomalies, as_ensemble
 from ..fields import Domain, parameter
+from ..lapack import cholesky
 from ..linalg import matmul, round_off, safe_divide, safe_sqrt
 from .estimators import Shrinkage
 from .targets import Targets
@@ -75,7 +76,7 @@ class LearnedShrinkage(eqx.Module):
         unit = scaled * safe_divide(1.0, safe_sqrt(variance), round_off(forecast))
         skewness = jnp.mean(unit * jnp.mean(unit**2, axis=1, keepdims=True), axis=0)
         # The entries of the shape say little about its thin directions; these logarithms do.
-        widths = jnp.log(jnp.diag(jnp.linalg.cholesky(shape + 1e-4 * identity))) + 1
+        widths = jnp.log(jnp.diag(cholesky(shape + 1e-4 * identity)[0])) + 1
 
         hidden = jnp.concatenate([position, log_spread[None] + 2, shape[lower], widths, skewness])
         for weight, bias in self.layers[:-1]:

@@ -4,7 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ..linalg import Square, matmul, round_off
+from .. import lapack
+from ..lapack import Square
+from ..linalg import matmul, round_off
+from ..loops import while_loop
 from ..status import Status, StatusCode, require
 
 _MAX_DOUBLINGS, _MAX_ROUNDS = 40, 4
@@ -48,7 +51,7 @@ def _doubling(drift: Square, deficit: Square, goal: Scalar) -> Square:
 
     def double(carry: tuple) -> tuple:
         step, dual, solution, best, least, count = carry
-        both = jnp.linalg.solve(identity + matmul(dual, solution), jnp.hstack([step, dual]))
+        both = lapack.solve(identity + matmul(dual, solution), jnp.hstack([step, dual]))
         advanced = matmul(step, both)
         solution += matmul(step.T, matmul(solution, both[:, :size]))
         solution = (solution + solution.T) / 2
@@ -61,12 +64,12 @@ def _doubling(drift: Square, deficit: Square, goal: Scalar) -> Square:
         return advanced[:, :size], dual, solution, best, least, count
 
     shifted = drift + _SHIFT * identity
-    inverse = jnp.linalg.inv(shifted)
+    inverse = lapack.inv(shifted)
     carried = matmul(deficit, inverse.T)
-    core = 2 * _SHIFT * jnp.linalg.inv(shifted + carried)
+    core = 2 * _SHIFT * lapack.inv(shifted + carried)
     solution = matmul(core, carried)
     start = (identity - core.T, matmul(inverse.T, core), solution, solution, error(solution), 0)
-    return jax.lax.while_loop(unfinished, double, start)[3]
+    return while_loop(unfinished, double, start)[3]
 
 
 @jax.custom_jvp
@@ -88,7 +91,7 @@ def _solve(drift: Square, deficit: Square) -> tuple[Square, Scalar]:
         solution += _doubling(drift + solution, defect, goal)
         return solution, _defect(drift, deficit, solution), rounds + 1
 
-    solution, defect, _ = jax.lax.while_loop(unfinished, refine, (0 * deficit, deficit, 0))
+    solution, defect, _ = while_loop(unfinished, refine, (0 * deficit, deficit, 0), drift)
     return solution, jnp.max(jnp.abs(defect)) / scale
 
 
@@ -114,9 +117,9 @@ def _lyapunov(matrix: Square, right_side: Square) -> Square:
             step, total, count = carry
             return matmul(step, step), total + matmul(matmul(step, total), step.T), count + 1
 
-        inverse = jnp.linalg.inv(matrix + identity)
+        inverse = lapack.inv(matrix + identity)
         start = (identity - 2 * inverse, 2 * matmul(matmul(inverse, right_side), inverse.T), 0)
-        return jax.lax.while_loop(unfinished, double, start)[1]
+        return while_loop(unfinished, double, start)[1]
 
     return jax.lax.custom_linear_solve(
         lambda x: matmul(matrix, x) + matmul(x, matrix.T),

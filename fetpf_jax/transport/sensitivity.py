@@ -7,8 +7,8 @@ marginals alone fix the flows.
 """
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 
+from ..lapack import cholesky
 from ..linalg import matmul, round_off
 from .base import Plan, SourceWeights
 
@@ -35,5 +35,5 @@ def plan_tangent(
     coupling = matmul(stiffness.T, shares) * (1 - identity)
     # The constant fixes the level of the potentials. The ridge holds targets that share no source.
     diagonal = coupling.sum(axis=1) + 4 * size * round_off(shares)
-    laplacian = identity * diagonal - coupling + 1 / size
-    return direct - within_rows(cho_solve(cho_factor(laplacian), direct.sum(axis=0))[None])
+    _, inverse = cholesky(identity * diagonal - coupling + 1 / size)
+    return direct - within_rows(matmul(matmul(direct.sum(axis=0)[None], inverse.T), inverse))

@@ -11,9 +11,12 @@ from ..checks import check_count, check_positive
 from ..covariance import Covariance
 from ..fields import Domain, Real, parameter
 from ..linalg import round_off, safe_divide
+from ..loops import while_loop
 from ..status import Status, StatusCode, first_failure, require
 from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
 from .sensitivity import plan_tangent
+
+_ITERATIONS_PER_CHECK = 5
 
 
 class Sinkhorn(AbstractTransport):
@@ -57,20 +60,32 @@ def _shares(
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.acceleration import Momentum
     from ott.solvers.linear.sinkhorn import Sinkhorn as Solver
+    from ott.solvers.linear.sinkhorn import SinkhornState
 
-    size = cost.shape[1]
     cost = cost - cost.min(axis=1, keepdims=True)
-    problem = LinearProblem(
-        Geometry(cost_matrix=cost, epsilon=1.0), weights, jnp.full(size, 1 / size, cost.dtype)
-    )
-    solver = Solver(
-        threshold=tolerance,
-        inner_iterations=min(5, max_iterations),
-        max_iterations=max_iterations,
-        momentum=Momentum(value=1.5),  # Over-relaxation: about a third of the iterations.
-    )
-    solution = solver(problem)
-    return jax.nn.softmax(solution.g - cost, axis=1), jnp.asarray(solution.converged)
+    demand = jnp.full(cost.shape[1], 1 / cost.shape[1], cost.dtype)
+    problem = LinearProblem(Geometry(cost_matrix=cost, epsilon=1.0), weights, demand)
+    solver = Solver(momentum=Momentum(value=1.5))  # Over-relaxation: a third of the iterations.
+    stride = min(_ITERATIONS_PER_CHECK, max_iterations)
+
+    def shares_at(potentials: tuple) -> Plan:
+        return jax.nn.softmax(potentials[1] - cost, axis=1)
+
+    def iterate(iteration: int, potentials: tuple) -> tuple:
+        return tuple(solver.lse_step(problem, SinkhornState(potentials), iteration).potentials)
+
+    # ott-jax's own loop carries a record of errors, which is slow and fails inside `shard_map`.
+    def advance(carry: tuple) -> tuple:
+        potentials = jax.lax.fori_loop(0, stride, iterate, carry[0])
+        columns = jnp.sum(weights[:, None] * shares_at(potentials), axis=0)
+        return potentials, jnp.abs(columns - demand).sum(), carry[2] + stride
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[1] > tolerance) & (carry[2] < max_iterations)
+
+    start = ((jnp.log(weights), 0 * demand), jnp.array(jnp.inf, cost.dtype), 0)
+    potentials, error, _ = while_loop(unfinished, advance, start, cost)
+    return shares_at(potentials), error <= tolerance
 
 
 def _rounded(plan: Plan) -> Plan:

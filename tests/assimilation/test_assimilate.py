@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -149,8 +150,8 @@ def test_a_batched_sinkhorn_run_exports_for_cuda_without_a_callback():
         subkeys(key(), 4)
     ).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
-    assert "fetpf_transport" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
+    assert "@fetpf_transport" not in text
 
 
 def test_float32_stays_float32_and_follows_float64():

@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +66,6 @@ def test_reverse_mode_over_ten_thousand_cycles_is_finite_and_small():
         return jnp.mean((result.mean - twin.states) ** 2)
 
     filter = fj.FETPF(P)
-    program = jax.jit(eqx.filter_grad(loss)).lower(filter).compile()
+    program = jax.jit(jax.grad(loss)).lower(filter).compile()
     assert program.memory_analysis().temp_size_in_bytes < 10e6
     assert -100 < program(filter).inflation < -5

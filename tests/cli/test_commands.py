@@ -82,7 +82,7 @@ def test_bad_input_gets_one_line(fetpf, folder, line, message):
     (folder / "mine.py").write_text(MODEL)
     printed = fetpf(line, code=2)
     assert message in printed.err
-    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert (printed.out, printed.err.count("\n")) == ("", 1), printed.err
 
 
 def test_runs_that_all_fail_are_counted_and_an_error(fetpf):

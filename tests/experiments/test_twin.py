@@ -80,6 +80,12 @@ def test_failed_runs_raise_or_are_marked():
     ).all()
 
 
+@pytest.mark.parametrize("filter", [fj.ETKF(1.02), fj.ETPF(0.1, second_order=True)])
+def test_batches_of_large_factorisations_on_every_core_do_not_hang(filter):
+    scores = fj.twin_experiment(key(), filter, fj.lorenz63(), 50, runs=8, cycles=150, spinup=0)
+    assert np.median(scores.rmse) < 4
+
+
 def test_float32_tracks_too():
     with jax.enable_x64(False):
         scores = fj.twin_experiment(

@@ -1,0 +1,79 @@
+"""Matrix factorisations that are safe under `vmap` on the CPU.
+
+jaxlib spreads a batch of factorisations over XLA's thread pool, and blocks a thread of that pool
+until they finish. When every thread does so at once, as with one device per core, the program hangs.
+It works inline on a batch of under 200,000 operations, so these functions cut batches to that size.
+
+Only `cholesky` has derivatives. The others are for use inside derivative rules.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+Square = Float[Array, "size size"]
+
+_INLINE_OPERATIONS = 200_000
+_OPERATIONS_PER_CUBE = 32  # More than any of these factorisations is reckoned to need.
+
+
+def _in_small_batches(function: Callable) -> Callable:
+    @jax.custom_batching.custom_vmap
+    def on_stacks(*stacks: Array) -> Any:
+        work = _OPERATIONS_PER_CUBE * max(x[0].size * min(x.shape[1:]) for x in stacks)
+        batch = max(_INLINE_OPERATIONS // work, 1)
+        if len(stacks[0]) <= batch:
+            return jax.vmap(function)(*stacks)
+
+        def in_turn(*stacks: Array) -> Any:
+            return jax.lax.map(lambda each: function(*each), stacks, batch_size=batch)
+
+        return jax.lax.platform_dependent(*stacks, cpu=in_turn, default=jax.vmap(function))
+
+    @on_stacks.def_vmap
+    def _merge_axes(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
+        whole = (
+            x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+            for x, is_batched in zip(stacks, batched, strict=True)
+        )
+        merged = on_stacks(*(jax.lax.collapse(x, 0, 2) for x in whole))
+        outputs = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), merged)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    def on_matrices(*matrices: Array) -> Any:
+        return jax.tree.map(lambda x: x[0], on_stacks(*(x[None] for x in matrices)))
+
+    return on_matrices
+
+
+eigh = _in_small_batches(jnp.linalg.eigh)
+inv = _in_small_batches(jnp.linalg.inv)
+qr = _in_small_batches(jnp.linalg.qr)
+solve = _in_small_batches(jnp.linalg.solve)
+svd = _in_small_batches(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False))
+
+_root = _in_small_batches(jnp.linalg.cholesky)
+_lower_inverse = _in_small_batches(
+    lambda root: solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Square) -> tuple[Square, Square]:
+    """The lower Cholesky factor and its inverse; NaN if the matrix is not positive definite."""
+    root = _root(matrix)
+    return root, _lower_inverse(root)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple, tuple]:
+    root, inverse = cholesky(*primals)
+    white = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    change = white * (
+        jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
+    )
+    return (root, inverse), (root @ change, -change @ inverse)

@@ -1,0 +1,65 @@
+"""Every `python` and `bash` block of the manual runs, a page's blocks in order; so do the notebooks."""
+
+import re
+import shutil
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT
+
+import fetpf_jax as fj
+from fetpf_jax.cli import options
+from fetpf_jax.cli.app import app
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+def test_examples(page, fetpf):
+    shutil.copytree(ROOT / "docs/data", "docs/data")
+    namespace = {"__name__": "example"}
+    for language, code in BLOCK.findall(text(page)):
+        if language == "bash":
+            for line in code.replace("\\\n", "").splitlines():
+                fetpf(line.removeprefix("fetpf "))
+        elif named := re.match(r"# (\w+\.py)\n", code):
+            Path(named[1]).write_text(code)
+        else:
+            exec(compile(code, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks(path, folder, monkeypatch):
+    monkeypatch.setenv("FETPF_NOTEBOOK_SIZE", "small")
+    shutil.copytree(ROOT / "docs/data", "docs/data")
+    Path("notebooks").mkdir()
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd="notebooks", timeout=280)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text(page)):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_the_reference_pages_are_complete():
+    api, statuses, commands = (
+        text(ROOT / f"docs/{name}.md") for name in ("api", "statuses", "command-line")
+    )
+    assert [name for name in fj.__all__ if not re.search(rf"`{name}\b", api)] == []
+    assert [
+        status for status in fj.Status if f"| {status.value} | `{status.name}`" not in statuses
+    ] == []
+    groups = options.FilterFlags, options.ProtocolFlags, options.SeriesFlags, fj.Dialect
+    wanted = [options.flag(name) for group in groups for name in vars(group())]
+    wanted += [f"fetpf {name}" for name in app if not name.startswith("-")]
+    assert [name for name in wanted if f"`{name}" not in commands] == []
