@@ -65,8 +65,6 @@ def main(*sections):
     known = {section.__name__: section for section in sections}
     if not set(sys.argv[1:]) <= set(known):
         sys.exit(f"the sections are {', '.join(known)}")
-    print(
-        f"{CORES} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
-    )
+    print(f"{CORES} cores, Python {platform.python_version()}, JAX {jax.__version__}")
     for name in sys.argv[1:] or known:
         known[name]()

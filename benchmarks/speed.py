@@ -232,36 +232,38 @@ def sinkhorn():
 
 def gradient():
     model = fj.lorenz63()
-    twin = fj.simulate(key(0), model, 2000)
+    twin = fj.simulate(key(0), model, 1000)
     ensemble = model.sample_ensemble(key(1), 5, twin.initial_state)
 
-    def loss(filter):
-        result = fj.assimilate(
-            key(2), filter, model, ensemble, twin.observations, gradient_window=8, throw=False
-        )
-        return fj.rmse(result.mean, twin.states)
+    def compare(name, filter, runs):
+        def loss(filter):
+            def run(key):
+                options = {"gradient_window": 8, "throw": False}
+                return fj.assimilate(
+                    key, filter, model, ensemble, twin.observations, **options
+                ).mean
 
-    def compare(name, filter):
+            return fj.rmse(jax.vmap(run)(subkey(key(2), np.arange(runs))), twin.states).mean()
+
         programs = [jax.jit(f).lower(filter).compile() for f in (loss, jax.value_and_grad(loss))]
-        value, both = (
-            side_by_side(*(lambda f=f: seconds(lambda: f(filter)) for f in programs), repeats=5)
-            * 1e6
-            / 2000
-        )
+        measures = (lambda f=f: seconds(lambda: f(filter)) for f in programs)
+        value, both = side_by_side(*measures, repeats=7) * 1e3 / runs
         return (
             name,
+            runs,
             f"{value:.0f}",
             f"{both:.0f}",
             f"{both / value:.1f}",
             verdict(both <= 4 * value),
         )
 
-    filters = {"FETPF, exact": fj.FETPF(P), "FETPF, Sinkhorn": fj.FETPF(P, transport=fj.Sinkhorn())}
-    filters |= {"FETPF2": fj.FETPF(P, second_order=True), "ETPF2": fj.ETPF(0.3, True)}
-    table(
-        ["Per cycle, N = 5", "Value, µs", "With gradient, µs", "Ratio", "At most 4"],
-        (compare(*item) for item in filters.items()),
-    )
+    cases = [
+        ("exact", fj.FETPF(P), 1),
+        ("exact", fj.FETPF(P), 12),
+        ("Sinkhorn", fj.FETPF(P, transport=fj.Sinkhorn()), 1),
+    ]
+    header = ["FETPF, N = 5", "Runs", "Value, µs per cycle", "With gradient", "Ratio", "At most 4"]
+    table(header, (compare(*case) for case in cases))
 
 
 def rows():

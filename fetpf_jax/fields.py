@@ -38,7 +38,7 @@ def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
     """A covariance is a scalar, a diagonal, a matrix or a stack of matrices."""
     shape, known = np.shape(value), concrete(value)
     matrices = domain is Domain.COVARIANCE and len(shape) >= 2
-    if matrices and (len(shape) > 3 or shape[-1] != shape[-2] or 0 in shape):
+    if matrices and (len(shape) > 3 or len(set(shape[-2:])) > 1 or 0 in shape):
         raise ValueError(f"{name} must be a scalar, a diagonal or square, got shape {shape}")
     if known is None:
         return

@@ -1,8 +1,8 @@
 """Matrix factorisations that are safe under `vmap` on the CPU.
 
 jaxlib spreads a batch of factorisations over XLA's thread pool, and blocks a thread of that pool
-until they finish. When every thread does so at once, as with one device per core, the program hangs.
-It works inline on a batch of under 200,000 operations, so these functions cut batches to that size.
+until they finish. When every thread does so at once, as with one device per core, the program
+hangs. A batch of under 200,000 operations is done inline, so these cut batches to that size.
 
 Only `cholesky` has derivatives. The others are for use inside derivative rules.
 """

@@ -40,6 +40,11 @@ def round_off(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def smallest_divisor(x: Array) -> float:
+    """Below this, the derivative of a quotient would overflow."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.5
+
+
 def reflect(normal: Float[Array, " rows"], matrix: Matrix) -> Matrix:
     """The Householder reflection of each column."""
     along = jnp.sum(normal[:, None] * matrix, axis=0)

@@ -1,4 +1,4 @@
-"""Every `python` and `bash` block of the manual runs, a page's blocks in order; so do the notebooks."""
+"""The manual's `python` and `bash` blocks run, in each page's order. So do the notebooks."""
 
 import re
 import shutil

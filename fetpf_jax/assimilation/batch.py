@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
@@ -26,9 +27,14 @@ def default_batch(working_size: int) -> int:
 
 
 def compiler_options() -> dict[str, Any]:
-    """CPU devices are the cores. Splitting a small kernel among them too costs more than it saves."""
+    """CPU devices are the cores, so splitting a kernel among them costs more than it saves."""
     on_cpu = jax.default_backend() == "cpu"
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
+
+
+def jit(function: Callable) -> Callable:
+    """`eqx.filter_jit`, for a function that maps over a `Layout`."""
+    return eqx.filter_jit(function, compiler_options=compiler_options())  # pyright: ignore[reportCallIssue]
 
 
 class Layout(eqx.Module):
@@ -71,7 +77,7 @@ class Layout(eqx.Module):
         def place(leaf: Any) -> Any:
             if not eqx.is_array(leaf):
                 return leaf
-            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
                 words = place(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
             host = np.asarray(leaf)
@@ -88,7 +94,7 @@ class Layout(eqx.Module):
         return process_allgather(tree, tiled=True)
 
     def lower(self, function: Callable, *arguments: Any) -> "Program":
-        """`function(self, *arguments)`, lowered for arguments like these. Its outputs are per run."""
+        """`function(self, *arguments)`, lowered for such arguments. Its outputs are per run."""
         return Program(self, function, arguments)
 
     def map(

@@ -14,6 +14,7 @@ from ..loops import vary_like
 from ..models import StateSpaceModel
 from ..models.simulation import Times, as_times
 from ..status import raise_on_failure
+from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, FilterState, checked_state, cycle_keys, prepare, run_cycle
 
 Observations = Float[Array, "cycles observed"]
@@ -112,8 +113,8 @@ def scan_cycles(
     )
     state = FilterState(ensemble, weights, vary_like(state.time, times), state.cycle, status)
 
-    # Reverse mode recomputes each cycle, and so stores one ensemble per cycle and no more.
-    @eqx.filter_checkpoint(prevent_cse=False)
+    # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
+    @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
     def cycle(state: FilterState, inputs: tuple) -> tuple[FilterState, tuple]:
         keys, y, time = inputs
         state, estimate = run_cycle(keys, filter, model, state, y, time)

@@ -184,9 +184,10 @@ def _warn_if_lost(dataset: "xr.Dataset") -> bool:
     lost = metrics.off_track(dataset["innovation"].values, dataset["innovation_variance"].values)
     if lost.any():
         warnings.warn(
-            f"the filter lost track by time {dataset['time'].values[lost.argmax()]}: innovations are "
-            f"far larger than predicted in {lost.sum()} of {len(lost)} cycles. Check the model's "
-            "noise levels and initial distribution, or raise --members, --inflation or --rejuvenation",
+            f"the filter lost track by time {dataset['time'].values[lost.argmax()]}: "
+            f"innovations are far larger than predicted in {lost.sum()} of {len(lost)} cycles. "
+            "Check the model's noise levels and initial distribution, or raise --members, "
+            "--inflation or --rejuvenation",
             stacklevel=2,
         )
     return bool(lost.any())

@@ -116,7 +116,11 @@ class Builder:
         metric = None if flags.metric is None else self.covariance("metric", flags.metric)
         if flags.transport != "sinkhorn":
             return Exact(metric, native=flags.transport != "callback")
-        return Sinkhorn(metric=metric) if flags.epsilon is None else Sinkhorn(flags.epsilon, metric)
+        return (
+            Sinkhorn(metric=metric)
+            if flags.epsilon is None
+            else Sinkhorn(epsilon=flags.epsilon, metric=metric)
+        )
 
     def covariance(self, role: str, name: str) -> Covariance:
         if name not in self._covariances:

@@ -20,7 +20,7 @@ from .terminal import print_json, print_table, progress_bar, report_failures, wi
 def _axis(text: str) -> tuple[str, list[Any]]:
     """NAME=A,B,C, with the values of a filter's flag checked as that flag's are."""
     name, listed = split_assignment("--grid", text)
-    values = [parse_value(item) for item in listed.split(",")]
+    values: list[Any] = [parse_value(item) for item in listed.split(",")]
     hint = typing.get_type_hints(FilterFlags).get(name)
     if hint is None:
         return name, values

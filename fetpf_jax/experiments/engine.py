@@ -99,10 +99,10 @@ class Engine:
         layout, (key, shared) = self.layout, self._shared
         chosen = [self._varied[index] for index in setups]
         varied = layout.split(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
-        runs = layout.split(runs.astype(np.uint32))
-        start_truths, extend_truths, start_filters, run_filters = self._compiled(varied, runs)
+        numbers = layout.split(runs.astype(np.uint32))
+        start_truths, extend_truths, start_filters, run_filters = self._compiled(varied, numbers)
 
-        keys, truths = start_truths(key, shared.model, varied.model, runs)
+        keys, truths = start_truths(key, shared.model, varied.model, numbers)
         carry = start_filters(shared, varied, keys, truths)
         for first in range(0, self.cycles, self._block):
             origin = np.int32(first)

@@ -11,6 +11,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Fingerprint = dict[str, str]
@@ -42,7 +43,7 @@ def _describe(path: str, value: Any, within: frozenset[int]) -> Iterator[tuple[s
 
 def _open(value: Any) -> tuple[bytes, dict[Any, Any]]:
     """What a value is, and its parts."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if eqx.is_array(value) or isinstance(value, numbers.Real):
         array = np.asarray(value)

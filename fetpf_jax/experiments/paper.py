@@ -1,7 +1,8 @@
 """The paper's experiments on Lorenz '63, and a fair comparison, as grids."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ..filters import ETKF, ETPF, FETPF, AbstractFilter, Bootstrap
@@ -33,6 +34,7 @@ class Experiment(NamedTuple):
 
     setup: Callable[..., tuple]
     grid: dict[str, list[Any]]
+    limits: Mapping[str, int] = MappingProxyType({})  # On the protocol's runs and cycles.
 
 
 _model = functools.cache(lorenz63)
@@ -52,7 +54,7 @@ def _synthetic(synthetic_size: int, inflation: float) -> tuple:
 
 
 def _reference(members: int) -> tuple:
-    return Bootstrap(), _model(), members
+    return Bootstrap(bandwidth=0.3), _model(), members
 
 
 def _tunable(method: str, members: int, setting: int) -> tuple:
@@ -72,7 +74,7 @@ def experiments(quick: bool) -> dict[str, Experiment]:
     variants = {"target": list(_TARGETS), "sampler": list(_SAMPLERS), "inflation": [1.0, 1.2]}
     inflations = [1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8, 2.0]
     return {
-        "reference": Experiment(_reference, {"members": [1_000 if quick else 10_000]}),
+        "reference": Experiment(_reference, {"members": [1_000 if quick else 10_000]}, {"runs": 6}),
         "etpf": Experiment(_canonical, {"order": [1, 2], "members": members}),
         "fetpf": Experiment(_shrinkage, variants | {"members": members}),
         "synthetic": Experiment(_synthetic, {"synthetic_size": synthetic, "inflation": inflations}),
@@ -82,7 +84,7 @@ def experiments(quick: bool) -> dict[str, Experiment]:
 def search() -> Experiment:
     """Every method at every value of its setting."""
     grid = {"method": list(TUNABLE), "members": [5, 10, 20], "setting": list(range(len(_TAUS)))}
-    return Experiment(_tunable, grid)
+    return Experiment(_tunable, grid, {"runs": 6, "cycles": 5_000})
 
 
 def at_best(best: Callable[[str, int], int]) -> Experiment:

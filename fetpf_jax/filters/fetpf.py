@@ -83,7 +83,9 @@ class _AbstractAugmentedFilter(AbstractFilter):
             valid = finite & (gamma >= 0) & (gamma <= 1)
             info = dataclasses.replace(
                 info,
-                status=first_failure(require(valid, Status.INVALID_SHRINKAGE), info.status),
+                status=first_failure(
+                    require(valid, Status.INVALID_SHRINKAGE), jnp.asarray(info.status)
+                ),
                 gamma=gamma,
                 mu=shrinkage.mu,
                 target_index=shrinkage.target_index,
@@ -101,7 +103,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
     def _draw(
         self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble
     ) -> tuple[Ensemble, Bool[Array, ""]]:
-        """Centred anomalies of covariance `inflation**2 * mu * target`, and whether all are finite."""
+        """Centred anomalies of covariance `inflation**2 * mu * target`, and if they are finite."""
         factor = factorise(shrinkage.target, forecast.shape[1])
         shape = (self.synthetic_size, factor.white_size)
         draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)

@@ -102,7 +102,7 @@ class ETKF(_AbstractKalmanFilter):
 
 
 class LETKF(_AbstractKalmanFilter):
-    """The localized `ETKF` (Hunt, Kostelich and Szunyogh, 2007), with one transform per variable."""
+    """The localized `ETKF` (Hunt, Kostelich and Szunyogh, 2007): a transform per variable."""
 
     localization: Localization
     inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0)

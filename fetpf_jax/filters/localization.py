@@ -40,10 +40,10 @@ class Localization(eqx.Module):
     """
 
     geometry: Geometry
-    radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
     max_radius: float = eqx.field(static=True)
     _neighbours: Int[Array, "state near"]
     _distances: Float[Array, "state near"]
+    radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
 
     def __init__(self, geometry: Geometry, radius: Real, max_radius: float | None = None) -> None:
         check_instance("geometry", geometry, Geometry, "Geometry(variables, observations)")
@@ -97,7 +97,7 @@ class Localization(eqx.Module):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
 
     def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:
-        """A composite log-likelihood from the local ones, counting each observation once on average.
+        """A composite of local log-likelihoods, which counts an observation once on average.
 
         It is the global log-likelihood where the taper is 1.
         """

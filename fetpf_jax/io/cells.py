@@ -15,6 +15,9 @@ _MISSING = frozenset(
     | {"<na>", "\\n", "-", "--", "?", ".", "\N{EN DASH}", "\N{EM DASH}"}
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_PLAIN_SIGNS = str.maketrans(
+    "\N{MINUS SIGN}\uff0d\uff0b\uff0e\uff0c", "--+.,"
+)  # And full-width ones.
 _GROUP_MARKS = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?")
@@ -45,7 +48,7 @@ def is_value(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    return _GROUP_MARKS.sub("", cell.strip().lstrip("'").replace("\N{MINUS SIGN}", "-"))
+    return _GROUP_MARKS.sub("", cell.strip().lstrip("'").translate(_PLAIN_SIGNS))
 
 
 def _parse(cell: str, mark: str) -> float | None:
@@ -67,8 +70,8 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, place: Place) -> str:
     doubtful = [row for row in marked if _EITHER_WAY.fullmatch(cells[row])]
     if not doubtful:
         return "."
-    # Each has three digits after its mark. That is the usual decimal mark for this delimiter, unless
-    # whole numbers beside them suggest that it separates thousands.
+    # Each has three digits after its mark. That is the usual decimal mark for this delimiter,
+    # unless whole numbers beside them suggest that it separates thousands.
     first = cells[doubtful[0]]
     usual = "," if delimiter == ";" else "."
     alone = len(marked) == sum(map(bool, cells))

@@ -8,7 +8,8 @@ from .dialect import Dialect, Grid
 from .files import PathLike
 
 _HEAD = 200  # The header is within this many rows.
-_UNIT = re.compile(r"\s*([(\[].*[)\]])?\s*")
+_ERROR_CODE = re.compile(r"#{4,}|#[A-Z/0]+[!?]|#N/?A", re.IGNORECASE)  # Of a spreadsheet's cell.
+_UNIT = re.compile(r"\s*([(\[][^\d].*[)\]])?\s*")  # Not an accountant's (5).
 
 
 def _is_blank(cells: list[str]) -> bool:
@@ -16,7 +17,7 @@ def _is_blank(cells: list[str]) -> bool:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return bool(cells) and cells[0].startswith("#") and not is_missing(cells[0], Dialect())
+    return bool(cells) and cells[0].startswith("#") and not _ERROR_CODE.fullmatch(cells[0].strip())
 
 
 def _find_header(path: PathLike, grid: Grid, dialect: Dialect) -> tuple[list[str] | None, int]:
@@ -46,9 +47,9 @@ def _find_header(path: PathLike, grid: Grid, dialect: Dialect) -> tuple[list[str
     if first is None:
         raise ValueError(f"{path} has text in every row of numbers; give --header-row")
     above = [(i, cells) for i, cells in plain if i < first]
+    if len(above) > 1 and is_header(above[-2][1]) and all(map(_UNIT.fullmatch, above[-1][1])):
+        return above[-2][1], above[-1][0] + 1
     headers = [(i, cells) for i, cells in above if is_header(cells)]
-    if len(headers) > 1 and all(map(_UNIT.fullmatch, headers[-1][1])):
-        return headers[-2][1], headers[-1][0] + 1
     if len(headers) > 1 and headers[-1][0] == headers[-2][0] + 1:
         lines = [grid[i][0] for i, _ in headers[-2:]]
         raise ValueError(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..assimilation.progress import Progress
 from ..experiments import paper
@@ -21,22 +21,25 @@ def run_paper(
     seed: int = 0,
     progress: Callable[[str], AbstractContextManager[Progress | None]] = lambda _: nullcontext(),
 ) -> dict[str, "xr.Dataset"]:
-    """Summaries by name. Sweeps that the folder holds are resumed. When quick, no fair comparison."""
+    """Summaries by name, resuming the sweeps in the folder. Quick leaves out the comparison."""
     folder.mkdir(parents=True, exist_ok=True)
     summaries = {}
 
-    def run(name: str, experiment: paper.Experiment, seed: int, **changes: int) -> None:
+    def run(name: str, experiment: paper.Experiment, seed: int) -> None:
+        setup, grid, limits = experiment
+        lengths: dict[str, Any] = {
+            key: min(x, limits.get(key, x)) for key, x in paper.protocol(quick).items()
+        }
         path = folder / f"{name}{'-quick' * quick}.nc"
         with progress(name) as report:
-            lengths = paper.protocol(quick) | changes
-            dataset = sweep(*experiment, **lengths, seed=seed, path=path, progress=report)  # pyright: ignore[reportArgumentType]
+            dataset = sweep(setup, grid, **lengths, seed=seed, path=path, progress=report)
         summaries[name] = summarise(dataset)
 
     for name, experiment in paper.experiments(quick).items():
         run(name, experiment, seed)
     if not quick:
         # Settings are chosen on other seeds than they are scored on.
-        run("search", paper.search(), seed + 1, runs=6, cycles=5_000)
+        run("search", paper.search(), seed + 1)
         search = summaries.pop("search")
         best = search["value"].where(search["failed_runs"] == 0).idxmin("setting").astype(int)
         run("best", paper.at_best(lambda method, size: best.loc[method, size].item()), seed)

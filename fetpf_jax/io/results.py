@@ -1,5 +1,6 @@
 """A run's result as a labelled dataset, and that dataset in files."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -88,22 +89,28 @@ def save_result(path: PathLike, dataset: "xr.Dataset") -> None:
     check_header("the dataset", dataset.attrs, "result")
     if Path(path).suffix.lower() == ".nc":
         return write_netcdf(path, dataset)
-    columns = {"time": dataset["time"].values}
-    for name, variable in dataset.data_vars.items():
-        variable = variable.transpose("time", ...)
-        axes = [variable[axis].values for axis in variable.dims[1:]]
-        for index in np.ndindex(variable.shape[1:]):
-            label = "_".join(
-                [str(name), *(str(axis[k]) for axis, k in zip(axes, index, strict=True))]
-            )
-            label += "_" * (label in columns)  # As for innovation_variance_x and a name variance_x.
-            columns[label] = variable.values[(slice(None), *index)]
     layout = {
         "variables": {n: [v.transpose("time", ...).dims, v.dtype.name] for n, v in dataset.items()},
         "coordinates": {n: c.values for n, c in dataset.coords.items() if n != "time"},
         "time": dataset["time"].dtype.name,
     }
+    columns = {"time": dataset["time"].values}
+    for name, headers in _headers(layout).items():
+        values = dataset[name].transpose("time", ...).values.reshape(-1, len(headers))
+        columns |= zip(headers, values.T, strict=True)
     write_table(path, columns, {**dataset.attrs, "layout": layout})
+
+
+def _headers(layout: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The columns of each variable: its name, with each combination of its labels."""
+    headers, taken = {}, set()
+    for name, (axes, _) in layout["variables"].items():
+        combinations = itertools.product(*(layout["coordinates"][axis] for axis in axes[1:]))
+        joined = ["_".join(map(str, (name, *each))) for each in combinations]
+        # The innovation of "variance_x" would otherwise meet the innovation_variance of "x".
+        headers[name] = [text + "_" * (text in taken) for text in joined]
+        taken.update(headers[name])
+    return headers
 
 
 def load_result(path: PathLike) -> "xr.Dataset":
@@ -118,21 +125,16 @@ def load_result(path: PathLike) -> "xr.Dataset":
 
     with reading(path, "a result of fetpf"):
         separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
-        frame = pd.read_csv(
-            path, sep=separator, float_precision="round_trip", dtype={METADATA: str}
-        )
+        frame = pd.read_csv(path, sep=separator, dtype={METADATA: str})
         if METADATA not in frame:
             raise ValueError(f"it has no {METADATA} column")
         attributes = json.loads(frame[METADATA].dropna().iloc[0])
     check_header(path, attributes, "result")
     with reading(path, "a result of fetpf"):
-        layout, variables, column = attributes.pop("layout"), {}, 1
-        for name, (axes, dtype) in layout["variables"].items():
+        layout, variables, frame = attributes.pop("layout"), {}, frame.dropna(how="all")
+        for name, headers in _headers(layout).items():
+            axes, dtype = layout["variables"][name]
             shape = [len(layout["coordinates"][axis]) for axis in axes[1:]]
-            values = frame.iloc[:, column : column + int(np.prod(shape))].to_numpy(dtype)
-            variables[name] = axes, values.reshape(-1, *shape)
-            column += values.shape[1]
-        if column != frame.shape[1] - 1:
-            raise ValueError("columns have been added or removed")
+            variables[name] = axes, frame[headers].to_numpy(dtype).reshape(-1, *shape)
         times = frame["time"].to_numpy().astype(layout["time"])
         return xr.Dataset(variables, {"time": times, **layout["coordinates"]}, attributes)

@@ -72,10 +72,12 @@ def time_column(table: Table, name: str | None = None, taken: Sequence[int] = ()
 
 
 def value_columns(table: Table, time: int | None) -> list[int]:
-    """All but the time, a truth, our own metadata, and columns without a name or content."""
+    """All but the time, a truth, our own metadata, remarks, and columns without a name or content."""
 
     def is_value(column: int) -> bool:
         name = simplify(table.name(column))
+        if table.holds_remarks(column):
+            return False
         if table.names is None:
             return any(str(cell).strip() for cell in table.columns[column])
         return name not in ("", METADATA, "unnamed: 0") and not name.startswith("true ")
@@ -136,8 +138,8 @@ def read_observations(
     """Read a series from CSV, TSV, xlsx, NetCDF or .npy.
 
     Args:
-        columns: The observed components, in the model's order. By default the `expected` ones if the
-            table has any of them, and otherwise all its columns.
+        columns: The observed components, in the model's order. By default the `expected` ones if
+            the table has any of them, and otherwise all its columns.
         time: The column of times. By default one of dates, or with a name such as time or year.
         expected, state_names: A model's `observed_names`, and its `names` to look for a truth.
     """

@@ -58,6 +58,9 @@ def _matrix(table: Table) -> tuple[np.ndarray, list[str] | None]:
     labelled = isinstance(first, list) and len(columns) > 1 and not any(map(is_value, first))
     indexed = table.names is not None and not table.names[0]
     columns = [k for k in columns[labelled or indexed :] if any(map(str, table.columns[k]))]
+    columns = [column for column in columns if not table.holds_remarks(column)]
+    if not columns:
+        raise ValueError(f"{table.path} has no column of numbers")
     values = table.numbers(columns, complete=True)
     names = table.names and [table.name(column) for column in columns]
     if values.shape[1] == 1:

@@ -40,7 +40,8 @@ def filter_series(
     count = len(times)
     length = min(max(_BLOCK_NUMBERS // state.ensemble.size, 2), _BLOCK_ROWS)
     labels = times if series.times is None else series.times
-    counter, parts = Counter(count, progress), []
+    counter = Counter(count, progress)
+    parts: list[xr.Dataset] = []
     for first in range(0, count, length):
         rows = first + np.arange(length)
         kept, real = np.minimum(rows, count - 1), min(length, count - first)

@@ -34,8 +34,8 @@ def sweep(
 ) -> "xr.Dataset":
     """Twin experiments at every point of a grid, on all devices of all hosts.
 
-    Points that differ only in real values share one compiled program. Run `r` of every point has the
-    truth of run `r` of `twin_experiment(jax.random.key(seed), ...)`.
+    Points that differ only in real values share one compiled program. Run `r` of every point has
+    the truth of run `r` of `twin_experiment(jax.random.key(seed), ...)`.
 
     Args:
         setup: Takes a value of each axis by name, and returns `(filter, model, members)`.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .cells import is_date, parse_dates, parse_numbers
+from .cells import is_date, is_missing, is_value, parse_dates, parse_numbers
 from .dialect import Dialect, Grid, read_text, simplify
 from .files import PathLike, reading
 from .layout import split_grid
@@ -53,7 +53,7 @@ class Table:
         return f"{self.path}, row {self.lines[row]}, column {self.name(column)!r}"
 
     def find(self, names: Sequence[str]) -> list[int | None]:
-        """The column of each name, whatever its case and spacing. Without a header, count from 1."""
+        """The column of each name, in any case and spacing. Without a header, count from 1."""
         known: dict[str, list[int]] = {}
         for column in range(len(self.columns)):
             known.setdefault(simplify(self.name(column)), []).append(column)
@@ -72,6 +72,13 @@ class Table:
             name = names[found.index(None)]
             raise ValueError(f"{self.path} has no column {name!r}; it has {self.listing()}")
         return [column for column in found if column is not None]
+
+    def holds_remarks(self, column: int) -> bool:
+        """Whether it has words, and not a single value."""
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray) or any(map(is_value, cells)):
+            return False
+        return not all(is_missing(cell, self.dialect) for cell in cells)
 
     def holds_dates(self, column: int) -> bool:
         values = self.columns[column]
@@ -169,7 +176,7 @@ def open_netcdf(path: PathLike) -> "xr.Dataset":
 
 
 def _netcdf_columns(path: PathLike) -> tuple[list[str], list[np.ndarray]]:
-    """Variables along the time axis, or else the first axis. A second axis gives several columns."""
+    """Variables along the time axis, or else the first axis. A second axis gives more columns."""
     dataset = open_netcdf(path)
     axes = [axis for variable in dataset.data_vars.values() for axis in variable.dims]
     axis = next((axis for axis in axes if simplify(axis) == "time"), axes[0] if axes else None)
@@ -207,6 +214,9 @@ def _sheet(path: PathLike, dialect: Dialect) -> Grid:
         if any(value is not None for row in rows for value in row)
     }
     wanted = [t for t in filled if dialect.sheet is None or simplify(t) == simplify(dialect.sheet)]
+    if len(wanted) > 1:  # Leave out sheets of notes.
+        cells = {title: (_text(x) for row in filled[title] for x in row) for title in wanted}
+        wanted = [title for title in wanted if any(map(is_value, cells[title]))]
     if len(wanted) != 1:
         raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with --sheet")
     rows = filled[wanted[0]]

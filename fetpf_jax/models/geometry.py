@@ -48,7 +48,8 @@ class Geometry(eqx.Module):
         tree = KDTree(wrapped(self.observations), boxsize=period if period.any() else None)
         variables = wrapped(self.variables)
         most = max(1, np.max(tree.query_ball_point(variables, reach, return_length=True)))
-        distances, indices = tree.query(variables, range(1, most + 1), distance_upper_bound=reach)
+        nearest = tree.query(variables, int(most), distance_upper_bound=reach)
+        distances, indices = (np.reshape(x, (len(variables), most)) for x in nearest)
         found = np.isfinite(distances)
         return np.where(found, indices, 0).astype(np.int32), np.where(found, distances, reach)
 

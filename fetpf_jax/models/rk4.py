@@ -1,5 +1,6 @@
 """The classical Runge-Kutta method as a model's dynamics."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -24,7 +25,7 @@ class RK4(eqx.Module):
     """Integrates `vector_field(t, state)` in the fewest equal steps no longer than `dt`."""
 
     vector_field: Callable[[Scalar, State], State] = function("vector_field")
-    dt: float = eqx.field(static=True)
+    dt: float = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __check_init__(self) -> None:
         check_positive("dt", self.dt)
@@ -60,6 +61,8 @@ class RK4(eqx.Module):
         steps = max(math.ceil(abs(duration) / self.dt - _SLACK), 1)
         size = duration / steps
 
+        # Recomputing a step's stages in reverse mode is cheaper than storing them.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(state: State, index: Scalar) -> tuple[State, None]:
             return self._step(start + index * size, state, size), None
 

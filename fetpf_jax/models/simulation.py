@@ -51,7 +51,7 @@ def as_times(times: Any, cycles: int, start: ArrayLike) -> Times:
 
 
 def first_state(key: PRNGKeyArray, model: StateSpaceModel) -> State:
-    """The truth at time 0. Its draws come from subkey 0, and those of a cycle from the later ones."""
+    """The truth at time 0. It draws from subkey 0, and cycles from the later ones."""
     return model.sample_state(subkey(key, 0))
 
 

@@ -60,7 +60,7 @@ class StateSpaceModel(eqx.Module):
     """
 
     dynamics: Callable[[PRNGKeyArray, State, Scalar, Scalar], State] = function("dynamics")
-    observation: AbstractObservation = eqx.field()
+    observation: AbstractObservation  # pyright: ignore[reportGeneralTypeIssues]
     interval: float = eqx.field(static=True, default=1.0)
     initial: Callable[[PRNGKeyArray], State] | None = function(
         "initial", default=None, kw_only=True

@@ -44,7 +44,7 @@ class Lorenz63(eqx.Module):
     beta: Real = parameter("beta", Domain.POSITIVE)
 
     def __call__(self, time: Scalar, state: State) -> State:
-        x, y, z = state
+        x, y, z = jnp.unstack(state)
         return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
 
 

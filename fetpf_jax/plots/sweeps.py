@@ -71,7 +71,7 @@ def draw_heat_map(axes: "Axes", summary: "xr.Dataset") -> None:
         cell = summary.isel(dict(zip(values.dims, (row, column), strict=True)))
         lines = [f"{value:.3g}\n±{cell['standard_error'].item():.1g}"] * (values.size <= 120)
         lines += [f"{cell['failed_runs'].item()} failed"] * bool(cell["failed_runs"])
-        colour = "white" if value > 0 and image.norm(value) > 0.5 else "black"
+        colour = "white" if value > 0 and np.asarray(image.norm(value)) > 0.5 else "black"
         axes.text(column, row, "\n".join(lines), ha="center", va="center", size=8, color=colour)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Scalar
 from ..covariance import AbstractFactor, Covariance, factorise
 from ..ensemble import Ensemble, anomalies
 from ..fields import Domain, Real, parameter
-from ..linalg import matmul, safe_divide
+from ..linalg import matmul, safe_divide, smallest_divisor
 from .targets import Targets
 
 Rule = Literal["highest", "lowest"]
@@ -54,7 +54,7 @@ def sphericity(forecast: Ensemble, target: AbstractFactor | Covariance) -> tuple
         return jnp.zeros_like(mu), mu
     gram = matmul(white, white.T) if members < white.shape[1] else matmul(white.T, white)
     # Dividing before squaring keeps float32 in range.
-    shape = safe_divide(gram, trace, jnp.finfo(trace.dtype).tiny ** 0.5)
+    shape = safe_divide(gram, trace, smallest_divisor(trace))
     return jnp.maximum(size * jnp.sum(shape**2) - 1, 0) / (size - 1), mu
 
 

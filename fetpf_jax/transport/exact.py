@@ -12,7 +12,7 @@ from ..fields import Domain, parameter
 from ..status import StatusCode
 from . import callback, kernel
 from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets
-from .sensitivity import plan_tangent
+from .sensitivity import plan_tangent, worth_keeping
 from .sorted import sorted_move, sorted_plan
 
 
@@ -62,7 +62,8 @@ class Exact(AbstractTransport):
 def _solve(native: bool, max_pivots: int, with_basis: bool, *problem: jax.Array) -> kernel.Solution:
     portable = functools.partial(callback.solve, max_pivots=max_pivots, with_basis=with_basis)
     if not (native and kernel.ready()):
-        return portable(*problem)
+        sources, weights, targets = problem
+        return portable(sources, weights, targets)
     compiled = functools.partial(kernel.solve, max_pivots=max_pivots)
     return jax.lax.platform_dependent(*problem, cpu=compiled, default=portable)
 
@@ -78,6 +79,7 @@ def _simplex(
 @_simplex.defjvp
 def _simplex_jvp(native: bool, max_pivots: int, primals: tuple, tangents: tuple) -> tuple:
     plan, basis, status = _solve(native, max_pivots, True, *jax.lax.stop_gradient(primals))
+    plan, basis, status = map(worth_keeping, (plan, basis, status))
     size = plan.shape[1]
     _, supply = jax.jvp(lambda w: size * w / w.sum(), (primals[1],), (tangents[1],))
     arcs = basis.sum(axis=1).astype(plan.dtype)

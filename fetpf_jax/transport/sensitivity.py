@@ -6,11 +6,22 @@ change of the costs. For an exact plan the stiffness marks the optimal spanning 
 marginals alone fix the flows.
 """
 
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from ..lapack import cholesky
 from ..linalg import matmul, round_off
 from .base import Plan, SourceWeights
+
+KEEP_SMALL_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("plan")
+"""A policy for `jax.checkpoint`, under which reverse mode does not solve a small problem twice."""
+
+_SMALL_PLAN = 1024
+
+
+def worth_keeping(array: Plan) -> Plan:
+    return checkpoint_name(array, "plan") if array.size <= _SMALL_PLAN else array
 
 
 def plan_tangent(

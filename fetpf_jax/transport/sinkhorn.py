@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Scalar
 from ..checks import check_count, check_positive
 from ..covariance import Covariance
 from ..fields import Domain, Real, parameter
-from ..linalg import round_off, safe_divide
+from ..linalg import round_off, safe_divide, smallest_divisor
 from ..loops import while_loop
 from ..status import Status, StatusCode, first_failure, require
 from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
-from .sensitivity import plan_tangent
+from .sensitivity import plan_tangent, worth_keeping
 
 _ITERATIONS_PER_CHECK = 5
 
@@ -46,7 +46,7 @@ class Sinkhorn(AbstractTransport):
         weights = weights / weights.sum()
         cost = jnp.sum((sources[:, None] - targets) ** 2, axis=-1)
         scale = jnp.sum(weights * cost.mean(axis=1))
-        cost = safe_divide(cost, scale, jnp.finfo(cost.dtype).tiny ** 0.5) / self.epsilon
+        cost = safe_divide(cost, scale, smallest_divisor(cost)) / self.epsilon
         plan, converged = _entropic_plan(self.tolerance, self.max_iterations, cost, weights)
         plan = jnp.where(status == 0, plan, jnp.nan)
         return plan, first_failure(status, require(converged, Status.SINKHORN_NOT_CONVERGED))
@@ -113,6 +113,7 @@ def _entropic_plan_jvp(
 ) -> tuple:
     """Implicit differentiation at the fixed point. That of ott-jax fails on zero weights."""
     shares, converged = _shares(tolerance, max_iterations, *jax.lax.stop_gradient(primals))
+    shares, converged = map(worth_keeping, (shares, converged))
     size = shares.shape[1]
     supply = size * primals[1]
     change = plan_tangent(shares, supply, size * tangents[1], shift=tangents[0])

@@ -5,13 +5,12 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from ..assimilation.batch import Layout, compiler_options
+from ..assimilation.batch import Layout, jit
 from ..assimilation.progress import Counter, Progress
 from ..assimilation.run import as_observations
 from ..assimilation.setup import Setup
@@ -146,10 +145,13 @@ def tune(
     free, history = _train(subkey(key, 0), problem, origin, optimiser, steps, runs, clip, progress)
 
     held_out = dataclasses.replace(problem, source=scoring)
-    scores = [_score(subkey(key, 1), held_out, x, scoring_segments, runs) for x in (free, origin)]
+    score, initial = (
+        _score(subkey(key, 1), held_out, x, scoring_segments, runs) for x in (free, origin)
+    )
     cycles = runs * (steps * _length(training) + 2 * scoring_segments * _length(scoring))
     free = jax.device_get(free)
-    return Tuned(*problem.setup_at(free), problem.values(free), history, *scores, cycles)
+    filter, model, _ = problem.setup_at(free)
+    return Tuned(filter, model, members, problem.values(free), history, score, initial, cycles)
 
 
 def _length(source: Source) -> int:
@@ -193,7 +195,7 @@ def _recorded(
 
 def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
     layout = problem.layout
-    return eqx.filter_jit(Problem.begin)(problem, key, layout.split(np.arange(layout.size)))
+    return jit(Problem.begin)(problem, key, layout.split(np.arange(layout.size)))
 
 
 def _clipped_mean(gradients: Free, valid: Bool[Array, " runs"], clip: float | None) -> Free:
@@ -254,11 +256,8 @@ def _train(
     progress: Progress | None,
 ) -> tuple[Free, History]:
     key, problem, start = problem.layout.share((key, problem, (free, optimiser.init(free))))
-    carry = (*start, _begin(key, problem))
-    update = eqx.filter_jit(
-        functools.partial(_update, problem, optimiser, runs, clip),
-        compiler_options=compiler_options(),
-    )
+    carry: tuple = (*start, _begin(key, problem))
+    update = jit(functools.partial(_update, problem, optimiser, runs, clip))
     counter, records = Counter(steps, progress), []
     for index in range(steps):
         carry, record = update(carry, np.int32(index))
@@ -274,7 +273,7 @@ def _train(
 
 def _score(key: PRNGKeyArray, problem: Problem, free: Free, segments: int, runs: int) -> float:
     key, problem, free = problem.layout.share((key, problem, free))
-    evaluate = eqx.filter_jit(Problem.each_run, compiler_options=compiler_options())
+    evaluate = jit(Problem.each_run)
     batch, total, count = _begin(key, problem), 0.0, 0
     for index in range(segments):
         losses, (batch, *rest) = evaluate(problem, segment_loss, free, batch, np.int32(index))

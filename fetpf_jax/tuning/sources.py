@@ -35,7 +35,10 @@ class Simulated(eqx.Module):
     def begin(self, key: PRNGKeyArray) -> State:
         return first_state(key, self.model)
 
-    def segment(self, key: PRNGKeyArray, state: State, index: Array) -> tuple[State, Segment]:
+    def segment(
+        self, key: PRNGKeyArray, state: State | None, index: Array
+    ) -> tuple[State, Segment]:
+        assert state is not None
         cycles = index * self.length + jnp.arange(self.length, dtype=jnp.int32)
         truth, observations = simulate_cycles(key, self.model, state, cycles, None)
         start = cycles[0] * self.model.interval
@@ -79,11 +82,12 @@ class Recorded(eqx.Module):
     def begin(self, key: PRNGKeyArray) -> None:
         return None
 
-    def segment(self, key: PRNGKeyArray, state: None, index: Array) -> tuple[None, Segment]:
+    def segment(self, key: PRNGKeyArray, state: State | None, index: Array) -> tuple[None, Segment]:
         count, length = self.scored.shape
         lap, position = jnp.divmod(index, count)
         arrays = self.observations, self.truth, self.times, self.scored, self.starts
-        return None, Segment(*jax.tree.map(lambda x: x[position], arrays), position * length, lap)
+        rows = jax.tree.map(lambda x: x[position], arrays)
+        return None, Segment._make((*rows, position * length, lap))
 
 
 Source = Simulated | Recorded

@@ -67,5 +67,5 @@ def test_reverse_mode_over_ten_thousand_cycles_is_finite_and_small():
 
     filter = fj.FETPF(P)
     program = jax.jit(jax.grad(loss)).lower(filter).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 10e6
+    assert program.memory_analysis().temp_size_in_bytes < 60e6
     assert -100 < program(filter).inflation < -5

@@ -120,7 +120,8 @@ def test_a_users_model_through_every_command(fetpf, folder):
     fetpf("climatology twin.csv --rank 1 -o target.json")
     tuned = json.loads(
         fetpf(
-            f"tune twin.csv {model} --members 6 --target target.json --parameters gamma,observation.covariance --steps 3 --runs 2 --json"
+            f"tune twin.csv {model} --members 6 --target target.json "
+            "--parameters gamma,observation.covariance --steps 3 --runs 2 --json"
         ).out
     )["values"]
     assert fj.load_filter("filter.json").shrinkage.gamma == tuned["filter.shrinkage.gamma"] != 0.5
@@ -168,7 +169,8 @@ def test_simulated_data_reads_back_in_every_form(fetpf, suffix):
 
 
 def test_a_sweep_applies_each_flag_to_the_filters_that_have_it(fetpf):
-    flags = "--model lorenz96 --set size=8 --grid filter=letpf,letkf --grid inflation=1,1.3 --grid radius=1,2"
+    flags = "--model lorenz96 --set size=8 --grid filter=letpf,letkf"
+    flags += " --grid inflation=1,1.3 --grid radius=1,2"
     points = json.loads(fetpf(f"sweep {flags} {SHORT} --json").out)["points"]
     rmse = fj.load_result("sweep.nc")["rmse"].mean("run")
     np.testing.assert_allclose([point["rmse"] for point in points], rmse.values.ravel())

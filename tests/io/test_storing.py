@@ -4,6 +4,7 @@ import json
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import FILTERS, ROOT, P, key, lorenz_problem
@@ -117,6 +118,8 @@ def test_a_result_comes_back_whole_and_its_names_stay_text(folder, suffix, times
             header, row, *_ = csv.reader(file)
         assert not any(cell[0] in "=+-@" for cell in [*header, row[-1]])
         fj.plot(dataset).savefig("result.png")
+        pd.read_csv("result.csv").iloc[:, ::-1].to_csv("result.csv", index=False)
+        xr.testing.assert_identical(fj.load_result("result.csv"), dataset)
 
 
 def test_targets_come_back_in_the_models_order(folder):
