@@ -10,7 +10,7 @@ import numpy as np
 from common import ROOT, key, main, mean_and_error, table, verdict
 
 import fetpf_jax as fj
-from fetpf_jax.tuning.loop import default_optimiser
+from fetpf_jax.tuning.fit import default_optimiser
 
 sys.path.append(str(ROOT / "tests"))
 MODEL, P = fj.lorenz63(), fj.LORENZ63_CLIMATOLOGY

@@ -14,10 +14,10 @@ MAX_ARRAY_ENTRIES = 2**28
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value in NumPy, or None while JAX is tracing it."""
+    """The value in NumPy, with NaN where it is masked; or None while JAX is tracing it."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
-    return np.asarray(value)
+    return value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
 
 
 def as_real(name: str, value: Any) -> Array:

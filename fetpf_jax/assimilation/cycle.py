@@ -16,6 +16,7 @@ from ..filters.base import AbstractFilter, check_problem, guarded_update
 from ..linalg import safe_sqrt
 from ..models import StateSpaceModel
 from ..models.observations import AbstractObservation, Observed
+from ..models.simulation import as_times
 from ..status import Status, StatusCode, first_failure, require
 
 
@@ -183,8 +184,9 @@ def step(
     """
     y = jnp.atleast_1d(as_real("y", y))
     check_shape("y", y.shape, "observed")
-    time = None if time is None else as_real("time", time).astype(float)
-    return _step(key, filter, model, checked_state(filter, model, state, len(y)), y, time)
+    state = checked_state(filter, model, state, len(y))
+    time = None if time is None else as_times([time], 1, state.time)[0]
+    return _step(key, filter, model, state, y, time)
 
 
 @eqx.filter_jit

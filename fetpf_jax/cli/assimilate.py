@@ -78,17 +78,20 @@ def assimilate(
         ):
             raise ValueError(f"{path} is an input, and would be overwritten")
 
-    builder = Builder(build_model(model, "local-level"), dialect)
+    saved = None if resume is None else _read_saved(resume)
+    # A chaotic run would give another climatology on another machine, so a state keeps its own.
+    derived = {name: np.array(x) for name, x in saved["notes"]["derived"].items()} if saved else {}
+    builder = Builder(build_model(model, "local-level"), dialect, derived)
     data = read_series(observations, series, builder.model, dialect)
     setup = builder.setup(filter, members=100)
     digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
-    if resume is None:
+    if saved is None:
         seed, clock = seed or 0, start_clock(data, series, dialect)
         state = _first_state(setup, seed, ensemble, dialect, len(data.names))
         state = dataclasses.replace(state, time=clock.start)
     else:
         refuse(["ensemble"] * bool(ensemble) + ["start"] * bool(series.start), "with --resume")
-        seed, clock, state = _resumed(resume, digests, seed, series)
+        seed, clock, state = _resumed(saved, digests, seed, series)
     if filter.members not in (None, len(state.ensemble)):
         raise ValueError(
             f"--members is {filter.members}, but {resume or ensemble} has {len(state.ensemble)}"
@@ -111,7 +114,9 @@ def assimilate(
         raise FilterError(f"{observations}, row {data.lines[row]}: {status.name}: {status.message}")
     io.save_result(output, dataset)
     if save_state is not None:
-        io.save_state(save_state, state, notes | {"fingerprint": digests})
+        io.save_state(
+            save_state, state, notes | {"fingerprint": digests, "derived": builder.derived()}
+        )
 
     summary = _summary(dataset)
     if json:
@@ -137,20 +142,24 @@ def _first_state(
     return FilterState(io.read_states(path, setup.model.names, dialect=dialect))
 
 
-def _resumed(
-    path: Path, digests: dict[str, str], seed: int | None, series: SeriesFlags
-) -> tuple[int, Clock, FilterState]:
+def _read_saved(path: Path) -> dict[str, Any]:
     document = read_document(path, "state")
-    notes = document["notes"]
-    if "clock" not in notes:
+    if "clock" not in document["notes"]:
         raise ValueError(f"{path} was not saved by fetpf assimilate; go on with fj.load_state")
+    return document
+
+
+def _resumed(
+    document: dict[str, Any], digests: dict[str, str], seed: int | None, series: SeriesFlags
+) -> tuple[int, Clock, FilterState]:
+    notes = document["notes"]
     clock = Clock(**notes["clock"])
     changed = differences(notes["fingerprint"], digests)
     changed += ["seed"] * (seed not in (None, notes["seed"]))
     changed += ["time unit"] * (series.time_unit not in (None, clock.unit))
     if changed:
         raise ValueError(
-            f"{path} was saved with other settings ({', '.join(changed[:5])}); give the same flags"
+            f"the run was saved with other settings ({', '.join(changed[:5])}); give the same flags"
         )
     return notes["seed"], clock, document["state"]
 

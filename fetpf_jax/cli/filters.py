@@ -45,6 +45,7 @@ _FILTERS: dict[str, tuple[type, set[str]]] = {
     "letkf": (LETKF, _LOCAL | _KALMAN),
 }
 _PLAIN = ("inflation", "rejuvenation", "rotate", "bandwidth", "threshold")
+_DERIVED = ("climatology", "clusters", "diagonal")
 
 DEFAULT_RADIUS = 2.0
 _MAX_DENSE = 500  # A derived climatology of a larger state is diagonal.
@@ -70,7 +71,7 @@ class Builder:
 
     model: StateSpaceModel
     dialect: Dialect
-    _covariances: dict[str, Covariance] = dataclasses.field(default_factory=dict)
+    covariances: dict[str, Covariance] = dataclasses.field(default_factory=dict)
 
     def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
         """`members` is the command's default, if it has one."""
@@ -122,14 +123,19 @@ class Builder:
             else Sinkhorn(epsilon=flags.epsilon, metric=metric)
         )
 
+    def derived(self) -> dict[str, Any]:
+        """The covariances that came from a run of the model, as lists."""
+        names = self.covariances.keys() & _DERIVED
+        return {name: np.asarray(self.covariances[name]).tolist() for name in names}
+
     def covariance(self, role: str, name: str) -> Covariance:
-        if name not in self._covariances:
-            self._covariances[name] = self._covariance(role, name)
-        return self._covariances[name]
+        if name not in self.covariances:
+            self.covariances[name] = self._covariance(role, name)
+        return self.covariances[name]
 
     def _covariance(self, role: str, name: str) -> Covariance:
         model = self.model
-        if name not in ("climatology", "clusters", "diagonal", "identity"):
+        if name not in (*_DERIVED, "identity"):
             if not Path(name).exists():
                 raise ValueError(
                     f"--{role} must be climatology, clusters, diagonal, identity or a file, "

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import itertools
 import typing
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 from cyclopts import Parameter
@@ -15,6 +17,9 @@ from .filters import DEFAULT_RADIUS, Builder, inapplicable
 from .models import build_model, parse_value, split_assignment
 from .options import FilterFlags, Json, ModelFlags, ProtocolFlags, Reading, flag, given, refuse
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:
@@ -28,12 +33,9 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     choices = typing.get_args(kind)
     if kind is bool:
         values = [{"true": True, "false": False}.get(str(value).lower(), value) for value in values]
+    kinds = (int, float) if kind is float else kind
     for value in values:
-        if (
-            value not in choices
-            if choices
-            else not isinstance(value, (kind, int if kind is float else kind))
-        ):
+        if not (value in choices if choices else isinstance(value, kinds)):
             wanted = " or ".join(choices) or f"of type {kind.__name__}"
             raise ValueError(f"--grid {name} takes values {wanted}, got {value!r}")
     return name, [float(value) for value in values] if kind is float else values
@@ -84,63 +86,63 @@ def sweep(
     if given(hosts):
         jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
 
-    # One bound for all radii lets them share a program.
-    of_filter = axes.keys() & vars(filter).keys()
-    bound = filter.max_radius or max(axes.get("radius", [filter.radius or DEFAULT_RADIUS]))
-    used: set[str] = set()
+    setup = _setups(axes, model, filter, dialect)
+    with progress_bar("Sweeping") as progress:
+        options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
+        notes = {"flags": given(model, filter)}
+        dataset = io.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
+    if jax.process_index() == 0:
+        _report(dataset, list(axes), json)
+        report_failures(dataset["status"].values)
 
-    @functools.cache
-    def builder(**arguments: Any) -> Builder:
-        return Builder(build_model(model, **arguments), dialect)
+
+def _setups(
+    axes: dict[str, list[Any]], model: ModelFlags, filter: FilterFlags, dialect: io.Dialect
+) -> Callable[..., tuple]:
+    """The set-up at a point of the grid. Each filter takes the flags that apply to it."""
+    of_filter = axes.keys() & vars(filter).keys()
+    # One bound for all radii lets them share a program.
+    bound = filter.max_radius or max(axes.get("radius", [filter.radius or DEFAULT_RADIUS]))
 
     def flags_at(point: dict[str, Any]) -> FilterFlags:
         flags = dataclasses.replace(filter, **{"max_radius": bound} | point)
         return dataclasses.replace(flags, **dict.fromkeys(inapplicable(flags)))
 
-    for name in axes.get("filter", [filter.filter]):
-        for transport in axes.get("transport", [filter.transport]):
-            point = {key: axes[key][0] for key in of_filter}
-            used |= given(flags_at(point | {"filter": name, "transport": transport})).keys()
+    points = (
+        dict(zip(of_filter, values, strict=True))
+        for values in itertools.product(*(axes[name] for name in of_filter))
+    )
+    used = {name for point in points for name in given(flags_at(point))}
     refuse((of_filter | given(filter).keys()) - used, "to any filter of this sweep")
+
+    @functools.cache
+    def builder(**arguments: Any) -> Builder:
+        return Builder(build_model(model, **arguments), dialect)
 
     def setup(**point: Any) -> tuple:
         flags = flags_at({name: point.pop(name) for name in of_filter})
         return builder(**point).setup(flags)
 
-    with progress_bar("Sweeping") as progress:
-        options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
-        notes = {"flags": given(model, filter)}
-        dataset = io.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
-    if jax.process_index() > 0:
-        return
+    return setup
+
+
+def _report(dataset: "xr.Dataset", axes: list[str], json: bool) -> None:
     rmse, time_mean = (
-        summarise(dataset, score).to_dataframe(list(axes)) for score in ("rmse", "rmse_time_mean")
+        summarise(dataset, score).to_dataframe(axes) for score in ("rmse", "rmse_time_mean")
     )
-    points = rmse.index.to_frame().to_dict("records")
+    scores = {
+        "rmse": rmse["value"],
+        "rmse_standard_error": rmse["standard_error"],
+        "rmse_time_mean": time_mean["value"],
+        "rmse_time_mean_standard_error": time_mean["standard_error"],
+        "failed_runs": rmse["failed_runs"],
+    }
+    points = rmse.index.to_frame().assign(**scores)
     if json:
-        names = ("rmse", "rmse_standard_error", "rmse_time_mean", "failed_runs")
-        rows = zip(
-            rmse["value"],
-            rmse["standard_error"],
-            time_mean["value"],
-            rmse["failed_runs"],
-            strict=True,
-        )
-        print_json(
-            {
-                "points": [
-                    point | dict(zip(names, row, strict=True))
-                    for point, row in zip(points, rows, strict=True)
-                ]
-            }
-        )
-    else:
-        scores = [
-            map(with_error, frame["value"], frame["standard_error"]) for frame in (rmse, time_mean)
-        ]
-        rows = zip(points, *scores, rmse["failed_runs"], strict=True)
-        print_table(
-            [(*point.values(), *rest) for point, *rest in rows],
-            [*axes, "RMSE", "time-mean RMSE", "failed runs"],
-        )
-    report_failures(dataset["status"].values)
+        print_json({"points": points.to_dict("records")})
+        return
+    rows = [
+        (*row[: len(axes)], with_error(*row[-5:-3]), with_error(*row[-3:-1]), row[-1])
+        for row in points.itertuples(index=False)
+    ]
+    print_table(rows, [*axes, "RMSE", "time-mean RMSE", "failed runs"])

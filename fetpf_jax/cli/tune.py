@@ -9,13 +9,15 @@ import numpy as np
 from cyclopts import Parameter
 
 from .. import io, plots, tuning
+from ..assimilation.setup import Setup
 from ..checks import check_count, check_positive
 from ..experiments import free_run
 from ..io.files import check_output
 from ..io.objects import check_json_name
+from ..models import StateSpaceModel
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
 from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage
-from ..tuning.loop import default_optimiser
+from ..tuning.fit import default_optimiser
 from ..tuning.parameters import named_leaves
 from .filters import DEFAULT_RADIUS, Builder, inapplicable
 from .models import build_model
@@ -56,7 +58,7 @@ def tune(
         steps: Of the optimiser, Adam with a cosine decay.
         runs: How many are filtered side by side.
         gradient_window: The number of cycles after which gradients are cut.
-        learning_rate: The first step size (default 0.05, or 0.01 with --learn).
+        learning_rate: The first step size (default 0.05, or 0.005 with --learn).
         holdout: The last share of the series, which is then kept for the score alone.
         output: The JSON file of the tuned filter.
         plot: The figure of the history (default the output's name with .png).
@@ -66,60 +68,78 @@ def tune(
     check_json_name(output)
     check_output(plot, FIGURE_SUFFIXES)
     check_count("--steps", steps)
-    learning_rate = (0.01 if learn else 0.05) if learning_rate is None else learning_rate
+    learning_rate = (0.005 if learn else 0.05) if learning_rate is None else learning_rate
     check_positive("--learning-rate", learning_rate)
 
     system = build_model(model, "lorenz63" if observations is None else "local-level")
-    data: dict[str, Any] = {}
     if observations is None:
         refuse([*given(series), *["holdout"] * bool(holdout)], "without a file of observations")
-    else:
-        found = read_series(observations, series, system, dialect)
-        clock = start_clock(found, series, dialect)
-        data = {"observations": found.values, "times": clock.times(found, system.interval)}
-        data |= {"truth": found.truth, "start": clock.start, "holdout": holdout}
-
+    data = {} if observations is None else _series(observations, series, system, dialect)
     names = [name.strip().replace("-", "_") for name in parameters.split(",")] if parameters else []
-    wider = dataclasses.replace(filter, max_radius=2 * (filter.radius or DEFAULT_RADIUS))
-    tunes_radius = any(name.endswith("radius") for name in names)
-    if tunes_radius and filter.max_radius is None and "max_radius" not in inapplicable(wider):
-        filter = wider
-    chosen, start, members = Builder(system, dialect).setup(filter, 100 if data else None)
+    setup = Builder(system, dialect).setup(_with_room(filter, names), 100 if data else None)
     key = jax.random.key(seed)
-    if learn:
-        if not hasattr(chosen, "shrinkage"):
-            refuse(["learn"], f"to the filter {filter.filter}")
-        if not isinstance(getattr(chosen, "shrinkage", None), LearnedShrinkage):
-            network = LearnedShrinkage.create(key, free_run(key, start, 2000))
-            chosen = dataclasses.replace(chosen, shrinkage=network)
-        names.append("shrinkage.layers")
-    elif "gamma" in names and isinstance(rblw := getattr(chosen, "shrinkage", None), RBLW):
-        chosen = dataclasses.replace(chosen, shrinkage=FixedGamma(0.5, rblw.rule))
-    names = names or [
-        next(n for n in ("inflation", "rejuvenation", "bandwidth") if hasattr(chosen, n))
-    ]
+    setup, names = _tunable(key, setup, names, learn)
 
     with progress_bar("Tuning") as progress:
         tuned = tuning.tune(
             key,
-            chosen,
-            start,
-            members,
+            *setup,
             names,
             objective=objective and objective.replace("-", "_"),
             optimiser=default_optimiser(steps, learning_rate),
             steps=steps,
             runs=runs,
             gradient_window=gradient_window,
+            holdout=holdout,
             progress=progress,
             **data,
         )
     # Values of the model that an earlier tuning set are saved again with the new ones.
-    before, after = (named_leaves({"model": each}) for each in (system, start))
+    before, after = (named_leaves({"model": each}) for each in (system, setup.model))
     earlier = {path: x for path, x in after.items() if not np.array_equal(x, before[path])}
     io.save_filter(output, dataclasses.replace(tuned, values=earlier | tuned.values))
     save_figure(plot, plots.plot(tuned))
+    _report(tuned, output, plot, json)
 
+
+def _series(
+    path: Path, flags: SeriesFlags, model: StateSpaceModel, dialect: io.Dialect
+) -> dict[str, Any]:
+    found = read_series(path, flags, model, dialect)
+    clock = start_clock(found, flags, dialect)
+    times = clock.times(found, model.interval)
+    return {
+        "observations": found.values,
+        "times": times,
+        "truth": found.truth,
+        "start": clock.start,
+    }
+
+
+def _with_room(flags: FilterFlags, names: list[str]) -> FilterFlags:
+    """A radius that is tuned needs a bound above it."""
+    wider = dataclasses.replace(flags, max_radius=2 * (flags.radius or DEFAULT_RADIUS))
+    wanted = flags.max_radius is None and any(name.endswith("radius") for name in names)
+    return wider if wanted and "max_radius" not in inapplicable(wider) else flags
+
+
+def _tunable(
+    key: jax.Array, setup: Setup, names: list[str], learn: bool
+) -> tuple[Setup, list[str]]:
+    """The set-up with an estimator that has the leaves to tune, and their names."""
+    filter, estimator = setup.filter, getattr(setup.filter, "shrinkage", None)
+    if learn and estimator is None:
+        refuse(["learn"], f"to the {type(filter).__name__}, which has no synthetic members")
+    if learn and not isinstance(estimator, LearnedShrinkage):
+        network = LearnedShrinkage.create(key, free_run(key, setup.model, 2000))
+        filter = dataclasses.replace(filter, shrinkage=network)
+    elif "gamma" in names and isinstance(estimator, RBLW):
+        filter = dataclasses.replace(filter, shrinkage=FixedGamma(0.5, estimator.rule))
+    usual = [name for name in ("inflation", "rejuvenation", "bandwidth") if hasattr(filter, name)]
+    return setup._replace(filter=filter), names + ["shrinkage.layers"] * learn or usual[:1]
+
+
+def _report(tuned: tuning.Tuned, output: Path, plot: Path, json: bool) -> None:
     values = {path: np.asarray(tuned.values[path]) for path in tuned.history.values}
     failed = int(tuned.history.failed_runs.sum())
     if json:
@@ -128,10 +148,6 @@ def tune(
             {"values": values, **scores, "filter_cycles": tuned.filter_cycles, "output": output}
         )
         return
-    rows = [
-        (path, " ".join(f"{x:.5g}" for x in value.flat))
-        for path, value in values.items()
-        if ".layers." not in path
-    ]
+    rows = [(path, " ".join(f"{x:.5g}" for x in value.flat)) for path, value in values.items()]
     rows += [("Loss on unseen runs", f"{tuned.score:.5g}, from {tuned.initial_score:.5g}")]
     print_table([*rows, ("Failed runs", failed), ("Filter", output), ("History", plot)])

@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..assimilation.batch import Layout, default_batch
 from ..assimilation.cycle import FilterState, cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
-from ..checks import check_count
+from ..checks import check_count, check_size
 from ..models.simulation import first_state, simulate_cycles
 from ..status import Status, first_failure, require
 
@@ -32,6 +32,9 @@ def check_protocol(runs: int, cycles: int, spinup: int) -> None:
     check_count("runs", runs)
     check_count("cycles", cycles)
     check_count("spinup", spinup, least=0)
+    if cycles > 2**30:  # Cycles are counted in 32 bits.
+        raise ValueError(f"cycles must be at most {2**30:,}, got {cycles:,}")
+    check_size("a table of scores", (runs, len(SCORES)), copies=4, remedy="use fewer runs")
     if spinup >= cycles:
         raise ValueError(f"spinup must be less than cycles, got {spinup} and {cycles}")
 

@@ -40,8 +40,8 @@ class Experiment(NamedTuple):
 _model = functools.cache(lorenz63)
 
 
-def _canonical(order: int, members: int) -> tuple:
-    return ETPF(0.04, second_order=order == 2), _model(), members
+def _canonical(members: int, second_order: bool = False) -> tuple:
+    return ETPF(0.04, second_order), _model(), members
 
 
 def _shrinkage(target: str, sampler: str, inflation: float, members: int) -> tuple:
@@ -69,16 +69,21 @@ def protocol(quick: bool) -> dict[str, int]:
 
 def experiments(quick: bool) -> dict[str, Experiment]:
     """What the paper's three figures need. When quick, there are few sizes: each compiles anew."""
-    members = [5, 20] if quick else [5, 10, 20, 50, 100]
+    small, large = ([5, 20], []) if quick else ([5, 10, 20], [50, 100])
+    members, second_order = small + large, functools.partial(_canonical, second_order=True)
     synthetic = [10, 100] if quick else [5, 10, 25, 50, 100, 200]
     variants = {"target": list(_TARGETS), "sampler": list(_SAMPLERS), "inflation": [1.0, 1.2]}
     inflations = [1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8, 2.0]
-    return {
+    always = {
         "reference": Experiment(_reference, {"members": [1_000 if quick else 10_000]}, {"runs": 6}),
-        "etpf": Experiment(_canonical, {"order": [1, 2], "members": members}),
+        "etpf": Experiment(_canonical, {"members": members}),
+        "etpf2": Experiment(second_order, {"members": small}),
         "fetpf": Experiment(_shrinkage, variants | {"members": members}),
         "synthetic": Experiment(_synthetic, {"synthetic_size": synthetic, "inflation": inflations}),
     }
+    # The Riccati solve costs N cubed. Large ensembles stay on track, so their runs differ little.
+    costly = {"etpf2-large": Experiment(second_order, {"members": large}, {"runs": 4})}
+    return always | (costly if large else {})
 
 
 def search() -> Experiment:

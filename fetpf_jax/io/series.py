@@ -72,7 +72,7 @@ def time_column(table: Table, name: str | None = None, taken: Sequence[int] = ()
 
 
 def value_columns(table: Table, time: int | None) -> list[int]:
-    """All but the time, a truth, our own metadata, remarks, and columns without a name or content."""
+    """All but the time, a truth, our metadata, remarks, and columns without a name or content."""
 
     def is_value(column: int) -> bool:
         name = simplify(table.name(column))

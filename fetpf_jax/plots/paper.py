@@ -26,18 +26,22 @@ def _against_members(axes: "Axes", summaries: Summaries, members: list[int], tit
 
 
 def members_figure(summaries: Summaries, target: str, title: str) -> "Figure":
+    import xarray as xr
+
     figure = new_figure(7, 4.6)
     axes = figure.subplots()
     etpf, fetpf = summaries["etpf"], summaries["fetpf"].sel(target=target)
-    draw_curve(axes, etpf.sel(order=1), label="ETPF", color="0.2", marker="s")
-    draw_curve(axes, etpf.sel(order=2), label="ETPF2", color="0.55", marker="s")
+    parts = [summary for name, summary in summaries.items() if name.startswith("etpf2")]
+    etpf2 = xr.concat(parts, "members")
+    draw_curve(axes, etpf, label="ETPF", color="0.2", marker="s")
+    draw_curve(axes, etpf2, label="ETPF2", color="0.55", marker="s")
     for sampler, colour in (("Gaussian", "C0"), ("Laplace", "C1")):
         for inflation, line in ((1.0, "--"), (1.2, "-")):
             curve = fetpf.sel(sampler=sampler, inflation=inflation)
             label = rf"FETPF, {sampler}, $\alpha$ = {inflation}"
             draw_curve(axes, curve, label=label, color=colour, linestyle=line)
     _against_members(axes, summaries, etpf["members"].values.tolist(), title)
-    note_failures(figure, etpf, fetpf, summaries["reference"])
+    note_failures(figure, etpf, etpf2, fetpf, summaries["reference"])
     return figure
 
 

@@ -1,5 +1,6 @@
 """Fitting a filter or a model by truncated gradients."""
 
-from .loop import History, Tuned, tune
+from .fit import Tuned, tune
+from .loop import History
 
 __all__ = ["History", "Tuned", "tune"]

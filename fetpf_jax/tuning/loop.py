@@ -1,36 +1,21 @@
-"""The optax loop."""
+"""The optax loop, and the score of its outcome."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from ..assimilation.batch import Layout, jit
+from ..assimilation.batch import jit
 from ..assimilation.progress import Counter, Progress
-from ..assimilation.run import as_observations
-from ..assimilation.setup import Setup
-from ..checks import as_real, check_count, check_positive, check_shape
-from ..draws import subkey
-from ..filters import AbstractFilter
 from ..linalg import safe_divide
-from ..models import StateSpaceModel
-from ..models.simulation import as_times
 from ..status import FilterError, describe_failures
-from .objectives import Objective, as_objective
-from .parameters import coordinates
 from .problem import Free, Problem, Run, segment_loss
-from .sources import Recorded, Simulated, Source
 
-if TYPE_CHECKING:
-    import optax
-
-_LONGEST_SEGMENT = 128  # Of a series, per step.
-_MAX_RECORDED = 16  # Larger leaves are left out of the history.
+_MAX_RECORDED = 16  # Larger leaves, and a network's layers, are left out of the history.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,156 +26,6 @@ class History:
     gradient_norm: Float[np.ndarray, " steps"]
     failed_runs: Int[np.ndarray, " steps"]
     values: dict[str, np.ndarray]
-
-
-@dataclasses.dataclass(frozen=True)
-class Tuned:
-    """The outcome of `tune`.
-
-    Attributes:
-        values: The tuned leaves, by path.
-        score, initial_score: The mean loss per cycle after and before, on seeds (and held-out
-            rows) that were not trained on. NaN if one of those runs failed.
-        filter_cycles: The cycles filtered over all runs, those for the scores included.
-    """
-
-    filter: AbstractFilter
-    model: StateSpaceModel
-    members: int
-    values: dict[str, Array]
-    history: History
-    score: float
-    initial_score: float
-    filter_cycles: int
-
-
-def default_optimiser(steps: int, learning_rate: float = 0.05) -> "optax.GradientTransformation":
-    """Adam with a cosine decay. Its memory is short, as early gradients can be far the largest."""
-    import optax
-
-    return optax.adam(optax.cosine_decay_schedule(learning_rate, steps, alpha=0.01), b2=0.99)
-
-
-def tune(
-    key: PRNGKeyArray,
-    filter: AbstractFilter,
-    model: StateSpaceModel,
-    members: int,
-    parameters: str | Sequence[str] = "inflation",
-    *,
-    objective: str | Objective | None = None,
-    optimiser: "optax.GradientTransformation | None" = None,
-    steps: int = 500,
-    runs: int = 24,
-    gradient_window: int = 8,
-    clip: float | None = 10.0,
-    constraints: Mapping[str, str] | None = None,
-    true_model: StateSpaceModel | None = None,
-    score_cycles: int = 2000,
-    observations: ArrayLike | None = None,
-    times: ArrayLike | None = None,
-    start: float = 0.0,
-    truth: ArrayLike | None = None,
-    holdout: float = 0.0,
-    progress: Progress | None = None,
-) -> Tuned:
-    """Fit leaves of a filter or its model, on simulations or on a series of observations.
-
-    A batch of runs is carried from step to step. A step advances it by one window of simulated
-    cycles, or by up to 128 rows of the series. A run that fails is left out, and starts afresh.
-
-    Args:
-        parameters: Names of leaves or subtrees. Any end of a dotted path that picks one will do:
-            "inflation", "gamma", "target", "observation.covariance".
-        objective: "squared_error" (the default with a truth), "crps", "log_likelihood" (the default
-            without), or a function of a `Result` and its truth that gives each cycle a loss.
-        optimiser: Any of optax. It works in unitless coordinates, such as logarithms.
-        gradient_window: As in `assimilate`.
-        clip: No run's gradient is longer than this multiple of the batch's median length.
-        constraints: For leaves of your own modules, by name: "positive", "fraction", "covariance".
-        true_model: Simulates the truths; by default the model as given.
-        score_cycles: The length of the simulated runs that give the scores.
-        observations, times: A series to train on, as in `assimilate`.
-        start: The time of the model's initial distribution, for a series.
-        truth: The true states of the series, if known.
-        holdout: The last share of the series, which is then kept for the scores alone.
-        progress: Called with the steps done and their total.
-    """
-    for name, count in [("steps", steps), ("runs", runs), ("gradient_window", gradient_window)]:
-        check_count(name, count)
-    if clip is not None:
-        check_positive("clip", clip)
-    setup = Setup(filter, model, members)
-    if observations is None:
-        if times is not None or truth is not None or holdout or start:
-            raise ValueError("times, start, truth and holdout describe a series: give observations")
-        sources = _simulated(setup, true_model or model, gradient_window, score_cycles)
-    elif true_model is not None:
-        raise ValueError("true_model simulates data, so it does not go with observations")
-    else:
-        sources = _recorded(setup, observations, truth, times, start, holdout)
-    training, scoring, scoring_segments = sources
-
-    names = [parameters] if isinstance(parameters, str) else parameters
-    problem = Problem(
-        setup,
-        coordinates(setup, names, constraints or {}),
-        training,
-        as_objective(objective, has_truth=observations is None or truth is not None),
-        gradient_window,
-        Layout.balanced(runs, max_batch=runs),
-    )
-    origin = {path: jnp.zeros_like(each.origin) for path, each in problem.coordinates.items()}
-    optimiser = optimiser or default_optimiser(steps)
-    free, history = _train(subkey(key, 0), problem, origin, optimiser, steps, runs, clip, progress)
-
-    held_out = dataclasses.replace(problem, source=scoring)
-    score, initial = (
-        _score(subkey(key, 1), held_out, x, scoring_segments, runs) for x in (free, origin)
-    )
-    cycles = runs * (steps * _length(training) + 2 * scoring_segments * _length(scoring))
-    free = jax.device_get(free)
-    filter, model, _ = problem.setup_at(free)
-    return Tuned(filter, model, members, problem.values(free), history, score, initial, cycles)
-
-
-def _length(source: Source) -> int:
-    return source.length if isinstance(source, Simulated) else source.scored.shape[1]
-
-
-def _simulated(
-    setup: Setup, true_model: StateSpaceModel, window: int, score_cycles: int
-) -> tuple[Source, Source, int]:
-    check_count("score_cycles", score_cycles)
-    setup.check(true_model.observed_size())
-    segments = -(-score_cycles // window)
-    return (
-        Simulated(true_model, window),
-        Simulated(true_model, window, score_cycles // 10),
-        segments,
-    )
-
-
-def _recorded(
-    setup: Setup, observations: Any, truth: Any, times: Any, start: float, holdout: float
-) -> tuple[Source, Source, int]:
-    observations = as_observations(observations)
-    rows = len(observations)
-    setup.check(observations.shape[1])
-    if truth is not None:
-        truth = as_real("truth", truth)
-        check_shape("truth", truth.shape, rows, setup.model.state_shape().size)
-        if not np.isfinite(truth).all():
-            raise ValueError("truth must be finite in every row")
-    series = observations, truth, None if times is None else as_times(times, rows, start)
-    trained = rows - int(np.ceil(holdout * rows)) if 0 <= holdout < 1 else 0
-    if trained < 1:
-        raise ValueError(f"holdout must be a share that leaves rows to train on, got {holdout}")
-    training, scoring = (
-        Recorded.cut(series, start, setup.model.interval, scored, _LONGEST_SEGMENT)
-        for scored in (range(trained), range(trained if holdout else 0, rows))
-    )
-    return training, scoring, len(scoring.starts)
 
 
 def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
@@ -223,29 +58,32 @@ def _update(
     (losses, outcome), gradients = problem.each_run(differentiated, free, batch, index)
     finite = jnp.isfinite(losses + jax.vmap(optax.tree.norm)(gradients))
     valid = finite & (outcome.status == 0) & (jnp.arange(len(losses)) < runs)
-    length = _length(problem.source)
+    length = problem.source.length
     gradient = jax.tree.map(lambda x: x / length, _clipped_mean(gradients, valid, clip))
 
-    def mean_loss(losses: Array) -> Scalar:
+    def batch_loss(losses: Array) -> Scalar:
         return jnp.mean(losses, where=valid) / length
 
     updates, new_state = optax.with_extra_args_support(optimiser).update(
         gradient,
         optimiser_state,
         free,
-        value=mean_loss(losses),
+        value=batch_loss(losses),
         grad=gradient,
-        value_fn=lambda free: mean_loss(problem.each_run(segment_loss, free, batch, index)[0]),
+        value_fn=lambda free: batch_loss(problem.each_run(segment_loss, free, batch, index)[0]),
     )
     moved = optax.apply_updates(free, updates), new_state
     free, optimiser_state = optax.tree.where(valid.any(), moved, (free, optimiser_state))
-    values = {path: x for path, x in problem.values(free).items() if x.size <= _MAX_RECORDED}
+    values = problem.values(free)
+    values = {
+        path: x for path, x in values.items() if x.size <= _MAX_RECORDED and ".layers." not in path
+    }
     loss = jnp.mean(losses / outcome.scored, where=valid)
     record = loss, optax.tree.norm(gradient), runs - valid.sum(), values
     return (free, optimiser_state, outcome.run), record
 
 
-def _train(
+def train(
     key: PRNGKeyArray,
     problem: Problem,
     free: Free,
@@ -271,7 +109,7 @@ def _train(
     return carry[0], history
 
 
-def _score(key: PRNGKeyArray, problem: Problem, free: Free, segments: int, runs: int) -> float:
+def mean_loss(key: PRNGKeyArray, problem: Problem, free: Free, segments: int, runs: int) -> float:
     key, problem, free = problem.layout.share((key, problem, free))
     evaluate = jit(Problem.each_run)
     batch, total, count = _begin(key, problem), 0.0, 0

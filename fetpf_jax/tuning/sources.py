@@ -79,6 +79,10 @@ class Recorded(eqx.Module):
         arrays = observations, truth, times, (rows >= scored.start) & (rows == kept), starts
         return cls(*jax.tree.map(jnp.asarray, arrays))
 
+    @property
+    def length(self) -> int:
+        return self.scored.shape[1]
+
     def begin(self, key: PRNGKeyArray) -> None:
         return None
 

@@ -67,6 +67,14 @@ def test_a_cycle_with_nothing_observed_only_forecasts(reference):
     assert (result.log_likelihoods[0], result.effective_size[0]) == pytest.approx((0, 5))
 
 
+def test_a_masked_observation_is_missing():
+    masked = np.ma.array([1.0, -999.0], mask=[False, True])
+    assert (
+        fj.assimilate(key(), fj.ETKF(), fj.local_level(), np.eye(3, 1), masked).log_likelihoods[1]
+        == 0
+    )
+
+
 def test_a_failed_run_is_marked_or_raised_and_leaves_its_neighbours_untouched():
     model, twin, ensemble = lorenz_problem(5)
 

@@ -111,9 +111,13 @@ def test_a_users_model_through_every_command(fetpf, folder):
     model = "--model mine.py:spiral --set noise=0.05"
     fetpf(f"simulate {model} --cycles 60 -o twin.csv")
     assert (folder / "twin.csv").read_text().startswith("time,'=u,true_u,true_v")
-    printed = fetpf(f"assimilate twin.csv {model} --members 10 -o out.nc --json")
+    printed = fetpf(
+        f"assimilate twin.csv {model} --members 10 -o out.nc --json --save-state s.json"
+    )
     assert "Deriving a climatology" in printed.err
     assert json.loads(printed.out)["rmse"] < 0.25
+    (folder / "next.csv").write_text("time,=u\n30,1\n")
+    assert fetpf(f"assimilate next.csv {model} --resume s.json").err == ""
     fetpf("plot out.nc --components v --last 20")
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
 
