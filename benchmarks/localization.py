@@ -42,7 +42,6 @@ def fixed():
             0.24,
         ),
         ("LETPF, N = 30, radius 2, tau 0.1", fj.LETPF(near(2), 0.1), 30, 0.30),
-        ("LETPF, N = 30, radius 1.5, tau 0.1", fj.LETPF(near(1.5), 0.1), 30, 0.30),
         ("LETPF, N = 30, radius 2, tau 0.14", fj.LETPF(near(2), 0.14), 30, 0.30),
         *(
             (
@@ -123,7 +122,7 @@ def dapper():
 def scaling():
     filters = {
         "LETKF, N = 7": "letkf --members 7 --radius 4 --inflation 1.04 --rotate",
-        "LETPF, N = 30": "letpf --members 30 --radius 1.5 --rejuvenation 0.1",
+        "LETPF, N = 30": "letpf --members 30 --radius 2 --rejuvenation 0.14",
         "LFETPF, N = 10": "lfetpf --members 10 --radius 2 --inflation 1.1 --target diagonal",
     }
 

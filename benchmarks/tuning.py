@@ -76,58 +76,36 @@ def sinkhorn():
     table(["`Sinkhorn(0.05)`", *HEADER], alpha(fj.Sinkhorn(), [1.4, 1.5, 1.6, 1.75], STARTS))
 
 
-def train(name, filter, parameters, target, steps, rate, **options):
+def train(name, filter, parameters, target, steps, rate, window):
     start = time.perf_counter()
-    optimiser = default_optimiser(steps, rate)
-    tuned = fj.tune(
-        key(0),
-        filter,
-        MODEL,
-        5,
-        parameters,
-        steps=steps,
-        optimiser=optimiser,
-        score_cycles=120,
-        **options,
-    )
+    options = {"optimiser": default_optimiser(steps, rate), "gradient_window": window, "runs": 64}
+    tuned = fj.tune(key(0), filter, MODEL, 5, parameters, steps=steps, score_cycles=120, **options)
     minutes, rmse = (time.perf_counter() - start) / 60, score(tuned.filter)
-    row = (
+    return (
         name,
         f"{minutes:.1f}",
         mean_and_error(rmse),
         f"{target}: {verdict(rmse.mean() <= target)}",
     )
-    table(["Tuned", "Minutes", "RMSE", "Target"], [row])
 
 
 def target():
-    filter = fj.FETPF(P, inflation=1.5, shrinkage=fj.FixedGamma(0.4))
-    train(
-        "alpha, gamma and P",
-        filter,
-        ["inflation", "gamma", "target"],
-        3.0,
-        600,
-        0.05,
-        runs=64,
-        gradient_window=24,
-        clip=10.0,
+    def fit(name, start):
+        filter = fj.FETPF(start, inflation=1.5, shrinkage=fj.FixedGamma(0.4))
+        return train(name, filter, ["inflation", "gamma", "target"], 3.0, 600, 0.05, window=24)
+
+    rows = map(
+        fit, ["alpha, gamma and P", "alpha, gamma and two targets"], [P, fj.LORENZ63_CLUSTERS]
     )
+    table(["Tuned", "Minutes", "RMSE", "Target"], rows)
 
 
 def learned():
     network = fj.LearnedShrinkage.create(key(2), fj.free_run(key(2), MODEL, 2000), width=48)
-    train(
-        "`LearnedShrinkage`",
-        fj.FETPF(P, shrinkage=network),
-        "layers",
-        2.48,
-        8000,
-        0.005,
-        runs=64,
-        gradient_window=16,
-        clip=10.0,
+    row = train(
+        "`LearnedShrinkage`", fj.FETPF(P, shrinkage=network), "layers", 2.48, 5000, 0.005, window=20
     )
+    table(["Tuned", "Minutes", "RMSE", "Target"], [row])
 
 
 def nile():

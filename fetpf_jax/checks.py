@@ -17,7 +17,11 @@ def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, with NaN where it is masked; or None while JAX is tracing it."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
-    return value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+    return (
+        np.ma.filled(value.astype(float), np.nan)
+        if np.ma.isMaskedArray(value)
+        else np.asarray(value)
+    )
 
 
 def as_real(name: str, value: Any) -> Array:

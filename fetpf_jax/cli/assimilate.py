@@ -80,7 +80,8 @@ def assimilate(
 
     saved = None if resume is None else _read_saved(resume)
     # A chaotic run would give another climatology on another machine, so a state keeps its own.
-    derived = {name: np.array(x) for name, x in saved["notes"]["derived"].items()} if saved else {}
+    stored = saved["notes"]["derived"] if saved else {}
+    derived: dict[str, Any] = {name: np.array(x) for name, x in stored.items()}
     builder = Builder(build_model(model, "local-level"), dialect, derived)
     data = read_series(observations, series, builder.model, dialect)
     setup = builder.setup(filter, members=100)
