@@ -82,7 +82,7 @@ def experiments(quick: bool) -> dict[str, Experiment]:
         "synthetic": Experiment(_synthetic, {"synthetic_size": synthetic, "inflation": inflations}),
     }
     # The Riccati solve costs N cubed. Large ensembles stay on track, so their runs differ little.
-    costly = {"etpf2-large": Experiment(second_order, {"members": large}, {"runs": 4})}
+    costly = {"etpf2-large": Experiment(second_order, {"members": large}, {"runs": 2})}
     return always | (costly if large else {})
 
 
