@@ -16,7 +16,7 @@ sys.path.append(str(ROOT / "tests"))
 
 
 def reference():
-    """`fetpf run` against a separate NumPy and POT implementation."""
+    """`fetpf run` against a separate NumPy and POT implementation, with as many runs."""
 
     def compare(row):
         name, *words = row["method"].split()
@@ -26,7 +26,7 @@ def reference():
             f"--filter {name} {'--sampler ' * (name == 'fetpf')}{flags} --members {row['members']}"
         )
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            execute(["run", "--json", *flags.split()])
+            execute(["run", "--json", "--runs", row["runs"], *flags.split()])
         ours, expected, error = (
             json.loads(printed.getvalue()),
             float(row["rmse"]),
