@@ -86,9 +86,26 @@ def log_abs(state):
     return jnp.log(jnp.abs(state))
 
 
+LOG_ABS = dataclasses.replace(MODEL, observation=fj.GaussianObservation(log_abs, 0.16))
+
+
+def nonlinear_grid():
+    """A filter that has lost track gives gradients little to follow; so a grid for the LETKF."""
+
+    def setup(inflation, radius):
+        return fj.LETKF(near(radius, 4), inflation, True), LOG_ABS, 20
+
+    grid = {"inflation": [1.0, 1.03, 1.1, 1.2], "radius": [0.5, 1.0, 2.0, 4.0]}
+    search = fj.sweep(setup, grid, runs=2, cycles=400, spinup=100)["rmse_time_mean"]
+    means = search.mean("run", skipna=False)
+    best = {name: grid[name][int(index)] for name, index in means.argmin(...).items()}
+    runs = score(setup(**best)[0], 20, LOG_ABS)
+    settings = ", ".join(f"{name} {value}" for name, value in best.items())
+    row = "LETKF, by a grid", settings, mean_and_error(runs), f"{np.median(runs):.3f}"
+    table(["Filter, N = 20", "Tuned", "Time-mean RMSE", "Median run"], [row])
+
+
 def nonlinear():
-    """The logarithm of each variable's absolute value is observed, with variance 0.16."""
-    model = dataclasses.replace(MODEL, observation=fj.GaussianObservation(log_abs, 0.16))
     synthetic = fj.LFETPF(near(2, 5), target(), 100, 1.2, shrinkage=fj.FixedGamma(0.3))
     cases = [
         ("LETKF", fj.LETKF(near(2, 5), 1.1, True), 20, ["inflation", "radius"]),
@@ -97,7 +114,7 @@ def nonlinear():
     ]
     table(
         ["Filter, N = 20", "Tuned", "Time-mean RMSE", "Median run"],
-        (tuned_row(*case, model, 150) for case in cases),
+        (tuned_row(*case, LOG_ABS, 150) for case in cases),
     )
 
 
@@ -143,4 +160,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    main(fixed, tuned, nonlinear, scaling, dapper)
+    main(fixed, tuned, nonlinear, nonlinear_grid, scaling, dapper)

@@ -103,7 +103,7 @@ def target():
 def learned():
     network = fj.LearnedShrinkage.create(key(2), fj.free_run(key(2), MODEL, 2000), width=48)
     row = train(
-        "`LearnedShrinkage`", fj.FETPF(P, shrinkage=network), "layers", 2.48, 5000, 0.005, window=20
+        "`LearnedShrinkage`", fj.FETPF(P, shrinkage=network), "layers", 2.48, 3500, 0.005, window=20
     )
     table(["Tuned", "Minutes", "RMSE", "Target"], [row])
 
