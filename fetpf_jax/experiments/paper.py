@@ -81,7 +81,7 @@ def experiments(quick: bool) -> dict[str, Experiment]:
         "fetpf": Experiment(_shrinkage, variants | {"members": members}),
         "synthetic": Experiment(_synthetic, {"synthetic_size": synthetic, "inflation": inflations}),
     }
-    # The Riccati solve costs N cubed. Large ensembles stay on track, so their runs differ little.
+    # The Riccati solve costs N cubed: 20 runs of these would take as long as all the rest.
     costly = {"etpf2-large": Experiment(second_order, {"members": large}, {"runs": 2})}
     return always | (costly if large else {})
 

@@ -22,7 +22,7 @@ def _against_members(axes: "Axes", summaries: Summaries, members: list[int], tit
     axes.set_xticks(members, map(str, members))
     axes.minorticks_off()
     axes.grid(alpha=0.25)
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", handlelength=4)
 
 
 def members_figure(summaries: Summaries, target: str, title: str) -> "Figure":
@@ -59,7 +59,7 @@ def best_figure(summaries: Summaries) -> "Figure":
     figure = new_figure(7, 4.6)
     axes, best = figure.subplots(), summaries["best"]
     for method in best["method"].values:
-        draw_curve(axes, best.sel(method=method), label=str(method))
+        draw_curve(axes, best.sel({"method": method}), label=str(method))
     members = best["members"].values.tolist()
     _against_members(axes, summaries, members, "Every method at its own best setting")
     note_failures(figure, best)

@@ -1,7 +1,9 @@
 import numpy as np
+import xarray as xr
 from helpers import P, key, lorenz_problem
 
 import fetpf_jax as fj
+from fetpf_jax.plots.paper import best_figure
 
 
 def test_a_result_shows_its_numbers():
@@ -39,3 +41,22 @@ def test_a_sweep_is_a_heat_map_or_curves():
     np.testing.assert_allclose(
         [curve.lines[0].get_ydata().astype(float) for curve in curves], means[:2]
     )
+
+
+def test_the_comparison_has_a_curve_per_method():
+    def summary(values, **axes):
+        value = xr.DataArray(values, axes)
+        zero = xr.zeros_like(value, int)
+        return xr.Dataset(
+            {
+                "value": value,
+                "standard_error": value / 10,
+                "failed_runs": zero,
+                "pending_runs": zero,
+            }
+        )
+
+    best = summary([[3.0, 2.0], [5.0, 4.0]], method=["a", "b"], members=[5, 10])
+    axes = best_figure({"best": best, "reference": summary([1.0], members=[100])}).axes[0]
+    drawn = {curve.get_label(): list(curve.lines[0].get_ydata()) for curve in axes.containers}
+    assert drawn == {"a": [3, 2], "b": [5, 4]}
