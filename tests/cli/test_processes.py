@@ -1,7 +1,9 @@
 """What only real processes show: signals, terminals and several hosts."""
 
+import contextlib
 import os
 import pty
+import select
 import signal
 import socket
 import subprocess
@@ -31,10 +33,16 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
             while b"0%" not in shown:
                 shown += os.read(reader, 4096)
             process.send_signal(signal.SIGINT)
-            assert process.wait(timeout=5) == 130
+            # A terminal that nobody reads fills up, and would block the program.
+            deadline = time.monotonic() + 15
+            while process.poll() is None and time.monotonic() < deadline:
+                if select.select([reader], [], [], 0.1)[0]:
+                    with contextlib.suppress(OSError):  # The program has closed its end.
+                        shown += os.read(reader, 65536)
+            assert process.poll() == 130
         finally:
             process.kill()
-    assert b"Traceback" not in shown + os.read(reader, 65536)
+    assert b"Traceback" not in shown
 
 
 def test_a_killed_sweep_and_one_on_two_hosts_give_the_single_processs_numbers(fetpf, folder):
