@@ -51,6 +51,22 @@ def reflect(normal: Float[Array, " rows"], matrix: Matrix) -> Matrix:
     return matrix - normal[:, None] * (2 / jnp.sum(normal**2) * along)
 
 
+def _mean_normal(size: int, like: Array) -> Float[Array, " rows"]:
+    """The reflection along this takes the mean of the rows to the first row."""
+    return jnp.full(size, size**-0.5, like.dtype).at[0].add(1)
+
+
+def to_contrasts(matrix: Matrix) -> Float[Array, "rows-1 columns"]:
+    """The rows less their mean, in an orthonormal basis. Unlike centred rows, these vary freely."""
+    return reflect(_mean_normal(len(matrix), matrix), matrix)[1:]
+
+
+def from_contrasts(contrasts: Float[Array, "rows-1 columns"]) -> Matrix:
+    """The centred rows that have these contrasts."""
+    normal = _mean_normal(len(contrasts) + 1, contrasts)
+    return reflect(normal, jnp.pad(contrasts, ((1, 0), (0, 0))))
+
+
 def _spectral_root(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     values, vectors = lapack.eigh(matrix)
     # The root of round-off is far above round-off, and would leak out of the matrix's range.

@@ -109,6 +109,14 @@ def prepare(
     return filter.prepared(state.ensemble.shape[1]), model, state
 
 
+def forecast_members(
+    key: PRNGKeyArray, model: StateSpaceModel, ensemble: Ensemble, start: Scalar, end: Scalar | None
+) -> Ensemble:
+    """Each member advanced with a key of its own, to `end` or else by one interval."""
+    advance = jax.vmap(model.advance, (0, 0, None, None))
+    return advance(subkeys(key, len(ensemble)), ensemble, start, end)
+
+
 def run_cycle(
     keys: PRNGKeyArray,
     filter: AbstractFilter,
@@ -117,9 +125,7 @@ def run_cycle(
     y: Observed,
     time: Scalar | None,
 ) -> tuple[FilterState, Estimate]:
-    member_keys = subkeys(keys[0], len(state.ensemble))
-    advance = jax.vmap(model.advance, (0, 0, None, None))
-    forecast = advance(member_keys, state.ensemble, state.time, time)
+    forecast = forecast_members(keys[0], model, state.ensemble, state.time, time)
     y = y.astype(forecast.dtype)
     analysis, info = guarded_update(filter, keys[1], forecast, state.weights, model.observation, y)
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..assimilation import assimilate
+from ..assimilation.cycle import forecast_members
 from ..assimilation.setup import Setup
 from ..checks import check_count, check_positive_definite, check_shape, check_size
 from ..covariance import LowRankCovariance
@@ -102,8 +103,7 @@ def forecast_clusters(
 
     def shape_of_forecast(inputs: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:
         key, analysis, weights, time = inputs
-        advance = jax.vmap(model.advance, (0, 0, None, None))
-        forecast = advance(subkeys(key, members), analysis, time, None)
+        forecast = forecast_members(key, model, analysis, time, None)
         spread = anomalies(forecast, equal_weights(forecast) if weights is None else weights)
         return (spread.T @ spread).ravel() * size / jnp.sum(spread**2)
 

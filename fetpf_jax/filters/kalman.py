@@ -10,7 +10,7 @@ from ..draws import gaussian
 from ..ensemble import Ensemble, Weights, anomalies, mean
 from ..fields import Domain, Real, parameter
 from ..lapack import cholesky, qr
-from ..linalg import inverse_roots, matmul, reflect
+from ..linalg import from_contrasts, inverse_roots, matmul, to_contrasts
 from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..status import first_failure
 from .base import AbstractFilter, AnalysisInfo, likelihood_status
@@ -44,9 +44,7 @@ def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
     """Mix the anomalies by a uniformly random orthogonal matrix that keeps them centred."""
     members = len(spread)
     q, r = qr(gaussian(key, (members - 1, members - 1), spread.dtype))
-    normal = jnp.full(members, members**-0.5, spread.dtype).at[0].add(1)
-    mixed = matmul(q * jnp.sign(jnp.diag(r)), reflect(normal, spread)[1:])
-    return reflect(normal, jnp.pad(mixed, ((1, 0), (0, 0))))
+    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(spread)))
 
 
 class _AbstractKalmanFilter(AbstractFilter):

@@ -93,11 +93,16 @@ def _write(path: PathLike, kind: str, value: Any, **notes: Any) -> None:
         draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def read_document(path: PathLike, kind: str, custom: Sequence[Any] = ()) -> dict[str, Any]:
-    """The whole file, with the object under the key `kind` rebuilt."""
+def _parse(path: PathLike, kind: str) -> dict[str, Any]:
     with reading(path, f"a saved {kind}"):
         document = dict(json.loads(Path(path).read_bytes()))
     check_header(path, document, kind)
+    return document
+
+
+def read_document(path: PathLike, kind: str, custom: Sequence[Any] = ()) -> dict[str, Any]:
+    """The whole file, with the object under the key `kind` rebuilt."""
+    document = _parse(path, kind)
     with reading(path, f"a saved {kind}"):
         known = {_name(each): each for each in (*_KNOWN, *custom)}
         return document | {kind: _decode(document[kind], known)}
@@ -121,10 +126,9 @@ def load_filter(path: PathLike, custom: Sequence[Any] = ()) -> AbstractFilter:
 
 def load_model(path: PathLike, model: StateSpaceModel) -> StateSpaceModel:
     """`model`, with the values that were tuned along with the filter in this file."""
+    document = _parse(path, "filter")
     with reading(path, "a saved filter"):
-        document = dict(json.loads(Path(path).read_bytes()))
         values = {name: _decode(x, {}) for name, x in document.get("model", {}).items()}
-    check_header(path, document, "filter")
     leaves = named_leaves({"model": model})
     for name, value in values.items():
         if name not in leaves or leaves[name].shape != value.shape:
@@ -139,6 +143,7 @@ def save_state(path: PathLike, state: FilterState, notes: Mapping[str, Any] | No
 
 
 def load_state(path: PathLike) -> FilterState:
+    """A file of `save_state` or `--save-state`, to pass to `assimilate` in place of an ensemble."""
     return read_document(path, "state")["state"]
 
 

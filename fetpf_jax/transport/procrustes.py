@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-
 from ..ensemble import mean
-from ..linalg import leading_basis, matmul, polar_factor, reflect, safe_sqrt
+from ..linalg import from_contrasts, leading_basis, matmul, polar_factor, safe_sqrt, to_contrasts
 from .base import Sources, SourceWeights, Targets
 
 
@@ -25,9 +23,6 @@ def match_moments(
     scaled = safe_sqrt(weights)[:, None] * (sources - centre)
     rank = min(size - 1, *sources.shape)
     root = matmul(leading_basis(coordinates(scaled), rank).T, scaled)
-
-    # After this reflection the first row is the mean, and the others vary freely.
-    normal = jnp.full(size, size**-0.5, points.dtype).at[0].add(1)
-    free = reflect(normal, points - centre)[1:]
+    free = to_contrasts(points - centre)
     rotation = polar_factor(matmul(coordinates(free), coordinates(root).T))
-    return centre + size**0.5 * reflect(normal, jnp.pad(matmul(rotation, root), ((1, 0), (0, 0))))
+    return centre + size**0.5 * from_contrasts(matmul(rotation, root))
