@@ -4,6 +4,7 @@ The section `dapper` needs DAPPER_PYTHON: the interpreter of an environment that
 """
 
 import dataclasses
+import functools
 import json
 import os
 import subprocess
@@ -56,7 +57,8 @@ def fixed():
 
     def measure(name, filter, members, limit):
         runs = score(filter, members)
-        return name, mean_and_error(runs), f"{runs.max():.2f}", limit, verdict(runs.mean() <= limit)
+        aim = "1, to track" if limit == 1 else limit
+        return name, mean_and_error(runs), f"{runs.max():.2f}", aim, verdict(runs.mean() <= limit)
 
     table(
         ["Filter", "Time-mean RMSE", "Worst run", "At most", ""], (measure(*case) for case in cases)
@@ -143,20 +145,34 @@ def scaling():
         "LFETPF, N = 10": "lfetpf --members 10 --radius 2 --inflation 1.1 --target diagonal",
     }
 
+    sizes = 400, 4000, 40_000
+
     def measure(name, size):
         protocol = "--runs 10 --cycles 40 --spinup 25"
         printed = fetpf(
             f"run --model lorenz96 --set size={size} {protocol} --filter {filters[name]}"
         )
-        figures = (
-            f"{printed['run_seconds']:.2f}",
-            f"{printed['megabytes']:.0f}",
-            f"{printed['rmse_time_mean']:.3f}",
-        )
-        return name, f"{size:,}", *figures
+        return printed["run_seconds"], printed["megabytes"], printed["rmse_time_mean"]
 
-    rows = (measure(name, size) for name in filters for size in (400, 4000, 40_000))
-    table(["Filter", "n", "Run time, s", "Peak memory, MB", "Time-mean RMSE"], rows)
+    def rows(name):
+        found = side_by_side(*(functools.partial(measure, name, size) for size in sizes))
+        for index, (time, memory, error) in enumerate(found):
+            growth = found[index] / found[max(index - 1, 0)]
+            met = max(growth[:2]) <= 12 and abs(error / found[0, 2] - 1) <= 0.1
+            compared = (f"{growth[0]:.1f}", verdict(met)) if index else ("", "")
+            yield (
+                name,
+                f"{sizes[index]:,}",
+                f"{memory:.0f}",
+                f"{error:.3f}",
+                f"{time:.2f}",
+                *compared,
+            )
+
+    table(
+        ["Filter", "n", "Peak memory, MB", "Time-mean RMSE", "Run time, s", "Its growth", "Aims"],
+        (row for name in filters for row in rows(name)),
+    )
 
 
 if __name__ == "__main__":

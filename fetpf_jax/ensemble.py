@@ -75,13 +75,21 @@ def reweigh(prior: Weights, log_likelihoods: Weights) -> tuple[Weights, Scalar]:
     return weights / total, peak + jnp.log(total)
 
 
-def draw_like(key: PRNGKeyArray, rows: Ensemble) -> Ensemble:
-    """As many Gaussian rows, with covariance `rows.T @ rows`: a standard normal mix of `rows`."""
+def draw_like(
+    key: PRNGKeyArray, rows: Ensemble, scale: Scalar | float = 1.0, *, centred: bool = False
+) -> Ensemble:
+    """As many Gaussian rows, with covariance `scale**2 * rows.T @ rows`: a normal mix of `rows`."""
     members, size = rows.shape
+
+    def mix(parts: Array) -> Ensemble:
+        # XLA's matrix library maps fresh memory, in every cycle, for a large right operand and for
+        # what is fused with a product. So the small draws go on the right, centred and scaled.
+        draws = gaussian(key, (members, len(parts)), rows.dtype)
+        return matmul(parts.T, scale * (anomalies(draws) if centred else draws).T).T
+
     if members <= 4 * size:
-        return matmul(gaussian(key, (members, members), rows.dtype), rows)
+        return mix(rows)
     # The same distribution, from far fewer draws. Scaling keeps small components accurate.
-    scale = safe_sqrt(jnp.sum(rows**2, axis=0))
-    scaled = rows * safe_divide(1.0, scale)
-    root = symmetric_root(matmul(scaled.T, scaled))
-    return matmul(gaussian(key, rows.shape, rows.dtype), root) * scale
+    lengths = safe_sqrt(jnp.sum(rows**2, axis=0))
+    unit = rows * safe_divide(1.0, lengths)
+    return mix(symmetric_root(matmul(unit.T, unit)) * lengths)

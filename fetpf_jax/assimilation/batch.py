@@ -27,9 +27,12 @@ def default_batch(working_size: int) -> int:
 
 
 def compiler_options() -> dict[str, Any]:
-    """CPU devices are the cores, so splitting a kernel among them costs more than it saves."""
-    on_cpu = jax.default_backend() == "cpu"
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
+    """CPU devices are the cores, so splitting a kernel among them costs more than it saves.
+
+    The second pass hands products and sums to a library that splits the large ones itself.
+    """
+    passes = "cpu-parallel-task-assigner,dot-library-rewriter"
+    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else {}
 
 
 def jit(function: Callable) -> Callable:

@@ -83,7 +83,8 @@ class Engine:
         self.layout = Layout.balanced(jobs, batch or default_batch(work))
         self.cycles, self.spinup = cycles, spinup
         self._block = min(max(_BLOCK_NUMBERS // size, 2), _BLOCK_CYCLES)
-        self._call = max(_CALL_NUMBERS // (work * self.layout.batch), 1)
+        # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
+        self._call = max(_CALL_NUMBERS // (work * self.layout.batch), 8 if size > members else 1)
 
         varies = jax.tree.map(_varies, *setups)
         self._varied = [eqx.filter(setup, varies) for setup in setups]

@@ -22,8 +22,8 @@ def rejuvenate(
     key: PRNGKeyArray, analysis: Ensemble, forecast_anomalies: Ensemble, rejuvenation: Real
 ) -> Ensemble:
     """Add centred noise, with `rejuvenation` times the forecast's covariance."""
-    noise = anomalies(draw_like(key, forecast_anomalies))
-    return analysis + safe_sqrt(jnp.asarray(rejuvenation) / (len(analysis) - 1)) * noise
+    scale = safe_sqrt(jnp.asarray(rejuvenation) / (len(analysis) - 1))
+    return analysis + draw_like(key, forecast_anomalies, scale, centred=True)
 
 
 class ETPF(AbstractFilter):

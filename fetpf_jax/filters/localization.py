@@ -17,8 +17,8 @@ from ..status import Status, StatusCode, require
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
 _HALF_WIDTH_PER_RADIUS = 1.82
 
-# Variables analysed at once. More would leave the cache, and grow memory with the state.
-_BLOCK = 128
+# Variables analysed at once. On a CPU, more would spill the LETKF's matrices from the first cache.
+_BLOCK = {"cpu": 40}
 
 
 def gaspari_cohn(r: Array) -> Array:
@@ -88,10 +88,10 @@ class Localization(eqx.Module):
         """`function(neighbours, taper, *rows)` for blocks of variables, which are rows."""
         inputs = (self._neighbours, self.taper(), *rows)
         size = len(self._neighbours)
-        if size <= _BLOCK:
+        blocks = -(-size // _BLOCK.get(jax.default_backend(), 4096))
+        if blocks == 1:
             return function(*inputs)
         # Repeating the last variable fills the last block, which saves compiling a smaller one.
-        blocks = -(-size // _BLOCK)
         index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
         block = jax.checkpoint(lambda index: function(*(x[index] for x in inputs)))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
