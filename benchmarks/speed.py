@@ -247,7 +247,7 @@ def gradient():
 
         programs = [jax.jit(f).lower(filter).compile() for f in (loss, jax.value_and_grad(loss))]
         measures = (lambda f=f: seconds(lambda: f(filter)) for f in programs)
-        value, both = side_by_side(*measures, repeats=7) * 1e3 / runs
+        value, both = side_by_side(*measures, repeats=25) * 1e3 / runs
         return (
             name,
             runs,
@@ -260,6 +260,8 @@ def gradient():
     cases = [
         ("exact", fj.FETPF(P), 1),
         ("exact", fj.FETPF(P), 12),
+        ("exact, second order", fj.FETPF(P, second_order=True), 1),
+        ("exact, second order", fj.FETPF(P, second_order=True), 12),
         ("Sinkhorn", fj.FETPF(P, transport=fj.Sinkhorn()), 1),
     ]
     header = ["FETPF, N = 5", "Runs", "Value, µs per cycle", "With gradient", "Ratio", "At most 4"]
