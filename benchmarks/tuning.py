@@ -73,7 +73,10 @@ def exact():
 
 
 def sinkhorn():
-    table(["`Sinkhorn(0.05)`", *HEADER], alpha(fj.Sinkhorn(), [1.4, 1.5, 1.6, 1.75], STARTS))
+    table(
+        ["`Sinkhorn(0.05)`", *HEADER],
+        alpha(fj.Sinkhorn(), [1.3, 1.4, 1.45, 1.5, 1.55, 1.6, 1.75], STARTS),
+    )
 
 
 def train(name, filter, parameters, target, steps, rate, window):
@@ -100,12 +103,19 @@ def target():
     table(["Tuned", "Minutes", "RMSE", "Target"], rows)
 
 
+def network(name, steps, rate, skewed):
+    states = fj.free_run(key(2), MODEL, 2000)
+    estimator = fj.LearnedShrinkage.create(key(2), states, width=48, skewed=skewed)
+    row = train(name, fj.FETPF(P, shrinkage=estimator), "layers", 2.48, steps, rate, window=10)
+    table(["Learned", "Minutes", "RMSE", "Target"], [row])
+
+
 def learned():
-    network = fj.LearnedShrinkage.create(key(2), fj.free_run(key(2), MODEL, 2000), width=48)
-    row = train(
-        "`LearnedShrinkage`", fj.FETPF(P, shrinkage=network), "layers", 2.48, 3500, 0.005, window=20
-    )
-    table(["Tuned", "Minutes", "RMSE", "Target"], [row])
+    network("alpha, gamma and the target", 36_000, 0.003, skewed=False)
+
+
+def skewed():
+    network("The same and a skew", 8000, 0.005, skewed=True)
 
 
 def nile():
@@ -142,4 +152,4 @@ def nile():
 
 
 if __name__ == "__main__":
-    main(exact, sinkhorn, target, nile, learned)
+    main(exact, sinkhorn, target, nile, learned, skewed)

@@ -32,6 +32,7 @@ def tune(
     *,
     parameters: str | None = None,
     learn: bool = False,
+    skewed: bool = False,
     objective: Literal["squared-error", "crps", "log-likelihood"] | None = None,
     steps: int = 500,
     runs: int = 24,
@@ -54,11 +55,12 @@ def tune(
         parameters: What to tune, separated by commas, such as inflation,gamma,target or
             level_variance,observation.covariance (default inflation, or else rejuvenation).
         learn: Train a network that gives the inflation, gamma and the target from the forecast.
+        skewed: With --learn, let the network also skew the synthetic members.
         objective: By default squared-error with a truth, and log-likelihood without.
         steps: Of the optimiser, Adam with a cosine decay.
         runs: How many are filtered side by side.
         gradient_window: The number of cycles after which gradients are cut.
-        learning_rate: The first step size (default 0.05, or 0.005 with --learn).
+        learning_rate: The first step size (default 0.05, or 0.005 for a network).
         holdout: The last share of the series, which is then kept for the score alone.
         output: The JSON file of the tuned filter.
         plot: The figure of the history (default the output's name with .png).
@@ -68,8 +70,10 @@ def tune(
     check_json_name(output)
     check_output(plot, FIGURE_SUFFIXES)
     check_count("--steps", steps)
-    learning_rate = (0.005 if learn else 0.05) if learning_rate is None else learning_rate
-    check_positive("--learning-rate", learning_rate)
+    optimiser = None
+    if learning_rate is not None:
+        check_positive("--learning-rate", learning_rate)
+        optimiser = default_optimiser(steps, learning_rate)
 
     system = build_model(model, "lorenz63" if observations is None else "local-level")
     if observations is None:
@@ -78,7 +82,7 @@ def tune(
     names = [name.strip().replace("-", "_") for name in parameters.split(",")] if parameters else []
     setup = Builder(system, dialect).setup(_with_room(filter, names), 100 if data else None)
     key = jax.random.key(seed)
-    setup, names = _tunable(key, setup, names, learn)
+    setup, names = _tunable(key, setup, names, learn, skewed)
 
     with progress_bar("Tuning") as progress:
         tuned = tuning.tune(
@@ -86,7 +90,7 @@ def tune(
             *setup,
             names,
             objective=objective and objective.replace("-", "_"),
-            optimiser=default_optimiser(steps, learning_rate),
+            optimiser=optimiser,
             steps=steps,
             runs=runs,
             gradient_window=gradient_window,
@@ -124,14 +128,18 @@ def _with_room(flags: FilterFlags, names: list[str]) -> FilterFlags:
 
 
 def _tunable(
-    key: jax.Array, setup: Setup, names: list[str], learn: bool
+    key: jax.Array, setup: Setup, names: list[str], learn: bool, skewed: bool
 ) -> tuple[Setup, list[str]]:
     """The set-up with an estimator that has the leaves to tune, and their names."""
     filter, estimator = setup.filter, getattr(setup.filter, "shrinkage", None)
     if learn and estimator is None:
         refuse(["learn"], f"to the {type(filter).__name__}, which has no synthetic members")
+    if skewed and not learn:
+        refuse(["skewed"], "without --learn")
+    if skewed and isinstance(estimator, LearnedShrinkage) and not estimator.skewed:
+        refuse(["skewed"], "to a saved network that was made without it")
     if learn and not isinstance(estimator, LearnedShrinkage):
-        network = LearnedShrinkage.create(key, free_run(key, setup.model, 2000))
+        network = LearnedShrinkage.create(key, free_run(key, setup.model, 2000), skewed=skewed)
         filter = dataclasses.replace(filter, shrinkage=network)
     elif "gamma" in names and isinstance(estimator, RBLW):
         filter = dataclasses.replace(filter, shrinkage=FixedGamma(0.5, estimator.rule))

@@ -108,6 +108,9 @@ class _AbstractAugmentedFilter(AbstractFilter):
         shape = (self.synthetic_size, factor.white_size)
         draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)
         check_shape("the value of sampler", draws.shape, *shape)
+        if shrinkage.warp is not None:
+            draws = jnp.asarray(shrinkage.warp(draws), forecast.dtype)
+            check_shape("the value of warp", draws.shape, *shape)
         scale = self.inflation * shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
         draws = factor.colour(draws)
         offset = mean(draws)

@@ -28,6 +28,8 @@ class Shrinkage(eqx.Module):
         target: One of the estimator's `targets`, or any covariance.
         inflation: Multiplies the filter's own.
         target_index: Which target was chosen, for the record.
+        warp: A function of the sampler's draws, which changes their shape and should keep their
+            unit covariance.
     """
 
     gamma: Real
@@ -35,6 +37,7 @@ class Shrinkage(eqx.Module):
     target: AbstractFactor | Covariance
     inflation: Real = 1.0
     target_index: Array | int = 0
+    warp: Callable[[Array], Array] | None = None
 
 
 Estimator = Callable[[Ensemble, Targets], Shrinkage]

@@ -20,7 +20,7 @@ from ..models import StateSpaceModel
 from ..models.simulation import as_times
 from .loop import History, mean_loss, train
 from .objectives import Objective, as_objective
-from .parameters import coordinates
+from .parameters import coordinates, in_network
 from .problem import Problem
 from .sources import Recorded, Simulated, Source
 
@@ -91,7 +91,8 @@ def tune(
             "inflation", "gamma", "target", "observation.covariance".
         objective: "squared_error" (the default with a truth), "crps", "log_likelihood" (the default
             without), or a function of a `Result` and its truth that gives each cycle a loss.
-        optimiser: Any of optax. It works in unitless coordinates, such as logarithms.
+        optimiser: Any of optax. It works in unitless coordinates, such as logarithms. By default
+            Adam, with a cosine decay from 0.05, or from 0.005 if a network's `layers` are tuned.
         gradient_window: As in `assimilate`.
         clip: No run's gradient is longer than this multiple of the batch's median length.
         constraints: For leaves of your own modules, by name: "positive", "fraction", "covariance".
@@ -128,7 +129,8 @@ def tune(
         Layout.balanced(runs, max_batch=runs),
     )
     origin = {path: jnp.zeros_like(each.origin) for path, each in problem.coordinates.items()}
-    optimiser = optimiser or default_optimiser(steps)
+    if optimiser is None:
+        optimiser = default_optimiser(steps, 0.005 if any(map(in_network, origin)) else 0.05)
     free, history = train(subkey(key, 0), problem, origin, optimiser, steps, runs, clip, progress)
 
     held_out = dataclasses.replace(problem, source=scoring)

@@ -13,6 +13,7 @@ from ..assimilation.batch import jit
 from ..assimilation.progress import Counter, Progress
 from ..linalg import safe_divide
 from ..status import FilterError, describe_failures
+from .parameters import in_network
 from .problem import Free, Problem, Run, segment_loss
 
 _MAX_RECORDED = 16  # Larger leaves, and a network's layers, are left out of the history.
@@ -74,9 +75,10 @@ def _update(
     )
     moved = optax.apply_updates(free, updates), new_state
     free, optimiser_state = optax.tree.where(valid.any(), moved, (free, optimiser_state))
-    values = problem.values(free)
     values = {
-        path: x for path, x in values.items() if x.size <= _MAX_RECORDED and ".layers." not in path
+        path: x
+        for path, x in problem.values(free).items()
+        if x.size <= _MAX_RECORDED and not in_network(path)
     }
     loss = jnp.mean(losses / outcome.scored, where=valid)
     record = loss, optax.tree.norm(gradient), runs - valid.sum(), values

@@ -28,6 +28,10 @@ def _name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def in_network(path: str) -> bool:
+    return ".layers." in path
+
+
 def replace_leaves(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
     return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), tree)
 

@@ -72,6 +72,11 @@ def test_run_prints_the_librarys_scores(fetpf):
         ("plot nile.csv", "cannot be read as a result"),
         ("tune --parameters alpha", "no parameter 'alpha'"),
         ("tune --filter etpf --learn", "--learn does not apply"),
+        ("tune --skewed", "--skewed does not apply without --learn"),
+        (
+            f"tune --filter {ROOT}/tests/data/version-1/trained-filter.json --learn --skewed",
+            "saved",
+        ),
         ("climatology --members 5", "without --clusters"),
         ("simulate --cycles 0", "cycles must be"),
         ("walk", "walk"),

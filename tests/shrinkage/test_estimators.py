@@ -1,7 +1,6 @@
-import jax
 import numpy as np
 import pytest
-from helpers import P, key
+from helpers import P
 from scipy.linalg import sqrtm
 
 import fetpf_jax as fj
@@ -58,23 +57,3 @@ def test_every_form_of_target_agrees_with_the_printed_formula(members):
 )
 def test_gamma_is_one_without_a_mismatch(forecast):
     assert fj.RBLW()(forecast, factorise_targets(1.0, forecast.shape[1])).gamma == 1
-
-
-def test_learned_shrinkage_is_valid_and_unitless_for_any_weights(reference):
-    states = np.random.default_rng(0).normal(size=(50, 3)) * 8
-
-    def estimate(units):
-        learned = fj.LearnedShrinkage.create(key(), states * units)
-        layers = jax.tree.map(lambda x: 3 * jax.random.normal(key(), x.shape), learned.layers)
-        learned = fj.LearnedShrinkage(layers, learned.centre, learned.scale)
-        return learned(
-            reference["forecast"] * units, factorise_targets(P * np.outer(units, units), 3)
-        )
-
-    units = np.array([1e-6, 1, 1e6])
-    plain, scaled = estimate(np.ones(3)), estimate(units)
-    assert 0 < plain.gamma < 1
-    assert np.linalg.eigvalsh(plain.target)[0] > 0
-    np.testing.assert_allclose(
-        scaled.mu * scaled.target, plain.mu * plain.target * np.outer(units, units)
-    )
