@@ -84,38 +84,29 @@ def train(name, filter, parameters, target, steps, rate, window):
     options = {"optimiser": default_optimiser(steps, rate), "gradient_window": window, "runs": 64}
     tuned = fj.tune(key(0), filter, MODEL, 5, parameters, steps=steps, score_cycles=120, **options)
     minutes, rmse = (time.perf_counter() - start) / 60, score(tuned.filter)
-    return (
-        name,
-        f"{minutes:.1f}",
-        mean_and_error(rmse),
-        f"{target}: {verdict(rmse.mean() <= target)}",
-    )
+    met = verdict(rmse.mean() <= target and minutes <= 15)
+    row = name, f"{minutes:.1f}", mean_and_error(rmse), f"{target}: {met}"
+    table(["Tuned", "Minutes", "RMSE", "Target, within 15 minutes"], [row])
 
 
 def target():
-    def fit(name, start):
-        filter = fj.FETPF(start, inflation=1.5, shrinkage=fj.FixedGamma(0.4))
-        return train(name, filter, ["inflation", "gamma", "target"], 3.0, 600, 0.05, window=24)
-
-    rows = map(
-        fit, ["alpha, gamma and P", "alpha, gamma and two targets"], [P, fj.LORENZ63_CLUSTERS]
-    )
-    table(["Tuned", "Minutes", "RMSE", "Target"], rows)
+    filter = fj.FETPF(P, inflation=1.5, shrinkage=fj.FixedGamma(0.4))
+    names = ["inflation", "gamma", "target"]
+    train("Fixed alpha, gamma and P", filter, names, 3.0, 3000, 0.03, window=20)
 
 
 def network(name, steps, rate, skewed):
     states = fj.free_run(key(2), MODEL, 2000)
     estimator = fj.LearnedShrinkage.create(key(2), states, width=48, skewed=skewed)
-    row = train(name, fj.FETPF(P, shrinkage=estimator), "layers", 2.48, steps, rate, window=10)
-    table(["Learned", "Minutes", "RMSE", "Target"], [row])
+    train(name, fj.FETPF(P, shrinkage=estimator), "layers", 2.48, steps, rate, window=10)
 
 
 def learned():
-    network("alpha, gamma and the target", 36_000, 0.003, skewed=False)
+    network("`LearnedShrinkage`", 32_000, 0.003, skewed=False)
 
 
 def skewed():
-    network("The same and a skew", 8000, 0.005, skewed=True)
+    network("`LearnedShrinkage`, skewed", 8000, 0.005, skewed=True)
 
 
 def nile():

@@ -101,7 +101,8 @@ def train(
     counter, records = Counter(steps, progress), []
     for index in range(steps):
         carry, record = update(carry, np.int32(index))
-        records.append(jax.device_get(record))
+        # Waiting for the step before this one keeps the devices busy.
+        records[-1:] = [*jax.device_get(records[-1:]), record]
         counter.add(1)
     history = History(*jax.tree.map(lambda *entries: np.stack(entries), *records))
     if (history.failed_runs == runs).all():
