@@ -50,14 +50,21 @@ def side_by_side(*measures, repeats=3):
     return np.median([[measure() for measure in measures] for _ in range(repeats)], axis=0)
 
 
+# A process's peak memory starts at its parent's, so the parent must be small.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def fetpf(line):
     """What a command prints in a process of its own, with its wall time and its peak memory."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "fetpf_jax", *line.split(), "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        printed = json.loads(process.stdout.read())
-        megabytes = os.wait4(process.pid, 0)[2].ru_maxrss / 1024
-    return printed | {"wall_seconds": time.perf_counter() - start, "megabytes": megabytes}
+    output = subprocess.check_output([sys.executable, "-S", "-c", _LAUNCHER, *command])
+    wall, (printed, _, kilobytes) = time.perf_counter() - start, output.rstrip().rpartition(b"\n")
+    return json.loads(printed) | {"wall_seconds": wall, "megabytes": int(kilobytes) / 1024}
 
 
 def main(*sections):

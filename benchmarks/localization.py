@@ -4,7 +4,6 @@ The section `dapper` needs DAPPER_PYTHON: the interpreter of an environment that
 """
 
 import dataclasses
-import functools
 import json
 import os
 import subprocess
@@ -12,7 +11,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
-from common import ROOT, fetpf, key, main, mean_and_error, side_by_side, table, verdict
+from common import CORES, ROOT, fetpf, key, main, mean_and_error, side_by_side, table, verdict
 
 import fetpf_jax as fj
 
@@ -138,40 +137,64 @@ def dapper():
     table(["DAPPER, cycles/s", "This, cycles/s", "Ratio", "At least 30"], [row])
 
 
-def scaling():
-    filters = {
-        "LETKF, N = 7": "letkf --members 7 --radius 4 --inflation 1.04 --rotate",
-        "LETPF, N = 30": "letpf --members 30 --radius 2 --rejuvenation 0.14",
-        "LFETPF, N = 10": "lfetpf --members 10 --radius 2 --inflation 1.1 --target diagonal",
-    }
+SIZES = 400, 4000, 40_000
 
-    sizes = 400, 4000, 40_000
 
-    def measure(name, size):
-        protocol = "--runs 10 --cycles 40 --spinup 25"
-        printed = fetpf(
-            f"run --model lorenz96 --set size={size} {protocol} --filter {filters[name]}"
+def time_per_size(build, members):
+    """Seconds for 26 cycles of one run per core.
+
+    The machine's speed drifts by more than the aim allows. So the sizes take short turns of equal
+    length, in which a smaller one is repeated.
+    """
+
+    def measure(size):
+        model = fj.lorenz96(size)
+        filter = build(lambda radius: fj.Localization(model.geometry, radius, radius))
+        protocol = {"runs": CORES, "cycles": 26, "spinup": 0}
+        return lambda: np.mean(
+            [
+                fj.twin_experiment(key(0), filter, model, members, **protocol).run_seconds
+                for _ in range(SIZES[-1] // size)
+            ]
         )
-        return printed["run_seconds"], printed["megabytes"], printed["rmse_time_mean"]
 
-    def rows(name):
-        found = side_by_side(*(functools.partial(measure, name, size) for size in sizes))
-        for index, (time, memory, error) in enumerate(found):
-            growth = found[index] / found[max(index - 1, 0)]
-            met = max(growth[:2]) <= 12 and abs(error / found[0, 2] - 1) <= 0.1
-            compared = (f"{growth[0]:.1f}", verdict(met)) if index else ("", "")
-            yield (
-                name,
-                f"{sizes[index]:,}",
-                f"{memory:.0f}",
-                f"{error:.3f}",
-                f"{time:.2f}",
-                *compared,
-            )
+    return side_by_side(*map(measure, SIZES), repeats=5)
 
+
+def scaling():
+    def rows(name, members, build, flags):
+        times = time_per_size(build, members)
+        command = (
+            f"run --model lorenz96 --runs 10 --cycles 40 --spinup 25 --members {members} "
+            f"--filter {name.lower()} {flags}"
+        )
+        printed = [fetpf(f"{command} --set size={size}") for size in SIZES]
+        memory, error = ([each[x] for each in printed] for x in ("megabytes", "rmse_time_mean"))
+        for k, size in enumerate(SIZES):
+            growth = times[k] / times[k - 1], memory[k] / memory[k - 1]
+            met = max(growth) <= 12 and abs(error[k] / error[0] - 1) <= 0.1
+            figures = f"{memory[k]:.0f}", f"{error[k]:.3f}", f"{times[k]:.3f}"
+            compared = (f"{growth[0]:.1f}", verdict(met)) if k else ("", "")
+            yield f"{name}, N = {members}", f"{size:,}", *figures, *compared
+
+    cases = [
+        (
+            "LETKF",
+            7,
+            lambda near: fj.LETKF(near(4), 1.04, True),
+            "--radius 4 --inflation 1.04 --rotate",
+        ),
+        ("LETPF", 30, lambda near: fj.LETPF(near(2), 0.14), "--radius 2 --rejuvenation 0.14"),
+        (
+            "LFETPF",
+            10,
+            lambda near: fj.LFETPF(near(2), 1.0, 100, 1.1),
+            "--radius 2 --inflation 1.1 --target diagonal",
+        ),
+    ]
     table(
-        ["Filter", "n", "Peak memory, MB", "Time-mean RMSE", "Run time, s", "Its growth", "Aims"],
-        (row for name in filters for row in rows(name)),
+        ["Filter", "n", "Peak memory, MB", "Time-mean RMSE", "Time, s", "Its growth", "Aims"],
+        (row for case in cases for row in rows(*case)),
     )
 
 
