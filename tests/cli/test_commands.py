@@ -74,8 +74,8 @@ def test_run_prints_the_librarys_scores(fetpf):
         ("tune --filter etpf --learn", "--learn does not apply"),
         ("tune --skewed", "--skewed does not apply without --learn"),
         (
-            f"tune --filter {ROOT}/tests/data/version-1/trained-filter.json --learn --skewed",
-            "saved",
+            f"tune --filter '{ROOT}/tests/data/version-1/trained-filter.json' --learn --skewed",
+            "--skewed does not apply to a saved network",
         ),
         ("climatology --members 5", "without --clusters"),
         ("simulate --cycles 0", "cycles must be"),

@@ -16,16 +16,17 @@ from fetpf_jax.shrinkage.targets import factorise_targets
 STATES = np.random.default_rng(0).normal(size=(50, 3)) * 8
 
 
-def random_network(states=STATES, size=3.0):
-    network = fj.LearnedShrinkage.create(key(), states, width=4, skewed=True)
+def random_network(states=STATES, size=3.0, skewed=True):
+    network = fj.LearnedShrinkage.create(key(), states, width=4, skewed=skewed)
     layers = jax.tree.map(lambda x: size * jax.random.normal(key(), x.shape), network.layers)
     return dataclasses.replace(network, layers=layers)
 
 
-def test_it_is_valid_and_unitless_for_any_weights(reference):
+@pytest.mark.parametrize("skewed", [False, True])
+def test_it_is_valid_and_unitless_for_any_weights(reference, skewed):
     def estimate(units):
         targets = factorise_targets(P * np.outer(units, units), 3)
-        return random_network(STATES * units)(reference["forecast"] * units, targets)
+        return random_network(STATES * units, skewed=skewed)(reference["forecast"] * units, targets)
 
     units = np.array([1e-6, 1, 1e6])
     plain, scaled = estimate(np.ones(3)), estimate(units)
@@ -34,8 +35,10 @@ def test_it_is_valid_and_unitless_for_any_weights(reference):
     np.testing.assert_allclose(
         scaled.mu * scaled.target, plain.mu * plain.target * np.outer(units, units)
     )
-    draws = fj.gaussian(key(), (10, 3))
-    np.testing.assert_allclose(scaled.warp(draws), plain.warp(draws))
+    assert (plain.warp is not None) == skewed
+    if skewed:
+        draws = fj.gaussian(key(), (10, 3))
+        np.testing.assert_allclose(scaled.warp(draws), plain.warp(draws))
 
 
 @pytest.mark.parametrize("sampler", [fj.gaussian, fj.laplace])
