@@ -11,7 +11,7 @@ run: $(VENV)/.package
 test: $(VENV)/.test
 	$(VENV)/bin/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-lint: $(VENV)/.test $(VENV)/.lint
+lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/pyright --pythonpath $(VENV)/bin/python
@@ -26,6 +26,10 @@ $(VENV)/.package: $(BUILD) | $(VENV)/bin/python
 	$(PIP) --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(BUILD) | $(VENV)/bin/python
-	$(PIP) --editable '.[$*]'
+$(VENV)/.test: $(BUILD) | $(VENV)/bin/python
+	$(PIP) --editable '.[test]'
 	touch $@ $(VENV)/.package
+
+$(VENV)/.lint: $(BUILD) | $(VENV)/bin/python
+	$(PIP) --editable '.[test,lint]'
+	touch $@ $(VENV)/.test $(VENV)/.package
