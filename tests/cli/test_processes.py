@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 
+import pytest
 import xarray as xr
 
 import fetpf_jax as fj
@@ -24,6 +25,15 @@ def start(line, devices, **streams):
     )
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and the processes that it starts would too."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
     reader, terminal = pty.openpty()
     with start("run --cycles 10000000", 2, stderr=terminal) as process:
