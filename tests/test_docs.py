@@ -51,6 +51,13 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), f"{page.name}: {link}"
 
 
+def test_table_rows_are_as_wide_as_their_headers():
+    for page in PAGES:
+        for table in re.findall(r"(?:^\|.*\n)+", text(page), re.MULTILINE):
+            widths = {len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}
+            assert len(widths) == 1, f"{page.name}:\n{table}"
+
+
 def test_the_reference_pages_are_complete():
     api, statuses, commands = (
         text(ROOT / f"docs/{name}.md") for name in ("api", "statuses", "command-line")
