@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
-BUILD = pyproject.toml constraints.txt $(wildcard fetpf_jax/transport/native/*)
+BUILD = pyproject.toml constraints.txt $(wildcard fetpf_jax/transport/exact/native/*)
 
 .PHONY: run test lint wheel
 

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import fetpf_jax as fj
 from fetpf_jax.assimilation.batch import compiler_options
-from fetpf_jax.draws import subkey
+from fetpf_jax.numerics.draws import subkey
 
 P = fj.LORENZ63_CLIMATOLOGY
 

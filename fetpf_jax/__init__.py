@@ -1,7 +1,8 @@
 """Exact, fast and differentiable ensemble transform particle filters in JAX."""
 
 from .assimilation import Estimate, FilterState, Result, assimilate, step
-from .covariance import LowRankCovariance
+from .core.covariance import LowRankCovariance
+from .core.status import FilterError, Status
 from .experiments import Scores, climatology, forecast_clusters, free_run, twin_experiment
 from .filters import (
     ETKF,
@@ -65,7 +66,6 @@ from .shrinkage import (
     laplace,
     sphericity,
 )
-from .status import FilterError, Status
 from .transport import AbstractTransport, Exact, Sinkhorn
 from .tuning import Tuned, tune
 

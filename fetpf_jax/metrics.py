@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .linalg import safe_sqrt
+from .numerics.linalg import safe_sqrt
 
 Series = Float[ArrayLike, "*batch cycles state"]
 Ensembles = Float[ArrayLike, "*batch members state"]

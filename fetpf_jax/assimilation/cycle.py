@@ -8,16 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
-from ..checks import as_real, check_instance, check_shape
-from ..draws import subkey, subkeys
-from ..ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights, mean, variance
-from ..fields import cast
+from ..core.checks import as_real, check_instance, check_shape
+from ..core.ensemble import (
+    Ensemble,
+    Weights,
+    as_ensemble,
+    as_weights,
+    equal_weights,
+    mean,
+    variance,
+)
+from ..core.fields import cast
+from ..core.status import Status, StatusCode, first_failure, require
 from ..filters.base import AbstractFilter, check_problem, guarded_update
-from ..linalg import safe_sqrt
 from ..models import StateSpaceModel
 from ..models.observations import AbstractObservation, Observed
 from ..models.simulation import as_times
-from ..status import Status, StatusCode, first_failure, require
+from ..numerics.draws import subkey, subkeys
+from ..numerics.linalg import safe_sqrt
 
 
 class FilterState(eqx.Module):

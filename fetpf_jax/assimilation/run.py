@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from ..checks import as_real, check_count, check_shape, concrete
+from ..core.checks import as_real, check_count, check_shape, concrete
+from ..core.status import raise_on_failure
 from ..filters import AbstractFilter
-from ..loops import vary_like
 from ..models import StateSpaceModel
 from ..models.simulation import Times, as_times
-from ..status import raise_on_failure
+from ..numerics.loops import vary_like
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, FilterState, checked_state, cycle_keys, prepare, run_cycle
 

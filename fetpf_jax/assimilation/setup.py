@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..checks import check_count, check_instance
-from ..draws import subkey, subkeys
-from ..ensemble import State, equal_weights
+from ..core.checks import check_count, check_instance
+from ..core.ensemble import State, equal_weights
 from ..filters.base import AbstractFilter, check_problem
 from ..models import StateSpaceModel
+from ..numerics.draws import subkey, subkeys
 from .cycle import FilterState
 
 

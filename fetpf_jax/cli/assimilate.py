@@ -12,13 +12,13 @@ from cyclopts import Parameter
 from .. import io, metrics
 from ..assimilation import FilterState
 from ..assimilation.setup import Setup
-from ..draws import subkeys
+from ..core.status import FilterError, Status
 from ..experiments.fingerprint import differences, fingerprint
 from ..io.files import check_output
 from ..io.objects import check_json_name, read_document
 from ..io.results import RESULT_SUFFIXES
 from ..io.streaming import filter_series
-from ..status import FilterError, Status
+from ..numerics.draws import subkeys
 from .filters import Builder
 from .models import build_model
 from .options import FilterFlags, Json, ModelFlags, Reading, SeriesFlags, check_seed, given, refuse

@@ -9,7 +9,8 @@ import numpy as np
 from cyclopts import Parameter
 
 from .. import experiments, io, models, plots
-from ..checks import check_count
+from ..core.checks import check_count
+from ..core.status import FilterError, Status
 from ..io.files import check_output, header
 from ..io.objects import check_json_name
 from ..io.results import labels
@@ -17,7 +18,6 @@ from ..io.series import TRUTH_PREFIX
 from ..io.states import read_named_states
 from ..io.writing import TABLE_SUFFIXES, write_table
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
-from ..status import FilterError, Status
 from .filters import Builder, climate_cycles
 from .models import build_model
 from .options import FilterFlags, ModelFlags, Reading, Seed, given, refuse

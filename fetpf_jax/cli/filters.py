@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..assimilation.setup import Setup
-from ..covariance import Covariance
+from ..core.covariance import Covariance
 from ..experiments import climatology, forecast_clusters, free_run
 from ..filters import (
     ETKF,

@@ -6,7 +6,7 @@ import platform
 import jax
 
 from ..io.files import versions
-from ..transport.kernel import fallback_reason
+from ..transport.exact.kernel import fallback_reason
 from .options import Json
 from .terminal import print_json, print_table
 

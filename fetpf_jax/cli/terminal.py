@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..assimilation.progress import Progress
-from ..status import FilterError, describe_failures
+from ..core.status import FilterError, describe_failures
 
 
 def _plain(value: Any) -> str:

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from .. import io, plots, tuning
 from ..assimilation.setup import Setup
-from ..checks import check_count, check_positive
+from ..core.checks import check_count, check_positive
 from ..experiments import free_run
 from ..io.files import check_output
 from ..io.objects import check_json_name

@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..assimilation import assimilate
 from ..assimilation.cycle import forecast_members
 from ..assimilation.setup import Setup
-from ..checks import check_count, check_positive_definite, check_shape, check_size
-from ..covariance import LowRankCovariance
-from ..draws import subkey, subkeys
-from ..ensemble import Ensemble, State, anomalies, equal_weights
+from ..core.checks import check_count, check_positive_definite, check_shape, check_size
+from ..core.covariance import LowRankCovariance
+from ..core.ensemble import Ensemble, State, anomalies, equal_weights
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel, simulate
+from ..numerics.draws import subkey, subkeys
 
 _LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 

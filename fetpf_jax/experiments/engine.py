@@ -18,9 +18,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..assimilation.batch import Layout, default_batch
 from ..assimilation.cycle import FilterState, cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
-from ..checks import check_count, check_size
+from ..core.checks import check_count, check_size
+from ..core.status import Status, first_failure, require
 from ..models.simulation import first_state, simulate_cycles
-from ..status import Status, first_failure, require
 
 SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
 

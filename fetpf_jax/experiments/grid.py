@@ -11,7 +11,7 @@ import numpy as np
 
 from ..assimilation.progress import Counter, Progress
 from ..assimilation.setup import Setup
-from ..checks import check_count
+from ..core.checks import check_count
 from .engine import SCORES, Engine, check_protocol
 from .fingerprint import fingerprint
 

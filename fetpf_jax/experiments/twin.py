@@ -8,9 +8,9 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from ..assimilation.progress import Counter, Progress
 from ..assimilation.setup import Setup
+from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
-from ..status import FilterError, describe_failures
 from .engine import Engine, check_protocol
 
 

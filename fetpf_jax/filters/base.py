@@ -9,11 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from ..checks import as_real, check_instance, check_shape, check_size
-from ..ensemble import Ensemble, Weights, as_ensemble, as_weights, effective_size, equal_weights
-from ..fields import Real, cast
+from ..core.checks import as_real, check_instance, check_shape, check_size
+from ..core.ensemble import (
+    Ensemble,
+    Weights,
+    as_ensemble,
+    as_weights,
+    effective_size,
+    equal_weights,
+)
+from ..core.fields import Real, cast
+from ..core.status import Status, StatusCode, first_failure, require
 from ..models.observations import AbstractObservation, Observed
-from ..status import Status, StatusCode, first_failure, require
 
 
 class AnalysisInfo(eqx.Module):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..draws import subkeys
-from ..ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
-from ..fields import Domain, Real, parameter
+from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
+from ..core.fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
+from ..numerics.draws import subkeys
 from .base import AbstractFilter, AnalysisInfo
 from .importance import weigh
 

@@ -8,18 +8,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..checks import check_count, check_instance, check_shape, check_size
-from ..covariance import Covariance, check_fits, factorise
-from ..draws import subkeys
-from ..ensemble import Ensemble, Weights, anomalies, equal_weights, mean
-from ..fields import Domain, Real, cast, function, parameter
-from ..linalg import safe_sqrt
+from ..core.checks import check_count, check_instance, check_shape, check_size
+from ..core.covariance import Covariance, check_fits, factorise
+from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
+from ..core.fields import Domain, Real, cast, function, parameter
+from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed
+from ..numerics.draws import subkeys
+from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
 from ..shrinkage.estimators import Estimator
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import factorise_targets
-from ..status import Status, first_failure, require
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..ensemble import Ensemble, Weights, effective_size, reweigh
+from ..core.ensemble import Ensemble, Weights, effective_size, reweigh
+from ..core.status import first_failure
 from ..models.observations import AbstractObservation, Observed
-from ..status import first_failure
 from ..transport.base import Sources, SourceWeights
-from ..transport.sorted import sorted_move
+from ..transport.exact.sorted import sorted_move
 from .base import AnalysisInfo, likelihood_status
 from .localization import Localization
 

@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..checks import check_instance, check_size
-from ..draws import gaussian
-from ..ensemble import Ensemble, Weights, anomalies, mean
-from ..fields import Domain, Real, parameter
-from ..lapack import cholesky, qr
-from ..linalg import from_contrasts, inverse_roots, matmul, to_contrasts
+from ..core.checks import check_instance, check_size
+from ..core.ensemble import Ensemble, Weights, anomalies, mean
+from ..core.fields import Domain, Real, parameter
+from ..core.status import first_failure
 from ..models.observations import AbstractObservation, GaussianObservation, Observed
-from ..status import first_failure
+from ..numerics.draws import gaussian
+from ..numerics.lapack import cholesky, qr
+from ..numerics.linalg import from_contrasts, inverse_roots, matmul, to_contrasts
 from .base import AbstractFilter, AnalysisInfo, likelihood_status
 from .localization import Localization
 

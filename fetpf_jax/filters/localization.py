@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from ..checks import as_real, check_instance, check_positive, concrete
-from ..fields import Domain, Real, parameter
-from ..linalg import safe_divide
+from ..core.checks import as_real, check_instance, check_positive, concrete
+from ..core.fields import Domain, Real, parameter
+from ..core.status import Status, StatusCode, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed
-from ..status import Status, StatusCode, require
+from ..numerics.linalg import safe_divide
 
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
 _HALF_WIDTH_PER_RADIUS = 1.82

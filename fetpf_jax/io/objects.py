@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..assimilation import FilterState
-from ..checks import check_instance
-from ..covariance import Covariance, LowRankCovariance
+from ..core.checks import check_instance
+from ..core.covariance import Covariance, LowRankCovariance
 from ..filters import (
     ETKF,
     ETPF,

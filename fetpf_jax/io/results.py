@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from .. import metrics
 from ..assimilation import Result
-from ..checks import check_shape
+from ..core.checks import check_shape
 from .files import PathLike, check_header, check_output, header, reading, versions
 from .series import METADATA
 from .tables import open_netcdf, sniff

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..covariance import Covariance, LowRankCovariance
-from ..fields import Domain, check_domain
+from ..core.covariance import Covariance, LowRankCovariance
+from ..core.fields import Domain, check_domain
 from .cells import is_value
 from .dialect import Dialect, simplify
 from .files import PathLike

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..checks import check_shape
+from ..core.checks import check_shape
 
 
 class Geometry(eqx.Module):

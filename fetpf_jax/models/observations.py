@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..checks import check_shape, concrete
-from ..covariance import check_fits, factorise
-from ..draws import gaussian
-from ..ensemble import Ensemble, State
-from ..fields import Domain, Real, function, parameter
-from ..lapack import cholesky
-from ..linalg import matmul
+from ..core.checks import check_shape, concrete
+from ..core.covariance import check_fits, factorise
+from ..core.ensemble import Ensemble, State
+from ..core.fields import Domain, Real, function, parameter
+from ..numerics.draws import gaussian
+from ..numerics.lapack import cholesky
+from ..numerics.linalg import matmul
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, Scalar
 
-from ..checks import check_positive, check_shape
-from ..ensemble import State
-from ..fields import Real, function
-from ..loops import vary_like
+from ..core.checks import check_positive, check_shape
+from ..core.ensemble import State
+from ..core.fields import Real, function
+from ..numerics.loops import vary_like
 
 MAX_STEPS = 2**20
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..checks import as_real, check_count, check_instance, check_shape, concrete
-from ..draws import subkey, subkeys
-from ..ensemble import State
-from ..fields import cast
-from ..loops import vary_like
+from ..core.checks import as_real, check_count, check_instance, check_shape, concrete
+from ..core.ensemble import State
+from ..core.fields import cast
+from ..numerics.draws import subkey, subkeys
+from ..numerics.loops import vary_like
 from .observations import Observed
 from .state_space import StateSpaceModel
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from ..checks import as_real, check_count, check_instance, check_positive, check_shape
-from ..covariance import Covariance, check_fits, factorise
-from ..draws import gaussian, subkey, subkeys
-from ..ensemble import Ensemble, State
-from ..fields import Domain, cast, function, parameter
-from ..loops import vary_like
+from ..core.checks import as_real, check_count, check_instance, check_positive, check_shape
+from ..core.covariance import Covariance, check_fits, factorise
+from ..core.ensemble import Ensemble, State
+from ..core.fields import Domain, cast, function, parameter
+from ..numerics.draws import gaussian, subkey, subkeys
+from ..numerics.loops import vary_like
 from .geometry import Geometry
 from .observations import AbstractObservation, Observed
 from .rk4 import RK4

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ..covariance import AbstractFactor, Covariance, factorise
-from ..ensemble import Ensemble, anomalies
-from ..fields import Domain, Real, parameter
-from ..linalg import matmul, safe_divide, smallest_divisor
+from ..core.covariance import AbstractFactor, Covariance, factorise
+from ..core.ensemble import Ensemble, anomalies
+from ..core.fields import Domain, Real, parameter
+from ..numerics.linalg import matmul, safe_divide, smallest_divisor
 from .targets import Targets
 
 Rule = Literal["highest", "lowest"]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..checks import check_count, check_shape
-from ..ensemble import Ensemble, State, anomalies, as_ensemble
-from ..fields import Domain, parameter
-from ..lapack import cholesky
-from ..linalg import matmul, round_off, safe_divide, safe_sqrt
+from ..core.checks import check_count, check_shape
+from ..core.ensemble import Ensemble, State, anomalies, as_ensemble
+from ..core.fields import Domain, parameter
+from ..numerics.lapack import cholesky
+from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt
 from .estimators import Shrinkage
 from .skew import Bend
 from .targets import Targets

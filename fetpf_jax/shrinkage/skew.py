@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg import round_off, safe_divide, safe_sqrt
+from ..numerics.linalg import round_off, safe_divide, safe_sqrt
 
 Draws = Float[Array, "members white"]
 

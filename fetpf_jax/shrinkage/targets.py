@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..covariance import AbstractFactor, Covariance, factorise
+from ..core.covariance import AbstractFactor, Covariance, factorise
 
 Targets = tuple[AbstractFactor, ...]
 

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import as_real, check_shape, check_size
-from ..covariance import Covariance, check_fits, factorise
-from ..fields import cast
-from ..linalg import matmul
-from ..status import Status, StatusCode, first_failure, require
+from ..core.checks import as_real, check_shape, check_size
+from ..core.covariance import Covariance, check_fits, factorise
+from ..core.fields import cast
+from ..core.status import Status, StatusCode, first_failure, require
+from ..numerics.linalg import matmul
 
 Sources = Float[Array, "sources state"]
 SourceWeights = Float[Array, " sources"]

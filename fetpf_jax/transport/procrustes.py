@@ -2,8 +2,15 @@
 
 from collections.abc import Callable
 
-from ..ensemble import mean
-from ..linalg import from_contrasts, leading_basis, matmul, polar_factor, safe_sqrt, to_contrasts
+from ..core.ensemble import mean
+from ..numerics.linalg import (
+    from_contrasts,
+    leading_basis,
+    matmul,
+    polar_factor,
+    safe_sqrt,
+    to_contrasts,
+)
 from .base import Sources, SourceWeights, Targets
 
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .. import lapack
-from ..lapack import Square
-from ..linalg import matmul, round_off
-from ..loops import while_loop
-from ..status import Status, StatusCode, require
+from ..core.status import Status, StatusCode, require
+from ..numerics import lapack
+from ..numerics.lapack import Square
+from ..numerics.linalg import matmul, round_off
+from ..numerics.loops import while_loop
 
 _MAX_DOUBLINGS, _MAX_ROUNDS = 40, 4
 _SHIFT = 0.5  # Of the Cayley transform, near the middle of the spectrum.

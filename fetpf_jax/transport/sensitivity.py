@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from ..lapack import cholesky
-from ..linalg import matmul, round_off
+from ..numerics.lapack import cholesky
+from ..numerics.linalg import matmul, round_off
 from .base import Plan, SourceWeights
 
 KEEP_SMALL_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("plan")

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from ..checks import check_count, check_positive
-from ..covariance import Covariance
-from ..fields import Domain, Real, parameter
-from ..linalg import round_off, safe_divide, smallest_divisor
-from ..loops import while_loop
-from ..status import Status, StatusCode, first_failure, require
+from ..core.checks import check_count, check_positive
+from ..core.covariance import Covariance
+from ..core.fields import Domain, Real, parameter
+from ..core.status import Status, StatusCode, first_failure, require
+from ..numerics.linalg import round_off, safe_divide, smallest_divisor
+from ..numerics.loops import while_loop
 from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
 from .sensitivity import plan_tangent, worth_keeping
 

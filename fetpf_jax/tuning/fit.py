@@ -13,11 +13,11 @@ from ..assimilation.batch import Layout
 from ..assimilation.progress import Progress
 from ..assimilation.run import as_observations
 from ..assimilation.setup import Setup
-from ..checks import as_real, check_count, check_positive, check_shape
-from ..draws import subkey
+from ..core.checks import as_real, check_count, check_positive, check_shape
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
 from ..models.simulation import as_times
+from ..numerics.draws import subkey
 from .loop import History, mean_loss, train
 from .objectives import Objective, as_objective
 from .parameters import coordinates, in_network

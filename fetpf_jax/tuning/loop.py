@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..assimilation.batch import jit
 from ..assimilation.progress import Counter, Progress
-from ..linalg import safe_divide
-from ..status import FilterError, describe_failures
+from ..core.status import FilterError, describe_failures
+from ..numerics.linalg import safe_divide
 from .parameters import in_network
 from .problem import Free, Problem, Run, segment_loss
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..fields import Domain, check_domain, domain_of
+from ..core.fields import Domain, check_domain, domain_of
 
 
 def named_leaves(tree: PyTree) -> dict[str, Array]:

@@ -13,9 +13,9 @@ from ..assimilation import FilterState
 from ..assimilation.batch import Layout
 from ..assimilation.run import scan_cycles
 from ..assimilation.setup import Setup, run_keys
-from ..draws import subkey
-from ..ensemble import State
-from ..status import StatusCode
+from ..core.ensemble import State
+from ..core.status import StatusCode
+from ..numerics.draws import subkey
 from .objectives import Objective
 from .parameters import Coordinate, replace_leaves
 from .sources import Source

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from ..assimilation.run import Observations
-from ..ensemble import State
+from ..core.ensemble import State
 from ..models import StateSpaceModel
 from ..models.simulation import Times, first_state, simulate_cycles
 from .objectives import Truth

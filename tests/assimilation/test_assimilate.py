@@ -10,7 +10,7 @@ from helpers import P, kalman_nile, key, lorenz_problem
 from jax.sharding import PartitionSpec
 
 import fetpf_jax as fj
-from fetpf_jax.draws import subkeys
+from fetpf_jax.numerics.draws import subkeys
 
 
 @pytest.mark.parametrize("filter", [fj.ETPF(0), fj.FETPF(1.0, 5000, 1.0), fj.Bootstrap(0, 0.5)])

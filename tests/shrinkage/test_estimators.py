@@ -4,7 +4,7 @@ from helpers import P
 from scipy.linalg import sqrtm
 
 import fetpf_jax as fj
-from fetpf_jax.covariance import factorise
+from fetpf_jax.core.covariance import factorise
 from fetpf_jax.shrinkage.targets import factorise_targets
 
 

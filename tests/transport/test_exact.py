@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from transport_problems import cost_error, marginal_error, problem
 
 import fetpf_jax as fj
-from fetpf_jax.transport import kernel
+from fetpf_jax.transport.exact.choice import kernel
 
 SOLVERS = {"native": fj.Exact(), "callback": fj.Exact(native=False)}
 solvers = pytest.mark.parametrize("transport", SOLVERS.values(), ids=SOLVERS)

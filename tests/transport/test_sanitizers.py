@@ -4,7 +4,7 @@ from helpers import ROOT
 
 
 def test_the_simplex_is_clean_under_sanitizers(tmp_path):
-    native, program = ROOT / "fetpf_jax/transport/native", tmp_path / "stress"
+    native, program = ROOT / "fetpf_jax/transport/exact/native", tmp_path / "stress"
     sources = [ROOT / "tests/transport/stress.cc", native / "simplex.cc", native / "first_tree.cc"]
     flags = ["-std=c++17", "-O1", "-fopenmp-simd", "-D_GLIBCXX_ASSERTIONS", f"-I{native}"]
     sanitizers = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..numerics.draws import gaussian
+from ..numerics.linalg import matmul, reflect, safe_divide, safe_sqrt, symmetric_root
 from .checks import as_real, check_shape, concrete
-from .draws import gaussian
-from .linalg import matmul, reflect, safe_divide, safe_sqrt, symmetric_root
 
 Ensemble = Float[Array, "members state"]
 State = Float[Array, " state"]

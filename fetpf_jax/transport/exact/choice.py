@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..checks import check_count
-from ..covariance import Covariance
-from ..fields import Domain, parameter
-from ..status import StatusCode
+from ...core.checks import check_count
+from ...core.covariance import Covariance
+from ...core.fields import Domain, parameter
+from ...core.status import StatusCode
+from ..base import AbstractTransport, Plan, Sources, SourceWeights, Targets
+from ..sensitivity import plan_tangent, worth_keeping
 from . import callback, kernel
-from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets
-from .sensitivity import plan_tangent, worth_keeping
 from .sorted import sorted_move, sorted_plan
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..status import StatusCode
-from .base import Plan, SourceWeights, problem_status
+from ...core.status import StatusCode
+from ..base import Plan, SourceWeights, problem_status
 
 SourceLine = Float[Array, " sources"]
 TargetLine = Float[Array, " targets"]

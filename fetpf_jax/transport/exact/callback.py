@@ -8,8 +8,8 @@ import warnings
 import jax
 import numpy as np
 
-from ..status import Status
-from .base import Sources, SourceWeights, Targets
+from ...core.status import Status
+from ..base import Sources, SourceWeights, Targets
 from .kernel import Solution, solution_shapes
 
 _STATUS_OF_RESULT_CODE = {1: Status.SUCCESS, 3: Status.PIVOT_LIMIT}

@@ -14,4 +14,4 @@ if(NOT MSVC)
   # Without fused multiply-adds, every instruction set gives the same plan.
   target_compile_options(simplex PRIVATE -fopenmp-simd -ffp-contract=off)
 endif()
-install(TARGETS simplex LIBRARY DESTINATION fetpf_jax/transport)
+install(TARGETS simplex LIBRARY DESTINATION fetpf_jax/transport/exact)

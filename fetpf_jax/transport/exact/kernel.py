@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..status import StatusCode
-from .base import Plan, Sources, SourceWeights, Targets
+from ...core.status import StatusCode
+from ..base import Plan, Sources, SourceWeights, Targets
 
 Solution = tuple[Plan, Bool[Array, "sources targets"], StatusCode]
 """The plan, the arcs of its spanning tree, and the status."""
@@ -21,7 +21,7 @@ _TARGET = "fetpf_transport"
 @functools.cache
 def load_error() -> str | None:
     """Register the kernel. Returns why that failed, if it did."""
-    library = importlib.resources.files("fetpf_jax.transport") / "libsimplex.so"
+    library = importlib.resources.files("fetpf_jax.transport.exact") / "libsimplex.so"
     if not library.is_file():
         return "the kernel was not built; install a C++17 compiler and reinstall"
     try:

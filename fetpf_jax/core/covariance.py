@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..numerics.lapack import cholesky
+from ..numerics.linalg import matmul
 from .checks import check_shape
 from .fields import Domain, parameter
-from .lapack import cholesky
-from .linalg import matmul
 
 Rows = Float[Array, "rows state"]
 

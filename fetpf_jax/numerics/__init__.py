@@ -1,0 +1,1 @@
+"""Linear algebra, loops and draws that are safe and fast under JAX's transformations."""
