@@ -16,22 +16,6 @@ from .filters import (
     Bootstrap,
     Localization,
 )
-from .io import (
-    Dialect,
-    load_filter,
-    load_model,
-    load_result,
-    load_state,
-    load_target,
-    read_observations,
-    read_states,
-    save_filter,
-    save_result,
-    save_state,
-    save_target,
-    sweep,
-    to_xarray,
-)
 from .metrics import (
     crps,
     normalised_innovation,
@@ -66,8 +50,23 @@ from .shrinkage import (
     laplace,
     sphericity,
 )
+from .storage import (
+    load_filter,
+    load_model,
+    load_result,
+    load_state,
+    load_target,
+    read_states,
+    save_filter,
+    save_result,
+    save_state,
+    save_target,
+    to_xarray,
+)
+from .tables import Dialect, read_observations
 from .transport import AbstractTransport, Exact, Sinkhorn
 from .tuning import Tuned, tune
+from .workflows import sweep
 
 __all__ = [
     "ETKF",

@@ -12,6 +12,7 @@ from helpers import ROOT
 import fetpf_jax as fj
 from fetpf_jax.cli import options
 from fetpf_jax.cli.app import app
+from fetpf_jax.workflows.choices import flag
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -67,6 +68,6 @@ def test_the_reference_pages_are_complete():
         status for status in fj.Status if f"| {status.value} | `{status.name}`" not in statuses
     ] == []
     groups = options.FilterFlags, options.ProtocolFlags, options.SeriesFlags, fj.Dialect
-    wanted = [options.flag(name) for group in groups for name in vars(group())]
+    wanted = [flag(name) for group in groups for name in vars(group())]
     wanted += [f"fetpf {name}" for name in app if not name.startswith("-")]
     assert [name for name in wanted if f"`{name}" not in commands] == []

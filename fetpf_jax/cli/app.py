@@ -6,9 +6,8 @@ import os
 import signal
 import sys
 import traceback
-import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import cyclopts
 import jax
@@ -19,7 +18,7 @@ from .info import info
 from .reproduce import reproduce
 from .run import run
 from .sweep import sweep
-from .terminal import note
+from .terminal import note, showing_notes
 from .tune import tune
 
 app = cyclopts.App(
@@ -55,13 +54,8 @@ def _describe(error: Exception) -> str:
 
 def execute(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code: 2 for bad input, 1 for a run that failed."""
-
-    def show_warning(message: Any, *_: Any, **__: Any) -> None:
-        note(f"warning: {message}")
-
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show_warning
+        with showing_notes():
             parse = {"print_error": False, "exit_on_error": False}
             command, bound, _ = app.parse_args(list(arguments), **parse)  # pyright: ignore[reportArgumentType]
             command(*bound.args, **bound.kwargs)

@@ -5,7 +5,7 @@ import platform
 
 import jax
 
-from ..io.files import versions
+from ..storage.files import versions
 from ..transport.exact.kernel import fallback_reason
 from .options import Json
 from .terminal import print_json, print_table

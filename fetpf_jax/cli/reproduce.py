@@ -5,9 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from ..io.reproduction import run_paper, write_summaries
 from ..plots.canvas import save_figure
 from ..plots.paper import paper_figures
+from ..workflows.paper import run_paper, write_summaries
 from .options import Seed
 from .terminal import note, print_table, progress_bar
 

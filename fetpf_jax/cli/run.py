@@ -3,20 +3,21 @@
 import jax
 import numpy as np
 
-from .. import io
 from ..experiments import twin_experiment
-from .filters import Builder
-from .models import build_model
-from .options import FilterFlags, Json, ModelFlags, ProtocolFlags, Reading
+from ..tables import Dialect
+from ..workflows import FilterFlags, ModelFlags
+from ..workflows.filters import Builder
+from ..workflows.models import build_model
+from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
 
 def run(
     *,
-    model: ModelFlags = ModelFlags(),
-    filter: FilterFlags = FilterFlags(),
+    model: ModelGroup = ModelFlags(),
+    filter: FilterGroup = FilterFlags(),
     protocol: ProtocolFlags = ProtocolFlags(),
-    dialect: Reading = io.Dialect(),
+    dialect: Reading = Dialect(),
     json: Json = False,
 ) -> None:
     """Score a filter in a twin experiment; by default the paper's FETPF with 5 members."""

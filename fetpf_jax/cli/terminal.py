@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import math
 import sys
 import warnings
@@ -23,6 +24,28 @@ def _plain(value: Any) -> str:
 
 def note(message: str) -> None:
     print(_plain(message), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def showing_notes() -> Iterator[None]:
+    """Print warnings, and what the workflows log, as one plain line each."""
+
+    class Notes(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            note(record.getMessage())
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        note(f"warning: {message}")
+
+    logger, handler = logging.getLogger("fetpf_jax"), Notes()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:

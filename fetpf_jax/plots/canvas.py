@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..io.files import PathLike, atomic
+from ..storage.files import atomic
+from ..tables.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..io.sweeps import summarise
+from ..storage.sweeps import summarise
 from .canvas import literal, new_figure
 
 if TYPE_CHECKING:

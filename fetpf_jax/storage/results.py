@@ -12,9 +12,10 @@ from jaxtyping import ArrayLike
 from .. import metrics
 from ..assimilation import Result
 from ..core.checks import check_shape
-from .files import PathLike, check_header, check_output, header, reading, versions
-from .series import METADATA
-from .tables import open_netcdf, sniff
+from ..tables.files import PathLike, reading
+from ..tables.series import METADATA
+from ..tables.table import open_netcdf, sniff
+from .files import check_header, check_output, header, versions
 from .writing import TEXT_SUFFIXES, as_attributes, write_netcdf, write_table
 
 if TYPE_CHECKING:

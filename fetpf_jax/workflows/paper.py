@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..assimilation.progress import Progress
 from ..experiments import paper
-from .files import atomic
-from .sweeps import summarise, sweep
+from ..storage.files import atomic
+from ..storage.sweeps import summarise
+from .sweep import sweep
 
 if TYPE_CHECKING:
     import pandas as pd

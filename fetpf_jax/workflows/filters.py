@@ -1,6 +1,7 @@
 """From flags to a filter."""
 
 import dataclasses
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,16 @@ from ..filters import (
     Bootstrap,
     Localization,
 )
-from ..io import Dialect, load_model, load_target
-from ..io.objects import read_document
 from ..models import RK4, StateSpaceModel
 from ..models.systems import Lorenz63
 from ..shrinkage import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS, RBLW, FixedGamma, gaussian, laplace
+from ..storage import load_model, load_target
+from ..storage.objects import read_document
+from ..tables import Dialect
 from ..transport import Exact, Sinkhorn
-from .options import FilterFlags, given, refuse
-from .terminal import note
+from .choices import FilterFlags, given, refuse
+
+_log = logging.getLogger(__name__)
 
 _TRANSPORT = {"transport", "epsilon", "metric", "rejuvenation"}
 _SHRINKAGE = {"synthetic", "inflation", "sampler", "target", "gamma", "rule", "rejuvenation"}
@@ -150,12 +153,12 @@ class Builder:
         # A fixed key makes the target a property of the model, and not of the run's seed.
         key, cycles = jax.random.key(0), climate_cycles(size)
         if name == "clusters":
-            note(
+            _log.info(
                 f"Deriving the {role} from clusters of an ETPF's forecasts; --{role} gives another."
             )
             return forecast_clusters(key, ETPF(), model)
         diagonal = name == "diagonal" or size > _MAX_DENSE
-        note(
+        _log.info(
             f"Deriving a {'diagonal ' * diagonal}climatology as the {role}, from {cycles:,} cycles "
             f"of the model; --{role} gives another."
         )

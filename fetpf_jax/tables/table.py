@@ -17,7 +17,6 @@ from .layout import split_grid
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["Dialect", "Table", "open_netcdf", "read_table", "sniff"]
 
 _SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "xlsx", b"\x89HDF": "netcdf", b"CDF\1": "netcdf"}
 _SIGNATURES |= {b"CDF\2": "netcdf", b"\xd0\xcf\x11\xe0": "xls"}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-PathLike = str | os.PathLike[str]
+from ..tables.files import PathLike
 
 FORMAT_VERSIONS = {"filter": 1, "state": 1, "target": 1, "result": 1, "sweep": 1, "twin": 1}
 
@@ -67,14 +67,3 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
         draft.replace(final)
     finally:
         draft.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def reading(path: PathLike, form: str) -> Iterator[None]:
-    """Libraries raise all sorts of errors on a damaged file; this makes them one that names it."""
-    with open(path, "rb"):
-        pass
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(f"{path} cannot be read as {form}: {error}") from error

@@ -11,8 +11,8 @@ from ..assimilation import FilterState, assimilate
 from ..assimilation.progress import Counter, Progress
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
-from .results import to_xarray
-from .series import Series
+from ..storage.results import to_xarray
+from ..tables.series import Series
 
 if TYPE_CHECKING:
     import xarray as xr

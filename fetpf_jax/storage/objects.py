@@ -27,10 +27,11 @@ from ..filters import (
 )
 from ..models import Geometry, StateSpaceModel
 from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace
+from ..tables.files import PathLike, reading
 from ..transport import Exact, Sinkhorn
 from ..tuning import Tuned
 from ..tuning.parameters import named_leaves, replace_leaves
-from .files import PathLike, atomic, check_header, header, reading, versions
+from .files import atomic, check_header, header, versions
 
 _KNOWN = (
     *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io import Dialect, Series, read_observations
-from ..io.cells import parse_dates, parse_numbers
-from ..io.series import TimeUnit
 from ..models import StateSpaceModel
-from .options import SeriesFlags, refuse
+from ..tables import Dialect, Series, read_observations
+from ..tables.cells import parse_dates, parse_numbers
+from ..tables.series import TimeUnit
+from .choices import SeriesFlags, refuse
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .files import PathLike, atomic
-from .series import METADATA
+from ..tables.files import PathLike
+from ..tables.series import METADATA
+from .files import atomic
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from ..core.covariance import Covariance, LowRankCovariance
 from ..core.fields import Domain, check_domain
-from .cells import is_value
-from .dialect import Dialect, simplify
-from .files import PathLike
+from ..tables.cells import is_value
+from ..tables.dialect import Dialect, simplify
+from ..tables.files import PathLike
+from ..tables.series import TRUTH_PREFIX, time_column, value_columns
+from ..tables.table import Table, load_array, open_netcdf, read_table, sniff
 from .objects import read_document
-from .series import TRUTH_PREFIX, time_column, value_columns
-from .tables import Table, load_array, open_netcdf, read_table, sniff
 
 
 def _state_columns(table: Table, names: Sequence[str] | None) -> list[int]:

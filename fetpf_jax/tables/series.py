@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .dialect import Dialect, simplify
 from .files import PathLike
-from .tables import Table, read_table
+from .table import Table, read_table
 
 TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..models import StateSpaceModel, local_level, lorenz63, lorenz96
-from .options import ModelFlags
+from .choices import ModelFlags
 
 _BUILT_IN = {"lorenz63": lorenz63, "lorenz96": lorenz96, "local-level": local_level}
 

@@ -1,6 +1,5 @@
-"""A sweep as a labelled dataset, whose file is also its checkpoint."""
+"""A sweep over a grid, saved as it goes."""
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +8,11 @@ import jax
 import numpy as np
 
 from ..assimilation.progress import Progress
-from ..experiments.fingerprint import differences
 from ..experiments.grid import Grid, Table
-from .files import PathLike, check_header, check_output, header, versions
-from .tables import open_netcdf
-from .writing import as_attributes, write_netcdf
+from ..storage.files import check_output, header, versions
+from ..storage.sweeps import load_scores, sweep_dataset
+from ..storage.writing import write_netcdf
+from ..tables.files import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,14 +61,14 @@ def sweep(
         try:
             check_output(path)
             if Path(path).exists():
-                table = _resume(path, points, settings)
+                table = load_scores(path, points, settings)
         except (OSError, ValueError) as error:
             refusal = error
     table = _agree(table, refusal)
     for _ in points.fill(table, batch, progress):
         if path is not None and keeps_file:
-            write_netcdf(path, _dataset(points, table, attributes))
-    return _dataset(points, table, attributes)
+            write_netcdf(path, sweep_dataset(points, table, attributes))
+    return sweep_dataset(points, table, attributes)
 
 
 def _agree(table: Table, refusal: Exception | None) -> Table:
@@ -82,46 +81,3 @@ def _agree(table: Table, refusal: Exception | None) -> Table:
     if refused:
         raise refusal or ValueError("process 0 refused the sweep's file; see its message")
     return table
-
-
-def _resume(path: PathLike, points: Grid, settings: dict[str, Any]) -> Table:
-    dataset = open_netcdf(path)
-    check_header(path, dataset.attrs, "sweep")
-    stored = json.loads(dataset.attrs["settings"])
-    changed = [name for name, value in settings.items() if stored.get(name) != value]
-    if not changed and list(stored["grid"]) != list(points.axes):
-        changed = ["the order of the grid"]
-    changed = changed or differences(json.loads(dataset.attrs["fingerprint"]), points.fingerprint)
-    if changed:
-        raise ValueError(
-            f"{path} holds a sweep with other settings ({', '.join(changed[:5])}); "
-            "resume with the same ones, or write to another file"
-        )
-    return {name: dataset[name].values.reshape(x.shape) for name, x in points.empty_table().items()}
-
-
-def _dataset(points: Grid, table: Table, attributes: Mapping[str, Any]) -> "xr.Dataset":
-    import xarray as xr
-
-    axes = {**points.axes, "run": list(range(points.runs))}
-    shape = [len(values) for values in axes.values()]
-    variables = {name: (list(axes), values.reshape(shape)) for name, values in table.items()}
-    dataset = xr.Dataset(variables, axes, as_attributes(attributes))
-    return dataset.assign(failed_runs=(dataset["status"] > 0).sum("run"))
-
-
-def summarise(dataset: "xr.Dataset", score: str = "rmse") -> "xr.Dataset":
-    """A score's mean and standard error over the runs that succeeded, and how many did not."""
-    import xarray as xr
-
-    count = dataset[score].count("run")
-    mean = dataset[score].sum("run") / count.where(count > 0)
-    variance = ((dataset[score] - mean) ** 2).sum("run") / (count - 1).where(count > 1)
-    return xr.Dataset(
-        {
-            "value": mean,
-            "standard_error": (variance / count) ** 0.5,
-            "failed_runs": dataset["failed_runs"],
-            "pending_runs": (dataset["status"] < 0).sum("run"),
-        }
-    )

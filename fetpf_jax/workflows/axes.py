@@ -1,0 +1,72 @@
+"""From --grid and the other flags to a sweep's axes and set-ups."""
+
+import dataclasses
+import functools
+import itertools
+import typing
+from collections.abc import Callable
+from typing import Any
+
+from ..tables import Dialect
+from .choices import FilterFlags, ModelFlags, flag, given, refuse
+from .filters import DEFAULT_RADIUS, Builder, inapplicable
+from .models import build_model, parse_value, split_assignment
+
+
+def grid_axes(grid: list[str], filter: FilterFlags) -> dict[str, list[Any]]:
+    """The values along each axis, from texts such as inflation=1.1,1.2."""
+    axes = dict(map(_axis, grid))
+    if len(axes) < len(grid):
+        raise ValueError("--grid names one setting twice")
+    for name in axes.keys() & given(filter).keys():
+        raise ValueError(f"{flag(name)} is also in --grid; give it once")
+    return axes
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    """NAME=A,B,C, with the values of a filter's flag checked as that flag's are."""
+    name, listed = split_assignment("--grid", text)
+    values: list[Any] = [parse_value(item) for item in listed.split(",")]
+    hint = typing.get_type_hints(FilterFlags).get(name)
+    if hint is None:
+        return name, values
+    kind = typing.get_args(hint)[0]
+    choices = typing.get_args(kind)
+    if kind is bool:
+        values = [{"true": True, "false": False}.get(str(value).lower(), value) for value in values]
+    kinds = (int, float) if kind is float else kind
+    for value in values:
+        if not (value in choices if choices else isinstance(value, kinds)):
+            wanted = " or ".join(choices) or f"of type {kind.__name__}"
+            raise ValueError(f"--grid {name} takes values {wanted}, got {value!r}")
+    return name, [float(value) for value in values] if kind is float else values
+
+
+def grid_setups(
+    axes: dict[str, list[Any]], model: ModelFlags, filter: FilterFlags, dialect: Dialect
+) -> Callable[..., tuple]:
+    """The set-up at a point of the grid. Each filter takes the flags that apply to it."""
+    of_filter = axes.keys() & vars(filter).keys()
+    # One bound for all radii lets them share a program.
+    bound = filter.max_radius or max(axes.get("radius", [filter.radius or DEFAULT_RADIUS]))
+
+    def flags_at(point: dict[str, Any]) -> FilterFlags:
+        flags = dataclasses.replace(filter, **{"max_radius": bound} | point)
+        return dataclasses.replace(flags, **dict.fromkeys(inapplicable(flags)))
+
+    points = (
+        dict(zip(of_filter, values, strict=True))
+        for values in itertools.product(*(axes[name] for name in of_filter))
+    )
+    used = {name for point in points for name in given(flags_at(point))}
+    refuse((of_filter | given(filter).keys()) - used, "to any filter of this sweep")
+
+    @functools.cache
+    def builder(**arguments: Any) -> Builder:
+        return Builder(build_model(model, **arguments), dialect)
+
+    def setup(**point: Any) -> tuple:
+        flags = flags_at({name: point.pop(name) for name in of_filter})
+        return builder(**point).setup(flags)
+
+    return setup

@@ -1,0 +1,64 @@
+"""A target covariance, from a model or from a file of states."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from .. import experiments
+from ..core.covariance import Covariance
+from ..storage import save_target
+from ..storage.files import check_output
+from ..storage.objects import check_json_name
+from ..storage.states import read_named_states
+from ..tables import Dialect
+from .choices import FilterFlags, ModelFlags, given, refuse
+from .filters import Builder, climate_cycles
+from .models import build_model
+
+
+def make_target(
+    output: Path,
+    states: Path | None = None,
+    *,
+    rank: int | None = None,
+    clusters: int | None = None,
+    cycles: int | None = None,
+    seed: int = 0,
+    model: ModelFlags = ModelFlags(),
+    filter: FilterFlags = FilterFlags(),
+    dialect: Dialect = Dialect(),
+) -> tuple[Covariance, Sequence[str] | None]:
+    """`fetpf climatology`. Returns the target that it wrote, and the names of its components."""
+    check_output(output)
+    check_json_name(output)
+    if clusters is None:
+        refuse(given(filter), "without --clusters")
+    else:
+        refuse(["rank"] * (rank is not None), "with --clusters")
+    if states is not None:
+        refuse(
+            [name for name, x in {"clusters": clusters, "cycles": cycles}.items() if x],
+            "to a file of states",
+        )
+        if states.resolve() == output.resolve():
+            raise ValueError(f"{states} is an input, and would be overwritten")
+        rows, names = read_named_states(
+            states, build_model(model).names if given(model) else None, dialect
+        )
+        target = experiments.climatology(rows, rank)
+    else:
+        system, key = build_model(model), jax.random.key(seed)
+        names = system.names
+        if clusters is None:
+            cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
+            target = experiments.climatology(experiments.free_run(key, system, cycles), rank)
+        else:
+            flags = dataclasses.replace(filter, filter=filter.filter or "etpf")
+            setup = Builder(system, dialect).setup(flags, members=100)
+            length = {} if cycles is None else {"cycles": cycles}
+            target = experiments.forecast_clusters(key, *setup, clusters=clusters, **length)
+
+    save_target(output, target, names)
+    return target, names
