@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from ..numerics.unstable import gather_from_hosts
+
 _RUNS = PartitionSpec("runs")
 _SHARED = PartitionSpec()
 
@@ -90,11 +92,7 @@ class Layout(eqx.Module):
 
     def gather(self, tree: PyTree) -> PyTree:
         """Arrays across the devices as NumPy arrays, on every host."""
-        if jax.process_count() == 1:
-            return jax.device_get(tree)
-        from jax.experimental.multihost_utils import process_allgather
-
-        return process_allgather(tree, tiled=True)
+        return jax.device_get(tree) if jax.process_count() == 1 else gather_from_hosts(tree)
 
     def lower(self, function: Callable, *arguments: Any) -> "Program":
         """`function(self, *arguments)`, lowered for such arguments. Its outputs are per run."""

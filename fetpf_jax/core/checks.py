@@ -5,17 +5,18 @@ import numbers
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from ..numerics.unstable import is_tracer
 
 MAX_ARRAY_ENTRIES = 2**28
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, with NaN where it is masked; or None while JAX is tracing it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(is_tracer(leaf) for leaf in jax.tree.leaves(value)):
         return None
     return (
         np.ma.filled(value.astype(float), np.nan)

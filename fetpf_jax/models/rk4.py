@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, Scalar
@@ -14,6 +13,7 @@ from ..core.checks import check_positive, check_shape
 from ..core.ensemble import State
 from ..core.fields import Real, function
 from ..numerics.loops import vary_like
+from ..numerics.unstable import bounded_while_loop
 
 MAX_STEPS = 2**20
 
@@ -46,13 +46,11 @@ class RK4(eqx.Module):
             index, state = carry
             return index + 1, self._step(start + index * size, state, size)
 
-        # Nested scans that skip what is left: unlike a while loop, they can be differentiated.
-        _, state = eqxi.while_loop(
+        _, state = bounded_while_loop(
             lambda carry: feasible & (carry[0] < steps),
             step,
             vary_like((jnp.zeros((), jnp.int32), state), self, start, end),
-            max_steps=MAX_STEPS,
-            kind="bounded",
+            MAX_STEPS,
         )
         return jnp.where(feasible, state, jnp.nan)
 

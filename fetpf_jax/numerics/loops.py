@@ -7,21 +7,19 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-
-def _varying_axes(array: Array) -> frozenset:
-    return jax.typeof(array).manual_axis_type.varying
+from .unstable import varying_axes
 
 
 def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
     """`tree`, marked as varying over every mesh axis over which it or `others` do."""
     arrays = filter(eqx.is_array, jax.tree.leaves((tree, others)))
-    axes = frozenset().union(*map(_varying_axes, arrays))
+    axes = frozenset().union(*map(varying_axes, arrays))
     if not axes:
         return tree
     return jax.tree.map(
-        lambda x: jax.lax.pcast(x, tuple(axes - _varying_axes(x)), to="varying"), tree
+        lambda x: jax.lax.pcast(x, tuple(axes - varying_axes(x)), to="varying"), tree
     )
 
 

@@ -13,10 +13,12 @@ from ..core.fields import Domain, Real, parameter
 from ..core.status import Status, StatusCode, first_failure, require
 from ..numerics.linalg import round_off, safe_divide, smallest_divisor
 from ..numerics.loops import while_loop
+from ..numerics.unstable import sinkhorn_update
 from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
 from .sensitivity import plan_tangent, worth_keeping
 
 _ITERATIONS_PER_CHECK = 5
+_OVER_RELAXATION = 1.5  # It takes a third of the iterations that 1 does.
 
 
 class Sinkhorn(AbstractTransport):
@@ -56,23 +58,13 @@ def _shares(
     tolerance: float, max_iterations: int, cost: Plan, weights: SourceWeights
 ) -> tuple[Plan, Bool[Scalar, ""]]:
     """How each source divides its mass among the targets, for costs in units of epsilon."""
-    from ott.geometry.geometry import Geometry
-    from ott.problems.linear.linear_problem import LinearProblem
-    from ott.solvers.linear.acceleration import Momentum
-    from ott.solvers.linear.sinkhorn import Sinkhorn as Solver
-    from ott.solvers.linear.sinkhorn import SinkhornState
-
     cost = cost - cost.min(axis=1, keepdims=True)
     demand = jnp.full(cost.shape[1], 1 / cost.shape[1], cost.dtype)
-    problem = LinearProblem(Geometry(cost_matrix=cost, epsilon=1.0), weights, demand)
-    solver = Solver(momentum=Momentum(value=1.5))  # Over-relaxation: a third of the iterations.
+    iterate = sinkhorn_update(cost, weights, demand, _OVER_RELAXATION)
     stride = min(_ITERATIONS_PER_CHECK, max_iterations)
 
     def shares_at(potentials: tuple) -> Plan:
         return jax.nn.softmax(potentials[1] - cost, axis=1)
-
-    def iterate(iteration: int, potentials: tuple) -> tuple:
-        return tuple(solver.lse_step(problem, SinkhornState(potentials), iteration).potentials)
 
     # ott-jax's own loop carries a record of errors, which is slow and fails inside `shard_map`.
     def advance(carry: tuple) -> tuple:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..assimilation.progress import Progress
 from ..experiments.grid import Grid, Table
+from ..numerics.unstable import broadcast_to_hosts
 from ..storage.files import check_output, header, versions
 from ..storage.sweeps import load_scores, sweep_dataset
 from ..storage.writing import write_netcdf
@@ -75,9 +76,7 @@ def _agree(table: Table, refusal: Exception | None) -> Table:
     """The first host's table, or its refusal, on every host."""
     refused = refusal is not None
     if jax.process_count() > 1:
-        from jax.experimental.multihost_utils import broadcast_one_to_all
-
-        table, refused = jax.tree.map(np.array, broadcast_one_to_all((table, refused)))
+        table, refused = jax.tree.map(np.array, broadcast_to_hosts((table, refused)))
     if refused:
         raise refusal or ValueError("process 0 refused the sweep's file; see its message")
     return table

@@ -1,0 +1,73 @@
+"""Every use of a part of JAX, Equinox or ott-jax that is private, internal or experimental.
+
+These can change in any release, so they are kept together, and `tests/numerics/test_unstable.py`
+checks what is assumed of each.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.core
+from jaxtyping import Array, Float, PyTree
+
+Potentials = tuple[Float[Array, " sources"], Float[Array, " targets"]]
+
+
+def is_tracer(value: Any) -> bool:
+    """Whether this is a placeholder of `jit`, `vmap` or `grad`, and not a known value."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def varying_axes(array: Array) -> frozenset:
+    """The axes of the enclosing `shard_map` along which the array differs between devices."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def bounded_while_loop(unfinished: Callable, body: Callable, start: PyTree, most: int) -> PyTree:
+    """A loop of at most `most` steps that, unlike `lax.while_loop`, has a reverse derivative."""
+    return eqxi.while_loop(unfinished, body, start, max_steps=most, kind="bounded")
+
+
+def buffer_callback(function: Callable[..., None], results: PyTree) -> Callable:
+    """A callback that reads and writes XLA's own buffers: `function(outputs, *inputs)`."""
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def without_context(_: Any, outputs: PyTree, *inputs: Any) -> None:
+        function(outputs, *inputs)
+
+    return buffer_callback(without_context, results, vmap_method="broadcast_all")
+
+
+def gather_from_hosts(tree: PyTree) -> PyTree:
+    """Arrays that are spread over several hosts, whole on each of them."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(tree, tiled=True)
+
+
+def broadcast_to_hosts(tree: PyTree) -> PyTree:
+    """The first host's arrays, on every host."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    return broadcast_one_to_all(tree)
+
+
+def sinkhorn_update(
+    cost: Float[Array, "sources targets"], supply: Array, demand: Array, relaxation: float
+) -> Callable[[int, Potentials], Potentials]:
+    """One of ott-jax's log-domain iterations, for costs in units of epsilon."""
+    from ott.geometry.geometry import Geometry
+    from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.acceleration import Momentum
+    from ott.solvers.linear.sinkhorn import Sinkhorn, SinkhornState
+
+    problem = LinearProblem(Geometry(cost_matrix=cost, epsilon=1.0), supply, demand)
+    solver = Sinkhorn(momentum=Momentum(value=relaxation))
+
+    def update(iteration: int, potentials: Potentials) -> Potentials:
+        rows, columns = solver.lse_step(problem, SinkhornState(potentials), iteration).potentials
+        return rows, columns
+
+    return update
