@@ -75,3 +75,13 @@ def test_a_killed_sweep_and_one_on_two_hosts_give_the_single_processs_numbers(fe
             host.kill()
     for name in ("killed.nc", "shared.nc"):
         xr.testing.assert_identical(fj.load_result(name), fj.load_result("single.nc"))
+
+
+def test_a_callback_with_large_arguments_ends_when_every_core_has_a_device():
+    cores = os.cpu_count() or 1
+    line = f"run --transport callback --synthetic 1000 --cycles 20 --runs {10 * cores}"
+    with start(line, cores) as process:
+        try:
+            assert process.wait(timeout=120) == 0
+        finally:
+            process.kill()

@@ -5,10 +5,10 @@ import importlib
 import threading
 import warnings
 
-import jax
 import numpy as np
 
 from ...core.status import Status
+from ...numerics.host import call_host
 from ..base import Sources, SourceWeights, Targets
 from .kernel import Solution, solution_shapes
 
@@ -22,19 +22,15 @@ def solve(
     """Only derivatives need the basis, which costs more here than the plan."""
     importlib.import_module("ot")  # Not from the callback's thread, where it would stall the run.
     host = functools.partial(_solve_batch, max_pivots=max_pivots, with_basis=with_basis)
-    plan, basis, status = solution_shapes(sources, targets)
-    # The callback's thread does not see `with jax.enable_x64()`, and would round to float32.
-    packed = jax.ShapeDtypeStruct((*plan.shape, plan.dtype.itemsize), np.uint8)
-    problem = [jax.lax.bitcast_convert_type(x, np.uint8) for x in (sources, weights, targets)]
-    plan, basis, status = jax.pure_callback(
-        host, (packed, basis, status), *problem, vmap_method="broadcast_all"
+    plan, basis, status = call_host(
+        host, solution_shapes(sources, targets), sources, weights, targets
     )
-    return jax.lax.bitcast_convert_type(plan, sources.dtype), basis, status
+    return plan, basis, status
 
 
-def _solve_batch(*packed: jax.Array, max_pivots: int, with_basis: bool) -> tuple[np.ndarray, ...]:
-    dtype = np.dtype(f"f{packed[0].shape[-1]}")
-    sources, weights, targets = (np.asarray(x).view(dtype)[..., 0].astype(float) for x in packed)
+def _solve_batch(*arrays: np.ndarray, max_pivots: int, with_basis: bool) -> tuple[np.ndarray, ...]:
+    dtype = arrays[0].dtype
+    sources, weights, targets = (array.astype(float) for array in arrays)
     plans = np.full((*weights.shape, targets.shape[-2]), np.nan, dtype)
     bases = np.zeros(plans.shape, bool)
     statuses = np.zeros(weights.shape[:-1], np.int32)
@@ -43,7 +39,7 @@ def _solve_batch(*packed: jax.Array, max_pivots: int, with_basis: bool) -> tuple
             problem = sources[index], weights[index], targets[index]
             basis = bases[index] if with_basis else None
             statuses[index] = _solve_one(*problem, max_pivots, plans[index], basis)
-    return plans[..., None].view(np.uint8), bases, statuses
+    return plans, bases, statuses
 
 
 def _solve_one(
