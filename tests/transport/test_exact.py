@@ -1,7 +1,11 @@
+import resource
+import sys
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
+import ot
 import pytest
 from helpers import check_derivatives
 from hypothesis import given
@@ -160,3 +164,33 @@ def test_wrong_shapes_are_named():
         fj.Exact()(np.ones((4, 2)), np.ones(3), np.ones((2, 2)))
     with pytest.raises(ValueError, match="GiB"):
         fj.Exact()(np.ones((10**5, 2)), np.ones(10**5), np.ones((10**5, 2)))
+
+
+@solvers
+@pytest.mark.parametrize("distance", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize(("far", "weight"), [(1, 0), (1, 1e-9), (1, 1), (7, 1)])
+def test_far_members_do_not_spoil_the_plan_among_the_others(transport, distance, far, weight):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        points, weights = rng.normal(size=(20, 3)), rng.random(20)
+        apart = rng.permutation(20) < far
+        points[apart] += distance * rng.normal(size=3)
+        weights[apart] *= weight
+        plan, status = jax.device_get(transport(points, weights, points))
+        assert status == 0
+        for group in (apart, ~apart):
+            part, cost = plan[group][:, group], cdist(points[group], points[group], "sqeuclidean")
+            best = ot.emd2(part.sum(axis=1), part.sum(axis=0), cost) if part.any() else 0
+            assert np.sum(part * cost) == pytest.approx(best, abs=1e-9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_kernel_gives_back_the_memory_of_a_large_problem():
+    def megabytes():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+    line = np.linspace([0, 0], [1, 1], 4000)
+    move = jax.jit(lambda x: fj.Exact().move(x, np.ones(4000), x)[1]).lower(line).compile()
+    before = megabytes()
+    assert move(line) == 0
+    assert megabytes() - before < 60  # Its costs alone take 128.

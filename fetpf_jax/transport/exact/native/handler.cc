@@ -8,16 +8,21 @@ namespace ffi = xla::ffi;
 
 namespace {
 
+constexpr size_t kKeptNumbers = 1 << 17;
+
 // All leading axes are batch axes, and the same in every buffer.
 template <typename Real>
 void SolveBatch(ffi::AnyBuffer sources, ffi::AnyBuffer weights, ffi::AnyBuffer targets,
                 int64_t max_pivots, ffi::AnyBuffer plan, bool* basis, int32_t* status,
                 size_t problems) {
-  thread_local fetpf::Simplex storage;
-  fetpf::Simplex& simplex = storage;
   const auto axes = targets.dimensions();
   const size_t rows = weights.dimensions().back(), columns = axes[axes.size() - 2];
   const size_t dimension = axes.back();
+  // Small problems reuse their thread's buffers. Large ones give theirs back.
+  thread_local fetpf::Simplex kept;
+  fetpf::Simplex fresh;
+  const bool reuse = rows * columns + (rows + columns) * dimension <= kKeptNumbers;
+  fetpf::Simplex& simplex = reuse ? kept : fresh;
   for (size_t i = 0; i < problems; ++i) {
     status[i] = simplex.Solve({int(rows), int(columns), int(dimension)},
                               sources.typed_data<Real>() + i * rows * dimension,
@@ -34,6 +39,10 @@ ffi::Error Transport(ffi::AnyBuffer sources, ffi::AnyBuffer weights, ffi::AnyBuf
   const ffi::DataType type = sources.element_type();
   if (type != ffi::F32 && type != ffi::F64) {
     return ffi::Error::InvalidArgument("exact transport needs float32 or float64");
+  }
+  if (weights.element_type() != type || targets.element_type() != type ||
+      plan->element_type() != type) {
+    return ffi::Error::InvalidArgument("exact transport needs arrays of one precision");
   }
   try {
     const auto solve = type == ffi::F32 ? SolveBatch<float> : SolveBatch<double>;

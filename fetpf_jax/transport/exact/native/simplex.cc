@@ -20,6 +20,9 @@ constexpr double kTolerance = 64 * std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr int kArcsPerSearch = 400;  // Priced before the best one so far is taken.
 constexpr int kUnsettled = -1;
+// An arc is resolved if its cost is this many times the tolerance of the savings.
+constexpr double kResolved = 1e8;
+constexpr int kMaxRebasings = 8;
 
 Mass PowerOfTwoAbove(Mass value) {
   Mass power = 1;
@@ -80,7 +83,7 @@ bool Simplex::LoadMasses(const Real* weights) {
 }
 
 FETPF_VECTORISED void Simplex::ComputeCosts() {
-  const auto [sources, targets, dimension] = shape_;
+  const int sources = shape_.sources, targets = shape_.targets, dimension = shape_.dimension;
   cost_.assign(size_t(blocks_) * targets * kLanes, 0.0);
   for (int block = 0; block < blocks_; ++block) {
     double* cost = &cost_[size_t(block) * targets * kLanes];
@@ -125,7 +128,8 @@ void Simplex::UpdatePotentials() {
 
 // Block pricing: a source that a cheaper arc leaves, or -1 at the optimum.
 FETPF_VECTORISED int Simplex::EnteringSource() {
-  const auto [sources, targets, dimension] = shape_;
+  // Not a structured binding, which Clang cannot capture in an OpenMP loop.
+  const int sources = shape_.sources, targets = shape_.targets;
   const double* potential = potential_.data();
   const int search = kArcsPerSearch / kLanes / targets + 1;
   int block = next_block_;
@@ -214,6 +218,53 @@ void Simplex::Pivot(int source, int target) {
   UpdatePotentials();
 }
 
+void Simplex::PriceTree() {
+  for (int node = 0; node < Root(); ++node) {
+    arc_cost_[node] = IsSource(node) ? Cost(node, parent_[node]) : Cost(parent_[node], node);
+  }
+  UpdatePotentials();
+}
+
+// A far point makes the potentials so large that their round-off hides savings among near ones.
+bool Simplex::HasUnresolvedArc() const {
+  const double least = kResolved * tolerance_;
+  bool found = false;
+  for (int node = 0; node < Root(); ++node) found |= (arc_cost_[node] > 0) & (arc_cost_[node] < least);
+  return found;
+}
+
+// Takes the potentials out of the costs. That changes no optimal plan, and leaves small numbers on
+// the arcs that matter. Differences are taken to each source's cheapest target, so that they keep
+// the digits of small costs.
+void Simplex::Rebase() {
+  for (int source = 0; source < shape_.sources; ++source) {
+    int nearest = Root();
+    for (int target = shape_.sources; target < Root(); ++target) {
+      if (Cost(source, target) < Cost(source, nearest)) nearest = target;
+    }
+    const double base = Cost(source, nearest);
+    double least = 0;
+    for (int target = shape_.sources; target <= Root(); ++target) {
+      double& cost = cost_[CostIndex(source, target)];
+      cost = (cost - base) - (potential_[target] - potential_[nearest]);
+      least = std::min(least, cost);
+    }
+    for (int target = shape_.sources; target <= Root(); ++target) {
+      cost_[CostIndex(source, target)] -= least;
+    }
+  }
+  PriceTree();
+}
+
+// Pivots until no saving is left. Returns false if `pivots_left` ran out first.
+bool Simplex::Descend(int64_t& pivots_left) {
+  for (int source; (source = EnteringSource()) >= 0; --pivots_left) {
+    if (pivots_left <= 0) return false;
+    Pivot(source, CheapestTarget(source));
+  }
+  return true;
+}
+
 Status Simplex::Optimise(int64_t max_pivots) {
   const int nodes = Root() + 1;
   blocks_ = (shape_.sources + kLanes - 1) / kLanes;
@@ -224,22 +275,26 @@ Status Simplex::Optimise(int64_t max_pivots) {
   flow_.resize(nodes);
   first_tree_.Build(shape_, points_.data(), supply_.data(), parent_.data(), flow_.data());
   arc_cost_.resize(nodes + kLanes);
-  for (int node = 0; node < Root(); ++node) {
-    arc_cost_[node] = IsSource(node) ? Cost(node, parent_[node]) : Cost(parent_[node], node);
-  }
   potential_.assign(nodes, 0.0);
   depth_.assign(nodes, 0);
   order_.resize(shape_.targets - 1);
   previous_order_.resize(shape_.targets - 1);
   std::iota(order_.begin(), order_.end(), shape_.sources);
-  UpdatePotentials();
+  PriceTree();
 
-  for (int64_t pivots = 0;; ++pivots) {
-    const int source = EnteringSource();
-    if (source < 0) return kSuccess;
-    if (pivots >= max_pivots) return kPivotLimit;
-    Pivot(source, CheapestTarget(source));
+  int64_t pivots_left = max_pivots;
+  if (!Descend(pivots_left)) return kPivotLimit;
+  if (!HasUnresolvedArc()) return kSuccess;
+  for (int round = 0; round < kMaxRebasings; ++round) {
+    const int64_t before = pivots_left;
+    ComputeCosts();
+    PriceTree();
+    Rebase();
+    Rebase();  // Takes out the round-off of the first potentials.
+    if (!Descend(pivots_left)) return kPivotLimit;
+    if (pivots_left == before) break;
   }
+  return kSuccess;
 }
 
 template <typename Real>

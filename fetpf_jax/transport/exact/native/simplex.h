@@ -33,7 +33,11 @@ class Simplex {
   void WritePlan(Real* plan, bool* basis) const;
 
   Status Optimise(int64_t max_pivots);
+  bool Descend(int64_t& pivots_left);
+  bool HasUnresolvedArc() const;
+  void Rebase();
   void ComputeCosts();
+  void PriceTree();
   void UpdatePotentials();
   void Settle(int target);
   int EnteringSource();
@@ -44,10 +48,11 @@ class Simplex {
   bool IsSource(int node) const { return node < shape_.sources; }
   int Root() const { return shape_.sources + shape_.targets - 1; }
   int Depth(int node) const { return IsSource(node) ? depth_[parent_[node]] + 1 : depth_[node]; }
-  double Cost(int source, int target) const {
+  size_t CostIndex(int source, int target) const {
     size_t row = size_t(source / kLanes) * shape_.targets + (target - shape_.sources);
-    return cost_[row * kLanes + source % kLanes];
+    return row * kLanes + source % kLanes;
   }
+  double Cost(int source, int target) const { return cost_[CostIndex(source, target)]; }
 
   Shape shape_{};
   int blocks_ = 0;
