@@ -26,15 +26,17 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def as_real(name: str, value: Any) -> Array:
-    """A floating-point array. What is concrete stays so, even inside `jit`."""
+    """An array of float32 or float64. What is concrete stays so, even inside `jit`."""
     try:
         known = concrete(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if known is None:
         array = jnp.asarray(value)
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    if known.dtype.kind not in "biuf":
+        if jnp.iscomplexobj(array):
+            raise ValueError(f"{name} must be real, got {array.dtype}")
+        return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    if known.dtype.kind not in "biuf" and known.dtype != jnp.bfloat16:
         raise ValueError(f"{name} must be real, got {value!r:.60}")
     with jax.ensure_compile_time_eval():
         return jnp.asarray(known if known.dtype == np.float32 else known.astype(float))

@@ -73,6 +73,10 @@ def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> A
     A key gives the same numbers in float32 and float64, up to round-off. None exceeds 6.76.
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"dtype must be a real floating-point type, got {dtype}")
+    if dtype.itemsize < 4:  # The 32 random bits would overflow it.
+        return gaussian(key, shape, jnp.float32).astype(dtype)
     if not _is_threefry(key):
         return jax.random.normal(key, shape, dtype)
     return _box_muller(key, tuple(shape), dtype)

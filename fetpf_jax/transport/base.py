@@ -65,14 +65,20 @@ class AbstractTransport(eqx.Module):
         check_plan_size(sources, targets)
 
     def _checked(self, sources: Any, weights: Any, targets: Any) -> tuple[Array, Array, Array]:
-        sources, targets = as_real("sources", sources), as_real("targets", targets)
-        weights = as_real("weights", weights)
-        check_shape("sources", sources.shape, "sources", "state")
-        check_shape("weights", weights.shape, len(sources))
-        check_shape("targets", targets.shape, "targets", sources.shape[1])
+        sources, weights, targets = as_problem(sources, weights, targets)
         if self.metric is not None:
             check_fits("metric", self.metric, sources.shape[1])
-        return cast((sources, weights, targets), jnp.result_type(sources, targets))
+        return sources, weights, targets
+
+
+def as_problem(sources: Any, weights: Any, targets: Any) -> tuple[Sources, SourceWeights, Targets]:
+    """Arrays of matching shapes, in the higher of the points' two precisions."""
+    sources, targets = as_real("sources", sources), as_real("targets", targets)
+    weights = as_real("weights", weights)
+    check_shape("sources", sources.shape, "sources", "state")
+    check_shape("weights", weights.shape, len(sources))
+    check_shape("targets", targets.shape, "targets", sources.shape[1])
+    return cast((sources, weights, targets), jnp.result_type(sources, targets))
 
 
 @eqx.filter_jit

@@ -14,7 +14,15 @@ from ..core.status import Status, StatusCode, first_failure, require
 from ..numerics.linalg import round_off, safe_divide, smallest_divisor
 from ..numerics.loops import while_loop
 from ..numerics.unstable import sinkhorn_update
-from .base import AbstractTransport, Plan, Sources, SourceWeights, Targets, problem_status
+from .base import (
+    AbstractTransport,
+    Plan,
+    Sources,
+    SourceWeights,
+    Targets,
+    as_problem,
+    problem_status,
+)
 from .sensitivity import plan_tangent, worth_keeping
 
 _ITERATIONS_PER_CHECK = 5
@@ -44,11 +52,14 @@ class Sinkhorn(AbstractTransport):
     def solve(
         self, sources: Sources, weights: SourceWeights, targets: Targets
     ) -> tuple[Plan, StatusCode]:
+        sources, weights, targets = as_problem(sources, weights, targets)
         status = problem_status(sources, weights, targets)
         weights = weights / weights.sum()
         cost = jnp.sum((sources[:, None] - targets) ** 2, axis=-1)
         scale = jnp.sum(weights * cost.mean(axis=1))
-        cost = safe_divide(cost, scale, smallest_divisor(cost)) / self.epsilon
+        cost = safe_divide(cost, scale, smallest_divisor(cost)) / jnp.asarray(
+            self.epsilon, cost.dtype
+        )
         plan, converged = _entropic_plan(self.tolerance, self.max_iterations, cost, weights)
         plan = jnp.where(status == 0, plan, jnp.nan)
         return plan, first_failure(status, require(converged, Status.SINKHORN_NOT_CONVERGED))

@@ -62,3 +62,13 @@ def test_reweighing_ignores_the_likelihood_of_a_member_without_weight():
     weights, total = reweigh(np.array([0, 0.25, 0.75]), np.array([0, -2000, -2000 - np.log(3)]))
     np.testing.assert_allclose(weights, [0, 0.5, 0.5])
     assert total == pytest.approx(-2000 + np.log(0.5))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, jax.numpy.bfloat16])
+def test_half_precision_draws_are_the_rounded_ones(dtype):
+    draws = fj.gaussian(key(), (1000,), dtype)
+    assert draws.dtype == dtype
+    np.testing.assert_allclose(draws.astype(float), fj.gaussian(key(), (1000,)), 1e-2, 1e-4)
+    assert fj.laplace(key(), (20_000, 1), dtype).astype(float).var() == pytest.approx(1, rel=0.1)
+    with pytest.raises(ValueError, match="floating-point"):
+        fj.gaussian(key(), (3,), int)

@@ -194,3 +194,14 @@ def test_the_kernel_gives_back_the_memory_of_a_large_problem():
     before = megabytes()
     assert move(line) == 0
     assert megabytes() - before < 60  # Its costs alone take 128.
+
+
+@pytest.mark.parametrize("transport", [*SOLVERS.values(), fj.Sinkhorn(tolerance=1e-5)])
+@pytest.mark.parametrize("types", ["f4 f8 f8", "f8 f4 f8", "f4 f8 f4", "i4 i8 f8", "f2 f2 f2"])
+def test_solve_takes_any_mix_of_types(transport, types):
+    rng = np.random.default_rng(0)
+    arrays = [rng.integers(1, 1000, shape) * 1.0 for shape in [(9, 2), 9, (4, 2)]]
+    mixed = [array.astype(kind) for array, kind in zip(arrays, types.split(), strict=True)]
+    plan, status = jax.jit(lambda *problem: transport.solve(*problem))(*mixed)
+    assert status == 0
+    np.testing.assert_allclose(plan, transport(*arrays)[0], atol=1e-4)

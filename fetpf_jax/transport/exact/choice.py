@@ -10,7 +10,7 @@ from ...core.checks import check_count
 from ...core.covariance import Covariance
 from ...core.fields import Domain, parameter
 from ...core.status import StatusCode
-from ..base import AbstractTransport, Plan, Sources, SourceWeights, Targets
+from ..base import AbstractTransport, Plan, Sources, SourceWeights, Targets, as_problem
 from ..sensitivity import plan_tangent, worth_keeping
 from . import callback, kernel
 from .sorted import sorted_move, sorted_plan
@@ -40,6 +40,7 @@ class Exact(AbstractTransport):
     def solve(
         self, sources: Sources, weights: SourceWeights, targets: Targets
     ) -> tuple[Plan, StatusCode]:
+        sources, weights, targets = as_problem(sources, weights, targets)
         if sources.shape[1] == 1:
             return sorted_plan(sources[:, 0], weights, targets[:, 0])
         max_pivots = self.max_pivots or 1000 * (len(sources) + len(targets))
