@@ -109,12 +109,12 @@ def checked_state(
 def prepare(
     filter: AbstractFilter, model: StateSpaceModel, state: FilterState
 ) -> tuple[AbstractFilter, StateSpaceModel, FilterState]:
-    """The three as `run_cycle` needs them."""
+    """Cast the filter and the model to the ensemble's precision, and factorise the targets once."""
     filter, model = cast((filter, model), state.ensemble.dtype)
     if filter.weighted and state.weights is None:
         weights = equal_weights(state.ensemble)
         state = FilterState(state.ensemble, weights, state.time, state.cycle, state.status)
-    return filter.prepared(state.ensemble.shape[1]), model, state
+    return filter._for_run(state.ensemble.shape[1]), model, state
 
 
 def forecast_members(

@@ -1,9 +1,10 @@
 """Fields of modules. A field's domain is declared once, for checking and for tuning."""
 
+import copy
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .checks import as_real, check_positive_definite, concrete
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 Real = Array | float
 """A hyperparameter: given as either, held as an array."""
@@ -95,3 +98,16 @@ def domain_of(owner: Any, name: str) -> tuple[Domain | None, float | None]:
 def cast(tree: PyTree, dtype: Any) -> PyTree:
     """Every real array in this precision, so that float32 work stays float32."""
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def private() -> Any:
+    """A field that only `with_private` fills in. It is no setting, and is not saved."""
+    return eqx.field(default=None, init=False, repr=False, converter=lambda value: value)
+
+
+def with_private(module: Module, **values: Any) -> Module:
+    """A copy of the module with these private fields set. Its constructor is not run again."""
+    changed = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)
+    return changed

@@ -72,8 +72,12 @@ class AbstractFilter(eqx.Module):
         return members * size
 
     def prepared(self, size: int) -> Self:
-        """This filter with the work done that all cycles share, fit only for `update`."""
+        """This filter with the work done that all cycles share. No result may depend on it."""
         return self
+
+    def _for_run(self, size: int) -> Self:
+        """`prepared`, and work that would go stale if a field changed. Only drivers hold this."""
+        return self.prepared(size)
 
     def analyse(
         self,
@@ -124,7 +128,7 @@ def _analyse(
 ) -> tuple[Ensemble, AnalysisInfo]:
     filter, observation, y = cast((filter, observation, y), forecast.dtype)
     return guarded_update(
-        filter.prepared(forecast.shape[1]), key, forecast, weights, observation, y
+        filter._for_run(forecast.shape[1]), key, forecast, weights, observation, y
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
-from ..core.fields import Domain, Real, cast, function, parameter
+from ..core.fields import Domain, Real, cast, function, parameter, private, with_private
 from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.draws import subkeys
@@ -19,7 +19,7 @@ from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
 from ..shrinkage.estimators import Estimator
 from ..shrinkage.samplers import Sampler
-from ..shrinkage.targets import factorise_targets
+from ..shrinkage.targets import Targets, factorise_targets
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
@@ -38,6 +38,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
     sampler: eqx.AbstractVar[Sampler]
     shrinkage: eqx.AbstractVar[Estimator]
     rejuvenation: eqx.AbstractVar[Real | None]
+    _factors: Targets | None = private()
 
     def __check_init__(self) -> None:
         check_count("synthetic_size", self.synthetic_size, least=0)
@@ -57,8 +58,9 @@ class _AbstractAugmentedFilter(AbstractFilter):
         shape = (members + self.synthetic_size, size)
         check_size("an augmented ensemble", shape, copies=8, remedy="use fewer members")
 
-    def prepared(self, size: int) -> Self:
-        return eqx.tree_at(lambda f: f.target, self, factorise_targets(self.target, size))
+    def _for_run(self, size: int) -> Self:
+        prepared = self.prepared(size)
+        return with_private(prepared, _factors=factorise_targets(prepared.target, size))
 
     def update(
         self,
@@ -95,8 +97,8 @@ class _AbstractAugmentedFilter(AbstractFilter):
         return analysis, info
 
     def _estimate(self, forecast: Ensemble) -> Shrinkage:
-        # After `prepared`, the target is a tuple of factors.
-        shrinkage = self.shrinkage(forecast, self.target)  # pyright: ignore[reportArgumentType]
+        targets = self._factors or factorise_targets(self.target, forecast.shape[1])
+        shrinkage = self.shrinkage(forecast, cast(targets, forecast.dtype))
         check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
         return cast(shrinkage, forecast.dtype)
 
@@ -111,7 +113,8 @@ class _AbstractAugmentedFilter(AbstractFilter):
         if shrinkage.warp is not None:
             draws = jnp.asarray(shrinkage.warp(draws), forecast.dtype)
             check_shape("the value of warp", draws.shape, *shape)
-        scale = self.inflation * shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
+        inflation = jnp.asarray(self.inflation * shrinkage.inflation, forecast.dtype)
+        scale = inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
         draws = factor.colour(draws)
         offset = mean(draws)
         return scale * (draws - offset), jnp.isfinite(scale * offset).all()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.covariance import AbstractFactor, Covariance, factorise
+from ..core.covariance import AbstractFactor, Covariance, check_fits, factorise
 
 Targets = tuple[AbstractFactor, ...]
 
@@ -25,5 +25,6 @@ LORENZ63_CLUSTERS.setflags(write=False)
 
 def factorise_targets(target: Covariance, size: int) -> Targets:
     """One factor for a covariance, and one each for a stack."""
+    check_fits("target", target, size, stack=True)
     stack = target if getattr(target, "ndim", 0) == 3 else [target]
     return tuple(factorise(each, size) for each in stack)  # pyright: ignore[reportGeneralTypeIssues]
