@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INVALID_TIME = 10
     INVALID_RADIUS = 11
     NON_FINITE_TRUTH = 12
+    PRECISION_LOST = 13
 
     @property
     def message(self) -> str:
@@ -65,6 +66,10 @@ _MESSAGES = {
     Status.INVALID_TIME: "an observation's time is NaN or before the previous one; sort the times",
     Status.INVALID_RADIUS: "the localization radius is not in (0, max_radius]; raise max_radius",
     Status.NON_FINITE_TRUTH: "the simulated truth is NaN or infinite; check the model",
+    Status.PRECISION_LOST: (
+        "the members' responses, over the observation errors, span more than this precision "
+        "resolves; use float64, or look for a wild member or an error variance that is too small"
+    ),
 }
 
 

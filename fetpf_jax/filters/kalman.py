@@ -1,43 +1,59 @@
 """Ensemble transform Kalman filters, global and localized, as baselines."""
 
+import math
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..core.checks import check_instance, check_size
 from ..core.ensemble import Ensemble, Weights, anomalies, mean
 from ..core.fields import Domain, Real, parameter
-from ..core.status import first_failure
+from ..core.status import Status, StatusCode, first_failure, require
 from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..numerics.draws import gaussian
-from ..numerics.lapack import cholesky, qr
-from ..numerics.linalg import from_contrasts, inverse_roots, matmul, to_contrasts
+from ..numerics.lapack import qr
+from ..numerics.least_squares import solve_ridge
+from ..numerics.linalg import from_contrasts, matmul, safe_sqrt, to_contrasts
 from .base import AbstractFilter, AnalysisInfo, likelihood_status
 from .localization import Localization
 
+# The most that round-off may do to an analysis, as a share of its spread.
+_LARGEST_ERROR = 0.05
 
-def _transform(
-    predicted: Float[Array, "regions near members"],
-    innovation: Float[Array, "regions near"],
-    taper: Float[Array, "regions near"],
-    spread: Float[Array, "regions members state"],
-) -> tuple[Float[Array, "regions members state"], Float[Array, " regions"]]:
-    """The symmetric square-root update of each region, from whitened observations.
 
-    Returns the analysis less the forecast mean, and the log-likelihood less its constant.
+class Transformed(NamedTuple):
+    """The square-root update of each region.
+
+    Attributes:
+        change: The analysis members less the forecast's mean.
+        log_likelihood: Without the constant of the observations' density.
+        accurate: Whether the precision could resolve the update.
     """
-    members = spread.shape[1]
-    tapered = (predicted * taper[..., None]).mT / (members - 1)
-    precision = jnp.eye(members, dtype=spread.dtype) + jax.vmap(matmul)(tapered, predicted)
-    root = inverse_roots(precision)
-    pull = jnp.sum(tapered * innovation[:, None], axis=2)
-    gain = jnp.sum(root * pull[:, None], axis=2)
-    spread = jax.vmap(matmul)(root, spread)
-    misfit = jnp.sum(taper * innovation**2, axis=1) - (members - 1) * jnp.sum(gain**2, axis=1)
-    pivots = jnp.diagonal(jax.vmap(cholesky)(precision)[0], axis1=1, axis2=2)
-    log_likelihood = -misfit / 2 - jnp.log(pivots).sum(axis=1)
-    return spread + jnp.sum(gain[..., None] * spread, axis=1, keepdims=True), log_likelihood
+
+    change: Float[Array, "regions members state"]
+    log_likelihood: Float[Array, " regions"]
+    accurate: Bool[Array, " regions"]
+
+
+def transform(
+    responses: Float[Array, "regions near members-1"],
+    innovation: Float[Array, "regions near"],
+    contrasts: Float[Array, "regions members-1 state"],
+) -> Transformed:
+    """The symmetric square-root update, from the members' contrasts and whitened responses."""
+    divisor = math.sqrt(contrasts.shape[1])
+    ridge = solve_ridge(responses / divisor, innovation)
+    shift = jnp.sum(ridge.coefficients[..., None] * contrasts, axis=1, keepdims=True) / divisor
+    shrunk = jax.vmap(from_contrasts)(jax.vmap(matmul)(ridge.root, contrasts))
+    log_likelihood = -(ridge.misfit + ridge.log_determinant) / 2
+    return Transformed(shift + shrunk, log_likelihood, ~(ridge.error > _LARGEST_ERROR))
+
+
+def _kalman_status(residuals: Array, accurate: Array) -> StatusCode:
+    return first_failure(likelihood_status(residuals), require(accurate, Status.PRECISION_LOST))
 
 
 def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
@@ -91,10 +107,10 @@ class ETKF(_AbstractKalmanFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert isinstance(observation, GaussianObservation)
         residuals, constants = observation.whitened_residuals(forecast, y)
-        predicted, innovation = -anomalies(residuals, weights), mean(residuals, weights)
-        region = predicted.T, innovation, jnp.ones_like(y), anomalies(forecast, weights)
-        (change,), (log_likelihood,) = _transform(*(array[None] for array in region))
-        status = likelihood_status(residuals)
+        responses = -to_contrasts(anomalies(residuals, weights)).T
+        region = responses, mean(residuals, weights), to_contrasts(anomalies(forecast, weights))
+        (change,), (log_likelihood,), accurate = transform(*(array[None] for array in region))
+        status = _kalman_status(residuals, accurate)
         info = AnalysisInfo(log_likelihood + constants.sum(), len(forecast), status)
         return self._finish(key, mean(forecast, weights) + change), info
 
@@ -123,13 +139,17 @@ class LETKF(_AbstractKalmanFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert isinstance(observation, GaussianObservation)
         residuals, constants = observation.whitened_residuals(forecast, y, independent=True)
-        predicted, innovation = -anomalies(residuals, weights).T, mean(residuals, weights)
+        responses = -to_contrasts(anomalies(residuals, weights)).T
+        innovation = mean(residuals, weights)
 
-        def analyse(near: Array, taper: Array, lines: Array) -> tuple[Array, Array]:
-            change, fit = _transform(predicted[near], innovation[near], taper, lines[..., None])
-            return change[..., 0], fit + jnp.sum(taper * constants[near], axis=1)
+        def analyse(near: Array, taper: Array, lines: Array) -> tuple[Array, Array, Array]:
+            scale = safe_sqrt(taper)
+            region = scale[..., None] * responses[near], scale * innovation[near], lines[..., None]
+            change, fit, accurate = transform(*region)
+            return change[..., 0], fit + jnp.sum(taper * constants[near], axis=1), accurate
 
-        change, log_likelihoods = self.localization.map(analyse, anomalies(forecast, weights).T)
-        status = first_failure(self.localization.status(), likelihood_status(residuals))
+        lines = to_contrasts(anomalies(forecast, weights)).T
+        change, log_likelihoods, accurate = self.localization.map(analyse, lines)
+        status = first_failure(self.localization.status(), _kalman_status(residuals, accurate))
         info = AnalysisInfo(self.localization.pool(log_likelihoods, y), len(forecast), status)
         return self._finish(key, mean(forecast, weights) + change.T), info

@@ -6,15 +6,11 @@ from jaxtyping import Array, Float
 
 from . import lapack
 from .lapack import Square
-from .loops import while_loop
 
 Matrix = Float[Array, "rows columns"]
-Stack = Float[Array, "stack size size"]
 
 # Below this many multiplications, a fused loop beats a call into a matrix library.
 _FUSED_PRODUCT = 512
-# Up to this size, an iteration on many matrices at once beats LAPACK on each.
-_SMALL_MATRIX = 12
 
 
 def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Matrix:
@@ -86,52 +82,6 @@ def _symmetric_root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tupl
     roots, vectors = _spectral_root(*primals)
     change = safe_divide(1.0, roots + roots[:, None]) * (vectors.T @ tangents[0] @ vectors)
     return matmul(vectors * roots, vectors.T), vectors @ change @ vectors.T
-
-
-def _spectrum_above_one(stack: Stack) -> tuple[Float[Array, "stack 1 size"], Stack]:
-    values, vectors = jax.vmap(lapack.eigh)(stack)
-    return jnp.sqrt(jnp.maximum(values, 1))[:, None], vectors
-
-
-def _newton_schulz(stack: Stack) -> Stack:
-    """Inverse roots by products alone, with the stack along the vector registers."""
-    size = stack.shape[1]
-    matrices = jnp.moveaxis(stack, 0, -1)
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=stack.dtype)[..., None], matrices.shape)
-    scale = 1 + jnp.sqrt(jnp.sum((matrices - identity) ** 2, axis=(0, 1)))
-
-    def product(left: Array, right: Array) -> Array:
-        terms = [left[:, k, None] * right[k] for k in range(size)]
-        return sum(terms[1:], start=terms[0])
-
-    def refine(carry: tuple) -> tuple:
-        root, inverse, lowest = carry
-        step = 1.5 * identity - 0.5 * product(inverse, root)
-        return product(root, step), product(step, inverse), lowest * (1.5 - 0.5 * lowest) ** 2
-
-    # The eigenvalues of `inverse @ root` rise to 1; `lowest` follows a bound on the last to arrive.
-    def unfinished(carry: tuple) -> Array:
-        return (carry[2] > 0) & (carry[2] < 1 - 8 * round_off(stack))
-
-    start = (matrices / scale, identity, jnp.min(1 / scale))
-    return jnp.moveaxis(while_loop(unfinished, refine, start)[1] / jnp.sqrt(scale), -1, 0)
-
-
-@jax.custom_jvp
-def inverse_roots(stack: Stack) -> Stack:
-    """The inverse of the root of each matrix, which is the identity plus a semi-definite one."""
-    if stack.shape[1] <= min(len(stack), _SMALL_MATRIX):
-        return _newton_schulz(stack)
-    roots, vectors = _spectrum_above_one(stack)
-    return jax.vmap(matmul)(vectors / roots, vectors.mT)
-
-
-@inverse_roots.defjvp
-def _inverse_roots_jvp(primals: tuple[Stack], tangents: tuple[Stack]) -> tuple[Stack, Stack]:
-    roots, vectors = _spectrum_above_one(*primals)
-    slopes = -1 / (roots * roots.mT * (roots + roots.mT))
-    change = slopes * (vectors.mT @ tangents[0] @ vectors)
-    return inverse_roots(*primals), vectors @ change @ vectors.mT
 
 
 @jax.custom_jvp

@@ -70,7 +70,7 @@ def _solve_one(
     weights = weights / weights.sum()  # POT needs marginals that agree in float64.
     flows, reduced, status = _network_simplex(weights, cost, max_pivots)
 
-    # A far point makes POT's potentials so large that their round-off hides savings among near ones.
+    # A far point makes the potentials so large that their round-off hides savings among near ones.
     used = cost[(flows > 0) & (cost > 0)]
     if status == Status.SUCCESS and np.any(used < _RESOLVED * cost[weights > 0].max()):
         for _ in range(_MAX_REBASINGS):

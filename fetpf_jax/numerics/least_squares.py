@@ -1,0 +1,172 @@
+"""Ridge regression in square-root form: the linear algebra of a Kalman update.
+
+For a design Y and data d, the coefficients w minimise `|d - Y w|^2 + |w|^2`. The normal matrix
+`I + Y'Y` squares the range of Y's rows, so a precise sensor would drown a rough one in round-off.
+It is formed only where that range is small. Otherwise all follows from the SVD of Y.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from . import lapack
+from .linalg import matmul, round_off
+from .loops import while_loop
+
+Design = Float[Array, "*stack rows columns"]
+Data = Float[Array, "*stack rows"]
+
+# Up to this size, an iteration on many matrices at once beats LAPACK on each.
+_SMALL_MATRIX = 12
+# The normal matrix may lose this share of the precision's digits.
+_DIGITS_LOST = 0.42
+
+
+class Ridge(NamedTuple):
+    """The solution of one problem, or of each of a stack.
+
+    Attributes:
+        root: The symmetric inverse root of the normal matrix.
+        misfit: The minimum itself.
+        log_determinant: That of the normal matrix.
+        error: An estimate of what round-off in Y does to the solution, relative to its spread.
+    """
+
+    coefficients: Float[Array, "*stack columns"]
+    root: Float[Array, "*stack columns columns"]
+    misfit: Float[Array, "*stack"]
+    log_determinant: Float[Array, "*stack"]
+    error: Float[Array, "*stack"]
+
+
+@jax.custom_jvp
+def solve_ridge(designs: Design, data: Data) -> Ridge:
+    """The solutions of a stack of problems. Derivatives are finite where singular values repeat."""
+    count, _, size = designs.shape
+    if size > min(count, _SMALL_MATRIX):
+        return jax.vmap(_by_svd)(designs, data)
+
+    # A loop of one step or none. Unlike a branch, it is skipped under `vmap` if no run needs it.
+    too_wide = jnp.sum(designs**2, axis=(1, 2)).max() > round_off(designs) ** -_DIGITS_LOST
+
+    def redo(carry: tuple) -> tuple:
+        # Reading the design through the carry keeps XLA from moving the SVD out of the loop.
+        again, _ = carry
+        return ~again, jax.vmap(_by_svd)(jnp.where(again, designs, 0), data)
+
+    start = (too_wide, _by_normal_equations(designs, data))
+    return while_loop(lambda carry: carry[0], redo, start, designs, data)[1]
+
+
+@solve_ridge.defjvp
+def _solve_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[Ridge, Ridge]:
+    return jax.vmap(_tangent)(*primals, *tangents)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+class _Spectrum(NamedTuple):
+    """`Y = left @ diag(values) @ right`; `roots` are those of the normal matrix's eigenvalues."""
+
+    left: Float[Array, "rows rank"]
+    values: Float[Array, " rank"]
+    right: Float[Array, "rank columns"]
+    roots: Float[Array, " rank"]
+
+    @classmethod
+    def of(cls, design: Design) -> "_Spectrum":
+        # With the largest rows first, Householder's reflections keep the digits of the small ones.
+        order = jnp.argsort(-jnp.abs(design).max(axis=1))
+        left, values, right = lapack.svd(design[order])
+        return cls(jnp.zeros_like(left).at[order].set(left), values, right, jnp.hypot(1, values))
+
+    def gain(self, data: Data) -> Float[Array, " columns"]:
+        """The coefficients for these data."""
+        along = _apply(self.left.T, data) * (self.values / self.roots) / self.roots
+        return _apply(self.right.T, along)
+
+    def split(self, data: Data) -> tuple[Float[Array, " rank"], Data]:
+        """The data's coordinates in the design's range, and the part that lies outside it."""
+        inside = _apply(self.left.T, data)
+        if len(inside) == len(data):
+            return inside, jnp.zeros_like(data)
+        outside = data - _apply(self.left, inside)
+        # Once more, for the round-off that precise rows leave.
+        return inside, outside - _apply(self.left, _apply(self.left.T, outside))
+
+    def solve(self, design: Design, data: Data) -> Ridge:
+        inside, outside = self.split(data)
+        identity = jnp.eye(design.shape[1], dtype=design.dtype)
+        noise = round_off(design) * _apply(jnp.abs(self.left.T), jnp.abs(design).max(axis=1))
+        return Ridge(
+            self.gain(data),
+            identity + matmul(self.right.T * (1 / self.roots - 1), self.right),
+            jnp.sum((inside / self.roots) ** 2) + jnp.sum(outside**2),
+            2 * jnp.log(self.roots).sum(),
+            jnp.max(noise / self.roots),
+        )
+
+
+def _by_svd(design: Design, data: Data) -> Ridge:
+    return _Spectrum.of(design).solve(design, data)
+
+
+def _tangent(design: Design, data: Data, d_design: Design, d_data: Data) -> tuple[Ridge, Ridge]:
+    left, values, right, roots = spectrum = _Spectrum.of(design)
+    ridge = spectrum.solve(design, data)
+    inside, outside = spectrum.split(data)
+    residual = _apply(left, inside / roots / roots) + outside
+    d_residual = d_data - _apply(d_design, ridge.coefficients)
+    pull = _apply(ridge.root, _apply(ridge.root, _apply(d_design.T, residual)))
+
+    # The root changes within the span of `right`, and between that span and the rest.
+    change = matmul(left.T, d_design) * (values / roots)[:, None]
+    within = matmul(change, right.T)
+    across = (change - matmul(within, right)) / (1 + roots[:, None])
+    half = matmul(right.T, across + matmul(within / roots / (roots + roots[:, None]), right))
+    return ridge, Ridge(
+        pull + spectrum.gain(d_residual),
+        -half - half.T,
+        2 * jnp.sum(residual * d_residual),
+        2 * jnp.sum(jnp.diag(within) / roots),
+        jnp.zeros_like(ridge.error),
+    )
+
+
+def _by_normal_equations(designs: Design, data: Data) -> Ridge:
+    identity = jnp.eye(designs.shape[2], dtype=designs.dtype)
+    normal = identity + jax.vmap(matmul)(designs.mT, designs)
+    root = _inverse_roots(normal)
+    coefficients = _apply(root, _apply(root, _apply(designs.mT, data)))
+    residuals = data - _apply(designs, coefficients)
+    misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
+    pivots = jnp.diagonal(jax.vmap(lapack.cholesky)(normal)[0], axis1=1, axis2=2)
+    return Ridge(coefficients, root, misfit, 2 * jnp.log(pivots).sum(axis=1), 0 * misfit)
+
+
+def _inverse_roots(stack: Float[Array, "stack size size"]) -> Float[Array, "stack size size"]:
+    """The Newton-Schulz iteration, of products alone, with the stack along the vector registers."""
+    size = stack.shape[1]
+    matrices = jnp.moveaxis(stack, 0, -1)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=stack.dtype)[..., None], matrices.shape)
+    scale = 1 + jnp.sqrt(jnp.sum((matrices - identity) ** 2, axis=(0, 1)))
+
+    def product(left: Array, right: Array) -> Array:
+        terms = [left[:, k, None] * right[k] for k in range(size)]
+        return sum(terms[1:], start=terms[0])
+
+    def refine(carry: tuple) -> tuple:
+        root, inverse, lowest = carry
+        step = 1.5 * identity - 0.5 * product(inverse, root)
+        return product(root, step), product(step, inverse), lowest * (1.5 - 0.5 * lowest) ** 2
+
+    # The eigenvalues of `inverse @ root` rise to 1; `lowest` follows a bound on the last to arrive.
+    def unfinished(carry: tuple) -> Array:
+        return (carry[2] > 0) & (carry[2] < 1 - 8 * round_off(stack))
+
+    start = (matrices / scale, identity, jnp.min(1 / scale))
+    return jnp.moveaxis(while_loop(unfinished, refine, start)[1] / jnp.sqrt(scale), -1, 0)
