@@ -1,64 +1,30 @@
 """One cycle: forecast, analyse, summarise."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.checks import as_real, check_instance, check_shape
 from ..core.ensemble import (
     Ensemble,
     Weights,
-    as_ensemble,
-    as_weights,
     equal_weights,
     mean,
     variance,
 )
 from ..core.fields import cast
-from ..core.status import Status, StatusCode, first_failure, require
+from ..core.status import Status, first_failure, require
 from ..filters.base import AbstractFilter, check_problem, guarded_update
 from ..models import StateSpaceModel
+from ..models.clock import anchored, tick
 from ..models.observations import AbstractObservation, Observed
-from ..models.simulation import as_times
 from ..numerics.draws import subkey, subkeys
 from ..numerics.linalg import safe_sqrt
-
-
-class FilterState(eqx.Module):
-    """All that a run carries from one cycle to the next.
-
-    Args:
-        ensemble: The members, as rows.
-        weights: Their weights, or None if equal.
-        time: The time at which they stand.
-        cycle: The number of cycles done, on which the next random draws depend.
-        status: The run's first failure, or 0.
-    """
-
-    ensemble: Ensemble
-    weights: Weights | None
-    time: Scalar
-    cycle: Int[Array, ""]
-    status: StatusCode
-
-    def __init__(
-        self,
-        ensemble: ArrayLike,
-        weights: ArrayLike | None = None,
-        time: ArrayLike = 0.0,
-        cycle: ArrayLike = 0,
-        status: ArrayLike = 0,
-    ) -> None:
-        self.ensemble = as_ensemble("ensemble", ensemble)
-        self.weights = None if weights is None else as_weights(weights, self.ensemble)
-        self.time = as_real("time", time).astype(float)
-        check_shape("time", self.time.shape)
-        self.cycle = jnp.asarray(cycle, np.int32)
-        self.status = jnp.asarray(status, np.int32)
+from .state import FilterState, dated_like, timed, undated
 
 
 class AbstractSummary(eqx.Module):
@@ -112,8 +78,7 @@ def prepare(
     """Cast the filter and the model to the ensemble's precision, and factorise the targets once."""
     filter, model = cast((filter, model), state.ensemble.dtype)
     if filter.weighted and state.weights is None:
-        weights = equal_weights(state.ensemble)
-        state = FilterState(state.ensemble, weights, state.time, state.cycle, state.status)
+        state = dataclasses.replace(state, weights=equal_weights(state.ensemble))
     return filter._for_run(state.ensemble.shape[1]), model, state
 
 
@@ -133,17 +98,21 @@ def run_cycle(
     y: Observed,
     time: Scalar | None,
 ) -> tuple[FilterState, Estimate]:
-    forecast = forecast_members(keys[0], model, state.ensemble, state.time, time)
-    y = y.astype(forecast.dtype)
-    analysis, info = guarded_update(filter, keys[1], forecast, state.weights, model.observation, y)
-
-    status = state.status
+    origin, end, status = state.origin, time, state.status
     if time is None:
-        time = state.time + model.interval
+        origin = anchored(origin, state.time, state.cycle, model.interval)
+        time, end = (
+            tick(origin, state.cycle + 1, model.interval),
+            model.span(origin, state.cycle)[1],
+        )
     else:
         # Only the first observation may be at the ensemble's own time.
         in_order = (time > state.time) | ((time == state.time) & (state.cycle == 0))
         status = first_failure(status, require(in_order, Status.INVALID_TIME))
+    forecast = forecast_members(keys[0], model, state.ensemble, state.time, end)
+    y = y.astype(forecast.dtype)
+    analysis, info = guarded_update(filter, keys[1], forecast, state.weights, model.observation, y)
+
     status = first_failure(status, jnp.asarray(info.status))
 
     def unless_failed(value: ArrayLike) -> Array:
@@ -164,7 +133,9 @@ def run_cycle(
         innovation_variance=innovation_variance,
         log_likelihood=unless_failed(info.log_likelihood),
     )
-    return FilterState(analysis, info.weights, time, state.cycle + 1, status), estimate
+    return FilterState(
+        analysis, info.weights, time, state.cycle + 1, status, origin=origin
+    ), estimate
 
 
 def _innovation(
@@ -194,13 +165,16 @@ def step(
         state: `FilterState(ensemble)` at first. A `Bootstrap` filter in a scan needs its weights
             given from the start.
         y: The observation.
-        time: Its time; by default one interval after the state's.
+        time: Its time or date; by default one interval after the state's.
     """
     y = jnp.atleast_1d(as_real("y", y))
     check_shape("y", y.shape, "observed")
     state = checked_state(filter, model, state, len(y))
-    time = None if time is None else as_times([time], 1, state.time)[0]
-    return _step(key, filter, model, state, y, time)
+    state, times = timed(state, None if time is None else [time], 1, model.interval)
+    after, estimate = _step(
+        key, filter, model, undated(state), y, None if times is None else times[0]
+    )
+    return dated_like(after, state), estimate
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """The scan over cycles."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,11 @@ from ..core.checks import as_real, check_count, check_shape, concrete
 from ..core.status import raise_on_failure
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
-from ..models.simulation import Times, as_times
+from ..models.clock import Times
 from ..numerics.loops import vary_like
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
-from .cycle import AbstractSummary, FilterState, checked_state, cycle_keys, prepare, run_cycle
+from .cycle import AbstractSummary, checked_state, cycle_keys, prepare, run_cycle
+from .state import FilterState, dated_like, timed, undated
 
 Observations = Float[Array, "cycles observed"]
 
@@ -70,20 +72,21 @@ def assimilate(
         ensemble: The members at time 0, as rows, or a `FilterState`. Their precision is the run's.
         observations: One row per cycle; NaN is missing.
         times: When they were made; by default `model.interval` apart. The first may be the time of
-            a fresh ensemble, which is then analysed without a forecast.
+            a fresh ensemble, which is then analysed without a forecast. Dates count in days from
+            the first, unless a `FilterState` has a date and a unit of its own.
         gradient_window: Stop derivatives from crossing every so many cycles. No value changes.
         throw: Raise if a cycle fails. Otherwise the result has its status, and NaN from there on.
         keep_ensembles: Keep every analysis ensemble, and not only its summary.
     """
     observations = as_observations(observations)
     state = checked_state(filter, model, ensemble, observations.shape[1])
-    if times is not None:
-        times = as_times(times, len(observations), state.time)
+    state, times = timed(state, times, len(observations), model.interval)
     if gradient_window is not None:
         check_count("gradient_window", gradient_window)
     result = _compiled(
-        key, filter, model, state, observations, times, gradient_window, keep_ensembles
+        key, filter, model, undated(state), observations, times, gradient_window, keep_ensembles
     )
+    result = dataclasses.replace(result, state=dated_like(result.state, state))
     return raise_on_failure(result, result.status) if throw else result
 
 
@@ -111,7 +114,8 @@ def scan_cycles(
         observations,
         times,
     )
-    state = FilterState(ensemble, weights, vary_like(state.time, times), state.cycle, status)
+    time, origin = vary_like((state.time, state.origin), times, state.cycle)
+    state = FilterState(ensemble, weights, time, state.cycle, status, origin=origin)
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
     @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)

@@ -10,7 +10,7 @@ from ..core.ensemble import State, equal_weights
 from ..filters.base import AbstractFilter, check_problem
 from ..models import StateSpaceModel
 from ..numerics.draws import subkey, subkeys
-from .cycle import FilterState
+from .state import FilterState
 
 
 class Setup(NamedTuple):

@@ -14,15 +14,23 @@ from ..numerics.unstable import is_tracer
 MAX_ARRAY_ENTRIES = 2**28
 
 
+def is_traced(value: Any) -> bool:
+    """Whether any part of the value is a placeholder of `jit`, `vmap` or `grad`."""
+    return any(map(is_tracer, jax.tree.leaves(value)))
+
+
 def concrete(value: Any) -> np.ndarray | None:
-    """The value in NumPy, with NaN where it is masked; or None while JAX is tracing it."""
-    if any(is_tracer(leaf) for leaf in jax.tree.leaves(value)):
+    """The value in NumPy, with NaN where it is masked or missing; or None while it is traced."""
+    if is_traced(value):
         return None
-    return (
-        np.ma.filled(value.astype(float), np.nan)
-        if np.ma.isMaskedArray(value)
-        else np.asarray(value)
-    )
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns.
+        array = np.where(value.isna(), np.nan, array)
+        if all(isinstance(cell, numbers.Real) for cell in array.flat):
+            return array.astype(float)
+    return array
 
 
 def as_real(name: str, value: Any) -> Array:

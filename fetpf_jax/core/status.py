@@ -63,7 +63,10 @@ _MESSAGES = {
     Status.NON_FINITE_ANALYSIS: (
         "the analysis is NaN or infinite; check the filter's settings, or use float64"
     ),
-    Status.INVALID_TIME: "an observation's time is NaN or before the previous one; sort the times",
+    Status.INVALID_TIME: (
+        "an observation's time is NaN, before the previous one, or too close to it for this "
+        "precision; sort the times, and count them from the start of the series or use float64"
+    ),
     Status.INVALID_RADIUS: "the localization radius is not in (0, max_radius]; raise max_radius",
     Status.NON_FINITE_TRUTH: "the simulated truth is NaN or infinite; check the model",
     Status.PRECISION_LOST: (

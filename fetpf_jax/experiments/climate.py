@@ -31,7 +31,7 @@ def free_run(
 @eqx.filter_jit
 def _free_run(key: PRNGKeyArray, model: StateSpaceModel, cycles: int) -> Array:
     def advance(state: State, cycle: Array) -> tuple[State, State]:
-        state = model.advance(subkey(key, cycle + 1), state, cycle * model.interval, None)
+        state = model.advance(subkey(key, cycle + 1), state, *model.span(0.0, cycle))
         return state, state
 
     return jax.lax.scan(advance, model.sample_state(subkey(key, 0)), jnp.arange(cycles))[1]
@@ -102,12 +102,12 @@ def forecast_clusters(
     result = assimilate(keys[2], filter, model, ensemble, twin.observations, keep_ensembles=True)
 
     def shape_of_forecast(inputs: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:
-        key, analysis, weights, time = inputs
-        forecast = forecast_members(key, model, analysis, time, None)
+        key, analysis, weights, cycle = inputs
+        forecast = forecast_members(key, model, analysis, *model.span(0.0, cycle))
         spread = anomalies(forecast, equal_weights(forecast) if weights is None else weights)
         return (spread.T @ spread).ravel() * size / jnp.sum(spread**2)
 
-    inputs = subkeys(keys[3], cycles), result.ensembles, result.weights, result.time
+    inputs = subkeys(keys[3], cycles), result.ensembles, result.weights, jnp.arange(1, cycles + 1)
     shapes = jax.lax.map(shape_of_forecast, inputs)[cycles // 10 :]
     centres = np.asarray(k_means(shapes, clusters, rng=keys[4]).centroids)
     centres = centres[np.argsort(centres.sum(axis=1))].reshape(clusters, size, size)

@@ -16,10 +16,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..assimilation.batch import Layout, default_batch
-from ..assimilation.cycle import FilterState, cycle_keys, prepare, run_cycle
+from ..assimilation.cycle import cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
+from ..assimilation.state import FilterState
 from ..core.checks import check_count, check_size
 from ..core.status import Status, first_failure, require
+from ..models.clock import check_regular, tick
 from ..models.simulation import first_state, simulate_cycles
 
 SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
@@ -53,7 +55,8 @@ def _filter_cycles(
         truth = states[index]
         status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
         # All runs share the time, which keeps it out of the batch.
-        state = FilterState(ensemble, weights, number * model.interval, number, status)
+        now = tick(0.0, number, model.interval)
+        state = FilterState(ensemble, weights, now, number, status, origin=0.0)
         state, estimate = run_cycle(keys[index], filter, model, state, observations[index], None)
         error = jnp.mean((estimate.mean - truth) ** 2)
         terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
@@ -78,6 +81,7 @@ class Engine:
         batch: int | None = None,
     ) -> None:
         filter, model, members = setups[0]
+        check_regular(0.0, 0, cycles, model.interval)
         size = model.state_shape().size
         work = filter.working_size(members, size)
         self.layout = Layout.balanced(jobs, batch or default_batch(work))

@@ -13,6 +13,7 @@ from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
 from ..numerics.draws import gaussian, subkey, subkeys
 from ..numerics.loops import vary_like
+from .clock import tick
 from .geometry import Geometry
 from .observations import AbstractObservation, Observed
 from .rk4 import RK4
@@ -82,6 +83,14 @@ class StateSpaceModel(eqx.Module):
         check_positive("interval", self.interval)
         check_count("burn_in", self.burn_in, least=0)
 
+    def span(self, origin: Scalar | float, cycle: Array) -> tuple[Scalar, Scalar | None]:
+        """The start and end of a regular cycle, for `advance`.
+
+        An `RK4` gets no end, since it is much faster when it knows the duration while compiling.
+        """
+        start, end = tick(origin, cycle, self.interval), tick(origin, cycle + 1, self.interval)
+        return start, None if isinstance(self.dynamics, RK4) else end
+
     def advance(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar | None) -> State:
         """The state at `end`, or one interval on. Where no time passes, it stays as it is."""
         if end is None and isinstance(self.dynamics, RK4):
@@ -113,8 +122,8 @@ class StateSpaceModel(eqx.Module):
         state = self.draw_initial(subkey(key, 0))
 
         def burn(state: State, index: Array) -> tuple[State, None]:
-            start = (index - 1 - self.burn_in) * self.interval
-            return self.advance(subkey(key, index), state, start, None), None
+            span = self.span(0.0, index - 1 - self.burn_in)
+            return self.advance(subkey(key, index), state, *span), None
 
         return jax.lax.scan(burn, vary_like(state, key, self), jnp.arange(1, self.burn_in + 1))[0]
 

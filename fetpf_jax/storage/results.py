@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 from .. import metrics
 from ..assimilation import Result
 from ..core.checks import check_shape
+from ..core.dates import as_dates
 from ..tables.files import PathLike, reading
 from ..tables.series import METADATA
 from ..tables.table import open_netcdf, sniff
@@ -56,7 +57,7 @@ def to_xarray(
     state, observed = ("time", "component"), ("time", "observed")
     variables: dict[str, tuple] = {"mean": (state, result.mean), "spread": (state, result.spread)}
     coordinates = {
-        "time": np.asarray(result.time if times is None else times),
+        "time": _time_labels(result, times),
         "component": labels(names, "x", result.mean.shape[1]),
         "observed": labels(observed_names, "y", result.innovation.shape[1]),
     }
@@ -82,6 +83,14 @@ def to_xarray(
     attributes = as_attributes({**header("result"), **notes, "versions": versions()})
     arrays = {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()}
     return xr.Dataset(arrays, coordinates, attributes)
+
+
+def _time_labels(result: Result, times: Any) -> np.ndarray:
+    if times is not None:
+        dates = as_dates("times", times)
+        return np.asarray(times) if dates is None else dates
+    calendar, numbers = result.state.calendar, np.asarray(result.time)
+    return numbers if calendar is None else calendar.dates(numbers)
 
 
 def save_result(path: PathLike, dataset: "xr.Dataset") -> None:

@@ -2,23 +2,19 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
 
+from ..core.dates import Calendar, TimeUnit
 from .dialect import Dialect, simplify
 from .files import PathLike
 from .table import Table, read_table
-
-TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
 
 TRUTH_PREFIX = "true_"
 METADATA = "metadata"
 
 _TIME_NAMES = {"time", "t", "date", "datetime", "date time", "timestamp", "year", "month", "day"}
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
-_MONTHS = {"month": 1, "year": 12}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,17 +41,7 @@ class Series:
             raise ValueError("this series has no times")
         if self.times.dtype.kind != "M":
             return self.times
-        origin = self.times[0] if origin is None else origin
-        if unit in _SECONDS:
-            return (self.times - origin) / np.timedelta64(_SECONDS[unit], "s")
-        return (_months(self.times) - _months(np.asarray(origin))) / _MONTHS[unit]
-
-
-def _months(dates: np.ndarray) -> np.ndarray:
-    """Calendar months since 1970, so that the firsts of months are whole numbers."""
-    month = dates.astype("datetime64[M]")
-    start, end = month.astype(dates.dtype), (month + np.timedelta64(1, "M")).astype(dates.dtype)
-    return month.astype(int) + (dates - start) / (end - start)
+        return Calendar(str(self.times[0] if origin is None else origin), unit).elapsed(self.times)
 
 
 def time_column(table: Table, name: str | None = None, taken: Sequence[int] = ()) -> int | None:

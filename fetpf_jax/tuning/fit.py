@@ -16,7 +16,7 @@ from ..assimilation.setup import Setup
 from ..core.checks import as_real, check_count, check_positive, check_shape
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
-from ..models.simulation import as_times
+from ..models.clock import as_times, check_regular, from_first_date
 from ..numerics.draws import subkey
 from .loop import History, mean_loss, train
 from .objectives import Objective, as_objective
@@ -167,7 +167,11 @@ def _recorded(
         check_shape("truth", truth.shape, rows, setup.model.state_shape().size)
         if not np.isfinite(truth).all():
             raise ValueError("truth must be finite in every row")
-    series = observations, truth, None if times is None else as_times(times, rows, start)
+    if times is None:
+        check_regular(start, 0, rows, setup.model.interval)
+    else:
+        times = as_times(from_first_date(times), rows, as_real("start", start))
+    series = observations, truth, times
     trained = rows - int(np.ceil(holdout * rows)) if 0 <= holdout < 1 else 0
     if trained < 1:
         raise ValueError(f"holdout must be a share that leaves rows to train on, got {holdout}")

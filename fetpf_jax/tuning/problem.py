@@ -80,7 +80,9 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
         fresh = jax.lax.stop_gradient(fresh)
     restart = (segment.first == 0) | (run.state.status != 0)
     state = jax.tree.map(lambda new, old: jnp.where(restart, new, old), fresh, run.state)
-    state = dataclasses.replace(state, time=segment.start, cycle=segment.first)
+    state = dataclasses.replace(
+        state, time=segment.start, origin=segment.origin, cycle=segment.first
+    )
 
     key, series = subkey(run.keys[2], segment.lap), (segment.observations, segment.times)
     result = scan_cycles(key, setup.filter, setup.model, state, *series, problem.window, True)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 from ..assimilation.run import Observations
 from ..core.ensemble import State
 from ..models import StateSpaceModel
-from ..models.simulation import Times, first_state, simulate_cycles
+from ..models.clock import Times, tick
+from ..models.simulation import first_state, simulate_cycles
 from .objectives import Truth
 
 
@@ -21,6 +22,7 @@ class Segment(NamedTuple):
     times: Times | None
     scored: Bool[Array, " cycles"]
     start: Scalar  # The time before the first cycle.
+    origin: Scalar | float  # The time before cycle 0.
     first: Array  # The number of the first cycle.
     lap: Array | int  # How often the series has been gone through.
 
@@ -41,8 +43,10 @@ class Simulated(eqx.Module):
         assert state is not None
         cycles = index * self.length + jnp.arange(self.length, dtype=jnp.int32)
         truth, observations = simulate_cycles(key, self.model, state, cycles, None)
-        start = cycles[0] * self.model.interval
-        segment = Segment(observations, truth, None, cycles >= self.spinup, start, cycles[0], 0)
+        start = tick(0.0, cycles[0], self.model.interval)
+        segment = Segment(
+            observations, truth, None, cycles >= self.spinup, start, 0.0, cycles[0], 0
+        )
         return truth[-1], segment
 
 
@@ -72,7 +76,7 @@ class Recorded(eqx.Module):
         observations, truth, times = jax.tree.map(lambda x: np.asarray(x)[kept], series)
         observations[rows > kept] = np.nan
         if times is None:
-            starts = start + rows[:, 0] * interval
+            starts = tick(start, rows[:, 0], interval)
         else:
             times = times + (rows - kept) * interval
             starts = np.append(start, times[:-1, -1])
@@ -91,7 +95,7 @@ class Recorded(eqx.Module):
         lap, position = jnp.divmod(index, count)
         arrays = self.observations, self.truth, self.times, self.scored, self.starts
         rows = jax.tree.map(lambda x: x[position], arrays)
-        return None, Segment._make((*rows, position * length, lap))
+        return None, Segment._make((*rows, self.starts[0], position * length, lap))
 
 
 Source = Simulated | Recorded

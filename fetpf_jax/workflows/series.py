@@ -72,7 +72,8 @@ def assimilate_file(
     if saved is None:
         seed, clock = seed or 0, start_clock(data, series, dialect)
         state = _first_state(setup, seed, ensemble, dialect, len(data.names))
-        state = dataclasses.replace(state, time=clock.start)
+        dates = {"epoch": clock.origin, "time_unit": clock.unit}
+        state = dataclasses.replace(state, time=clock.start, origin=clock.start, **dates)
     else:
         refuse(["ensemble"] * bool(ensemble) + ["start"] * bool(series.start), "with --resume")
         seed, clock, state = _resumed(saved, digests, seed, series)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.dates import TimeUnit
 from ..models import StateSpaceModel
 from ..tables import Dialect, Series, read_observations
 from ..tables.cells import parse_dates, parse_numbers
-from ..tables.series import TimeUnit
 from .choices import SeriesFlags, refuse
 
 
