@@ -17,6 +17,7 @@ from ..core.ensemble import (
     variance,
 )
 from ..core.fields import cast
+from ..core.labels import by_name
 from ..core.status import Status, first_failure, require
 from ..filters.base import AbstractFilter, check_problem, guarded_update
 from ..models import StateSpaceModel
@@ -65,8 +66,8 @@ def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
 def checked_state(
     filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int
 ) -> FilterState:
-    check_instance("model", model, StateSpaceModel, "lorenz63()")
-    state = start if isinstance(start, FilterState) else FilterState(start)
+    is_state = isinstance(start, FilterState)
+    state = start if is_state else FilterState(by_name("ensemble", start, model.names))
     check_shape("ensemble", state.ensemble.shape, "members", "state")
     check_problem(filter, state.ensemble, model.observation, seen)
     return state
@@ -167,7 +168,8 @@ def step(
         y: The observation.
         time: Its time or date; by default one interval after the state's.
     """
-    y = jnp.atleast_1d(as_real("y", y))
+    check_instance("model", model, StateSpaceModel, "lorenz63()")
+    y = jnp.atleast_1d(as_real("y", by_name("y", y, model.observed_names, axes=1)))
     check_shape("y", y.shape, "observed")
     state = checked_state(filter, model, state, len(y))
     state, times = timed(state, None if time is None else [time], 1, model.interval)

@@ -1,6 +1,7 @@
 """The scan over cycles."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from ..core.checks import as_real, check_count, check_shape, concrete
+from ..core.checks import as_real, check_count, check_instance, check_shape, concrete
+from ..core.labels import by_name
 from ..core.status import raise_on_failure
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
@@ -42,8 +44,8 @@ class Result(AbstractSummary):
         return self.log_likelihoods.sum(axis=-1)
 
 
-def as_observations(observations: Any) -> Observations:
-    checked = as_real("observations", observations)
+def as_observations(observations: Any, names: Sequence[str] | None) -> Observations:
+    checked = as_real("observations", by_name("observations", observations, names))
     checked = checked[:, None] if checked.ndim == 1 else checked
     check_shape("observations", checked.shape, "cycles", "observed")
     known = concrete(checked)
@@ -70,7 +72,8 @@ def assimilate(
     Args:
         key: The run's key. A cycle's draws depend on it and on the cycle's number alone.
         ensemble: The members at time 0, as rows, or a `FilterState`. Their precision is the run's.
-        observations: One row per cycle; NaN is missing.
+        observations: One row per cycle; NaN is missing. The columns of a DataFrame, Dataset or
+            mapping are found by the model's `observed_names`, if any of them matches.
         times: When they were made; by default `model.interval` apart. The first may be the time of
             a fresh ensemble, which is then analysed without a forecast. Dates count in days from
             the first, unless a `FilterState` has a date and a unit of its own.
@@ -78,7 +81,8 @@ def assimilate(
         throw: Raise if a cycle fails. Otherwise the result has its status, and NaN from there on.
         keep_ensembles: Keep every analysis ensemble, and not only its summary.
     """
-    observations = as_observations(observations)
+    check_instance("model", model, StateSpaceModel, "lorenz63()")
+    observations = as_observations(observations, model.observed_names)
     state = checked_state(filter, model, ensemble, observations.shape[1])
     state, times = timed(state, times, len(observations), model.interval)
     if gradient_window is not None:

@@ -8,10 +8,10 @@ from cyclopts import Parameter
 
 from .. import plots
 from ..core.checks import check_count
+from ..core.labels import component_names
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
 from ..storage import load_result
 from ..storage.files import check_output
-from ..storage.results import labels
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags, make_target, simulate_to_file
 from ..workflows.choices import refuse
@@ -75,7 +75,8 @@ def climatology(
     if isinstance(target, np.ndarray) and target.shape[-1] <= 8:
         for matrix in target if target.ndim == 3 else [np.atleast_2d(target)]:
             print_table(
-                [[f"{x:7.4f}" for x in row] for row in matrix], labels(names, "x", matrix.shape[1])
+                [[f"{x:7.4f}" for x in row] for row in matrix],
+                component_names(names, "x", matrix.shape[1]),
             )
     note(f"Wrote the target to {output}.")
 

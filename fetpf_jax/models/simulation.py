@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..core.checks import as_real, check_count, check_instance, check_shape
 from ..core.ensemble import State
 from ..core.fields import cast
+from ..core.labels import by_name
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import Times, as_times, check_regular, from_first_date, tick
@@ -75,6 +76,7 @@ def simulate(
     else:
         times = as_times(from_first_date(times), cycles, 0.0)
     if initial_state is not None:
+        initial_state = by_name("initial_state", initial_state, model.names, axes=1)
         initial_state = as_real("initial_state", initial_state)
         check_shape("initial_state", initial_state.shape, "state")
     return _simulate(key, model, cycles, times, initial_state)

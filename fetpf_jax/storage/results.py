@@ -11,8 +11,9 @@ from jaxtyping import ArrayLike
 
 from .. import metrics
 from ..assimilation import Result
-from ..core.checks import check_shape
+from ..core.checks import check_shape, concrete
 from ..core.dates import as_dates
+from ..core.labels import by_name, component_names
 from ..tables.files import PathLike, reading
 from ..tables.series import METADATA
 from ..tables.table import open_netcdf, sniff
@@ -24,12 +25,6 @@ if TYPE_CHECKING:
 
 RESULT_SUFFIXES = (*TEXT_SUFFIXES, ".nc")
 PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
-
-
-def labels(names: Sequence[str] | None, prefix: str, size: int) -> list[str]:
-    if names is not None and len(names) != size:
-        raise ValueError(f"there are {len(names)} names for {size} components")
-    return [f"{prefix}{index}" for index in range(size)] if names is None else list(names)
 
 
 def to_xarray(
@@ -58,8 +53,8 @@ def to_xarray(
     variables: dict[str, tuple] = {"mean": (state, result.mean), "spread": (state, result.spread)}
     coordinates = {
         "time": _time_labels(result, times),
-        "component": labels(names, "x", result.mean.shape[1]),
-        "observed": labels(observed_names, "y", result.innovation.shape[1]),
+        "component": component_names(names, "x", result.mean.shape[1]),
+        "observed": component_names(observed_names, "y", result.innovation.shape[1]),
     }
     if result.ensembles is not None:
         levels = np.array(PROBABILITIES)
@@ -67,12 +62,14 @@ def to_xarray(
         variables["quantiles"] = (*state, "probability"), quantiles
         coordinates["probability"] = levels
     if truth is not None:
+        truth = np.asarray(concrete(by_name("truth", truth, names)))
         variables["truth"] = state, truth
         if result.ensembles is not None:
             variables["crps"] = state, metrics.crps(result.ensembles, truth, result.weights)
             variables["ranks"] = state, metrics.ranks(result.ensembles, truth, result.weights)
     if observations is not None:
-        variables["observation"] = observed, np.reshape(observations, result.innovation.shape)
+        values = np.asarray(concrete(by_name("observations", observations, observed_names)))
+        variables["observation"] = observed, values.reshape(result.innovation.shape)
     for name in ("innovation", "innovation_variance"):
         variables[name] = observed, getattr(result, name)
     variables["log_likelihood"] = "time", result.log_likelihoods

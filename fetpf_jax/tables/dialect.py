@@ -5,7 +5,6 @@ import csv
 import dataclasses
 import io
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 from typing import Literal
@@ -43,12 +42,6 @@ class Dialect:
     empty_rows: Literal["skip", "missing"] | None = None
     missing: tuple[str, ...] = ()
     sheet: str | None = None
-
-
-def simplify(name: object) -> str:
-    """A name without its case, spacing and the apostrophe that guards a formula."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold().replace("\ufeff", "")
-    return re.sub(r"[\s_\u200b]+", " ", text).strip().lstrip("'")
 
 
 def _decode(path: PathLike, encoding: str | None) -> str:

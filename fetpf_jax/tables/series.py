@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.dates import Calendar, TimeUnit
-from .dialect import Dialect, simplify
+from ..core.labels import simplify
+from .dialect import Dialect
 from .files import PathLike
 from .table import Table, read_table
 

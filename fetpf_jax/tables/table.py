@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.labels import find_names, listing, simplify
 from .cells import is_date, is_missing, is_value, parse_dates, parse_numbers
-from .dialect import Dialect, Grid, read_text, simplify
+from .dialect import Dialect, Grid, read_text
 from .files import PathLike, reading
 from .layout import split_grid
 
@@ -46,24 +47,14 @@ class Table:
 
     def listing(self, columns: Sequence[int] | None = None) -> str:
         columns = range(len(self.columns)) if columns is None else columns
-        return ", ".join(repr(self.name(k)) for k in columns[:12]) + ", ..." * (len(columns) > 12)
+        return listing([self.name(k) for k in columns])
 
     def place(self, column: int, row: int) -> str:
         return f"{self.path}, row {self.lines[row]}, column {self.name(column)!r}"
 
     def find(self, names: Sequence[str]) -> list[int | None]:
         """The column of each name, in any case and spacing. Without a header, count from 1."""
-        known: dict[str, list[int]] = {}
-        for column in range(len(self.columns)):
-            known.setdefault(simplify(self.name(column)), []).append(column)
-        found = []
-        for name in names:
-            matches = known.get(simplify(name), [None])
-            exact = [k for k in matches if k is not None and self.name(k) == name]
-            if len(matches) > 1 and len(exact) != 1:
-                raise ValueError(f"{self.path} has {len(matches)} columns named {name!r}")
-            found.append((exact or matches)[0])
-        return found
+        return find_names(self.path, [self.name(k) for k in range(len(self.columns))], names)
 
     def require(self, names: Sequence[str]) -> list[int]:
         found = self.find(names)

@@ -14,6 +14,7 @@ from ..assimilation.progress import Progress
 from ..assimilation.run import as_observations
 from ..assimilation.setup import Setup
 from ..core.checks import as_real, check_count, check_positive, check_shape
+from ..core.labels import by_name
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
 from ..models.clock import as_times, check_regular, from_first_date
@@ -159,11 +160,11 @@ def _simulated(
 def _recorded(
     setup: Setup, observations: Any, truth: Any, times: Any, start: float, holdout: float
 ) -> tuple[Source, Source, int]:
-    observations = as_observations(observations)
+    observations = as_observations(observations, setup.model.observed_names)
     rows = len(observations)
     setup.check(observations.shape[1])
     if truth is not None:
-        truth = as_real("truth", truth)
+        truth = as_real("truth", by_name("truth", truth, setup.model.names))
         check_shape("truth", truth.shape, rows, setup.model.state_shape().size)
         if not np.isfinite(truth).all():
             raise ValueError("truth must be finite in every row")

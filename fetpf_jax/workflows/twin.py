@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .. import models
+from ..core.labels import component_names
 from ..core.status import FilterError, Status
 from ..storage.files import check_output, header
-from ..storage.results import labels
 from ..storage.writing import TABLE_SUFFIXES, write_table
 from ..tables.series import TRUTH_PREFIX
 from .choices import ModelFlags, given
@@ -27,8 +27,10 @@ def simulate_to_file(
     )
     if not np.isfinite(twin.states).all():
         raise FilterError(Status.NON_FINITE_TRUTH.message)
-    names = labels(system.observed_names, "y", twin.observations.shape[1])
-    names += [TRUTH_PREFIX + name for name in labels(system.names, "x", twin.states.shape[1])]
+    names = component_names(system.observed_names, "y", twin.observations.shape[1])
+    names += [
+        TRUTH_PREFIX + name for name in component_names(system.names, "x", twin.states.shape[1])
+    ]
     if len({"time", "metadata", *names}) < len(names) + 2:
         raise ValueError("the model's observed_names must differ from time, metadata and true_NAME")
     columns = dict(zip(names, np.hstack([twin.observations, twin.states]).T, strict=True))
