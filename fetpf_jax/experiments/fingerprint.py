@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.user_code import is_installed
+
 Fingerprint = dict[str, str]
 
 
@@ -55,7 +57,7 @@ def _open(value: Any) -> tuple[bytes, dict[Any, Any]]:
     if isinstance(value, functools.partial):
         return b"partial", {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
     if inspect.isfunction(value):
-        return _code(value), {} if _is_installed(value) else _captured(value)
+        return _code(value), {} if is_installed(value) else _captured(value)
     if isinstance(value, Mapping):
         return b"%a" % list(value), dict(value)
     if isinstance(value, tuple | list) and not all(isinstance(x, str | int) for x in value):
@@ -63,15 +65,10 @@ def _open(value: Any) -> tuple[bytes, dict[Any, Any]]:
     return re.sub(r" at 0x[0-9a-f]+", "", repr(value)).encode(), {}
 
 
-def _is_installed(code: Any) -> bool:
-    """Library code may change between releases; the user's own may not."""
-    source = getattr(inspect.getmodule(code), "__file__", None) or ""
-    return (code.__module__ or "").startswith("fetpf_jax.") or "site-packages" in source
-
-
 @functools.lru_cache(maxsize=256)
 def _code(code: Any) -> bytes:
-    if _is_installed(code):
+    """Library code may change between releases; the user's own may not."""
+    if is_installed(code):
         return code.__name__.encode()
     try:
         return inspect.getsource(code).encode()

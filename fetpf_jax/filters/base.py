@@ -20,6 +20,7 @@ from ..core.ensemble import (
 )
 from ..core.fields import Real, cast
 from ..core.status import Status, StatusCode, first_failure, require
+from ..core.user_code import watching_draws
 from ..models.observations import AbstractObservation, Observed
 
 
@@ -145,7 +146,8 @@ def guarded_update(
     if weights is not None:
         weights = weights / weights.sum()
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
-    analysis, info = filter.update(key, forecast, weights, observation, y)
+    with watching_draws("the filter or the observation model", (filter, observation), forecast):
+        analysis, info = filter.update(key, forecast, weights, observation, y)
     check_shape("the analysis", analysis.shape, *forecast.shape)
 
     observed = ~jnp.isnan(y).all()

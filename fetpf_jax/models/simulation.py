@@ -10,6 +10,7 @@ from ..core.checks import as_real, check_count, check_instance, check_shape
 from ..core.ensemble import State
 from ..core.fields import cast
 from ..core.labels import by_name
+from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import Times, as_times, check_regular, from_first_date, tick
@@ -51,7 +52,8 @@ def simulate_cycles(
     _, states = jax.lax.scan(
         advance, vary_like(state, keys, model, times), (keys[:, 0], cycles, starts, times)
     )
-    return states, jax.vmap(observe)(keys[:, 1], states)
+    with watching_draws("the observation model", model.observation, states):
+        return states, jax.vmap(observe)(keys[:, 1], states)
 
 
 def simulate(

@@ -11,6 +11,7 @@ from ..core.checks import as_real, check_count, check_instance, check_positive, 
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
+from ..core.user_code import watching_draws
 from ..numerics.draws import gaussian, subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import tick
@@ -94,7 +95,8 @@ class StateSpaceModel(eqx.Module):
     def advance(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar | None) -> State:
         """The state at `end`, or one interval on. Where no time passes, it stays as it is."""
         if end is None and isinstance(self.dynamics, RK4):
-            return self.dynamics.advance(state, start, self.interval)
+            with watching_draws("the vector field", self.dynamics, state):
+                return self.dynamics.advance(state, start, self.interval)
         if end is None:
             return self._dynamics(key, state, start, start + self.interval)
         moves = end > start
@@ -102,7 +104,8 @@ class StateSpaceModel(eqx.Module):
         return jnp.where(moves, moved, state)
 
     def _dynamics(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar) -> State:
-        moved = jnp.asarray(self.dynamics(key, state, start, end), state.dtype)
+        with watching_draws("the dynamics", self.dynamics, (key, state)):
+            moved = jnp.asarray(self.dynamics(key, state, start, end), state.dtype)
         check_shape("the state that dynamics returns", moved.shape, *state.shape)
         return moved
 
@@ -113,7 +116,8 @@ class StateSpaceModel(eqx.Module):
                 "the model has no initial distribution; give it one, such as "
                 "StateSpaceModel(..., initial=fj.Gaussian(mean, covariance))"
             )
-        state = jnp.atleast_1d(as_real("the initial state", self.initial(key)))
+        with watching_draws("the initial distribution", self.initial, key):
+            state = jnp.atleast_1d(as_real("the initial state", self.initial(key)))
         check_shape("the initial state", state.shape, len(self.names) if self.names else "state")
         return state
 
