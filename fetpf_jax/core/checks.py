@@ -87,21 +87,27 @@ def check_size(what: str, shape: tuple[int, ...], copies: int, remedy: str) -> N
         )
 
 
-def check_positive_definite(name: str, matrix: np.ndarray) -> None:
+def check_positive_definite(name: str, matrix: np.ndarray, *, semi: bool = False) -> None:
     """Judged on the correlations, so that the components' units do not matter."""
-    variances = np.diagonal(matrix)
-    if not (np.isfinite(matrix).all() and (variances > 0).all()):
+    wanted = "positive semi-definite" if semi else "positive definite"
+    varying = np.diagonal(matrix) > 0
+    constant = semi and not (matrix[~varying].any() or matrix[:, ~varying].any())
+    if not (np.isfinite(matrix).all() and (varying.all() or constant)):
         raise ValueError(
-            f"{name} must be positive definite, but has an entry that is not finite "
+            f"{name} must be {wanted}, but has an entry that is not finite "
             "or a variance that is not positive"
         )
-    scale = np.sqrt(variances.astype(float))
+    if not varying.any():
+        return
+    matrix = matrix[varying][:, varying]
+    scale = np.sqrt(np.diagonal(matrix).astype(float))
     correlation = matrix / scale / scale[:, None]
     if np.abs(correlation - correlation.T).max() > 1e-3:
-        raise ValueError(f"{name} must be symmetric positive definite, but is not symmetric")
+        raise ValueError(f"{name} must be symmetric {wanted}, but is not symmetric")
     eigenvalues = np.linalg.eigvalsh(correlation)
-    if eigenvalues[0] <= np.finfo(matrix.dtype).eps * eigenvalues[-1]:
+    noise = np.finfo(matrix.dtype).eps * eigenvalues[-1]
+    if eigenvalues[0] <= (-4 * len(matrix) * noise if semi else noise):
         raise ValueError(
-            f"{name} must be positive definite, but its correlation matrix has the "
+            f"{name} must be {wanted}, but its correlation matrix has the "
             f"eigenvalue {eigenvalues[0]:.3g}"
         )

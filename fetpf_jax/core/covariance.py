@@ -4,12 +4,14 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul
+from ..numerics.draws import gaussian
+from ..numerics.lapack import Square, cholesky
+from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt, symmetric_root
 from .checks import check_shape
 from .fields import Domain, parameter
 
@@ -121,3 +123,26 @@ def factorise(covariance: Covariance | AbstractFactor, size: int) -> AbstractFac
     if array.ndim < 2:
         return DiagonalFactor(jnp.broadcast_to(jnp.sqrt(array), size))
     return DenseFactor(*cholesky(array))
+
+
+def draw(key: PRNGKeyArray, covariance: Covariance, count: int, size: int, dtype: Any) -> Rows:
+    """Gaussian rows of mean zero. The covariance may be singular; if indefinite, it gives NaN."""
+    if isinstance(covariance, LowRankCovariance):
+        factor = factorise(covariance, size)
+        return factor.colour(gaussian(key, (count, factor.white_size), dtype))
+    draws, array = gaussian(key, (count, size), dtype), jnp.asarray(covariance)
+    return draws * safe_sqrt(array) if array.ndim < 2 else matmul(draws, _any_root(array).T)
+
+
+def _any_root(matrix: Square) -> Square:
+    """Cholesky's factor where it is sound, and otherwise one from the correlations' spectrum."""
+    deviations = safe_sqrt(jnp.diag(matrix))
+    pivots = jnp.diag(cholesky(jax.lax.stop_gradient(matrix))[0])
+    definite = jnp.all(pivots > round_off(matrix) ** 0.5 * deviations)
+    triangle, _ = cholesky(jnp.where(definite, matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))
+
+    inverse = safe_divide(1.0, deviations)
+    correlation = matrix * inverse * inverse[:, None]
+    root = symmetric_root(correlation)
+    fits = jnp.abs(matmul(root, root) - correlation).max() <= round_off(matrix) ** 0.25
+    return jnp.where(definite, triangle, jnp.where(fits, deviations[:, None] * root, jnp.nan))

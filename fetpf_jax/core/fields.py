@@ -26,6 +26,7 @@ class Domain(enum.StrEnum):
     NON_NEGATIVE = "non-negative"
     FRACTION = "fraction"
     COVARIANCE = "covariance"
+    SEMI_DEFINITE = "semi-definite"
 
 
 _WANTED: dict[Domain, tuple[str, Callable[[np.ndarray], Any]]] = {
@@ -34,20 +35,22 @@ _WANTED: dict[Domain, tuple[str, Callable[[np.ndarray], Any]]] = {
     Domain.NON_NEGATIVE: ("finite and not negative", lambda x: (x >= 0) & np.isfinite(x)),
     Domain.FRACTION: ("between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
     Domain.COVARIANCE: ("positive definite", lambda x: (x > 0) & np.isfinite(x)),
+    Domain.SEMI_DEFINITE: ("positive semi-definite", lambda x: (x >= 0) & np.isfinite(x)),
 }
 
 
 def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
     """A covariance is a scalar, a diagonal, a matrix or a stack of matrices."""
     shape, known = np.shape(value), concrete(value)
-    matrices = domain is Domain.COVARIANCE and len(shape) >= 2
+    matrices = domain in (Domain.COVARIANCE, Domain.SEMI_DEFINITE) and len(shape) >= 2
     if matrices and (len(shape) > 3 or len(set(shape[-2:])) > 1 or 0 in shape):
         raise ValueError(f"{name} must be a scalar, a diagonal or square, got shape {shape}")
     if known is None:
         return
     if matrices:
         for index, matrix in enumerate(known.reshape(-1, *shape[-2:])):
-            check_positive_definite(f"{name}[{index}]" if len(shape) == 3 else name, matrix)
+            label = f"{name}[{index}]" if len(shape) == 3 else name
+            check_positive_definite(label, matrix, semi=domain is Domain.SEMI_DEFINITE)
         return
     wanted, holds = _WANTED[domain]
     if not np.all(holds(known)):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from ..core.checks import as_real, check_count, check_instance, check_positive, check_shape
-from ..core.covariance import Covariance, check_fits, factorise
+from ..core.covariance import Covariance, check_fits, draw
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
 from ..core.user_code import watching_draws
-from ..numerics.draws import gaussian, subkey, subkeys
+from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import tick
 from .geometry import Geometry
@@ -21,10 +21,10 @@ from .rk4 import RK4
 
 
 class Gaussian(eqx.Module):
-    """A normal distribution of the initial state."""
+    """A normal distribution of the initial state. A variance of 0 fixes its component."""
 
     mean: State = parameter("mean", Domain.REAL, scalar=False)
-    covariance: Covariance = parameter("covariance", Domain.COVARIANCE, scalar=False)
+    covariance: Covariance = parameter("covariance", Domain.SEMI_DEFINITE, scalar=False)
 
     def __check_init__(self) -> None:
         check_fits("covariance", self.covariance, self.mean.size)
@@ -34,8 +34,7 @@ class Gaussian(eqx.Module):
 
 
 def _scatter(key: PRNGKeyArray, centre: State, covariance: Covariance, count: int) -> Ensemble:
-    factor = factorise(covariance, len(centre))
-    return centre + factor.colour(gaussian(key, (count, factor.white_size), centre.dtype))
+    return centre + draw(key, covariance, count, len(centre), centre.dtype)
 
 
 def _names(names: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -69,7 +68,7 @@ class StateSpaceModel(eqx.Module):
     )
     burn_in: int = eqx.field(static=True, default=0, kw_only=True)
     initial_error: Covariance | None = parameter(
-        "initial_error", Domain.COVARIANCE, scalar=False, default=None, kw_only=True
+        "initial_error", Domain.SEMI_DEFINITE, scalar=False, default=None, kw_only=True
     )
     names: Sequence[str] | None = eqx.field(
         static=True, converter=_names, default=None, kw_only=True

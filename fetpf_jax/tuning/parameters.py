@@ -93,6 +93,8 @@ def coordinates(
     chosen = {}
     for path in (path for name in names for path in resolve(name, list(leaves))):
         domain, bound = given.get(path) or _declared(tree, paths[path])
+        if domain is Domain.SEMI_DEFINITE:  # It is tuned by factors, which cannot leave 0.
+            domain = Domain.COVARIANCE
         if domain is not None:
             check_domain(path, leaves[path], domain)
         if domain is Domain.NON_NEGATIVE and not np.all(leaves[path]):

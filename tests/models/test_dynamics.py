@@ -81,3 +81,30 @@ def test_simulated_noise_has_the_given_variances():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "covariance", [[0, 1, 4], np.diag([0, 1, 4]), np.outer([0, 1e-4, -300], [0, 1e-4, -300]), 0]
+)
+def test_a_gaussian_may_be_singular(covariance, x64):
+    with jax.enable_x64(x64):
+        draws = np.asarray(
+            jax.vmap(fj.Gaussian([1, 0, 0], covariance))(jax.random.split(key(), 20_000))
+        )
+    expected = covariance if np.ndim(covariance) == 2 else np.eye(3) * covariance
+    scale = np.sqrt(np.outer(*[np.diag(expected) + 1e-20] * 2))
+    assert (draws[:, 0] == 1).all()
+    np.testing.assert_allclose(np.cov(draws.T) / scale, expected / scale, atol=0.04)
+
+
+@pytest.mark.parametrize("covariance", [[-1, 1], [[1, 2], [2, 1]], [[0, 1], [1, 1]]])
+def test_a_gaussian_may_not_be_indefinite(covariance):
+    with pytest.raises(ValueError, match="positive semi-definite"):
+        fj.Gaussian([0, 0], covariance)
+
+
+def test_a_definite_gaussian_draws_through_the_cholesky_factor():
+    covariance = np.array([[2.0, 1], [1, 3]])
+    expected = np.linalg.cholesky(covariance) @ fj.gaussian(key(), (2,))
+    np.testing.assert_allclose(fj.Gaussian([0, 0], covariance)(key()), expected)
