@@ -1,7 +1,7 @@
 """One cycle: forecast, analyse, summarise."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ..core.ensemble import (
 from ..core.fields import cast
 from ..core.labels import by_name
 from ..core.status import Status, first_failure, require
-from ..filters.base import AbstractFilter, check_problem, guarded_update
+from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
 from ..models.observations import AbstractObservation, Observed
@@ -56,6 +56,15 @@ class Estimate(AbstractSummary):
     """The summary of one cycle, with the log predictive density of its observation."""
 
     log_likelihood: Scalar
+
+
+class Cycle(NamedTuple):
+    """All that one cycle produced. Drivers keep what they need, and XLA drops the rest."""
+
+    state: FilterState
+    estimate: Estimate
+    forecast: Ensemble
+    info: AnalysisInfo
 
 
 def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
@@ -98,7 +107,7 @@ def run_cycle(
     state: FilterState,
     y: Observed,
     time: Scalar | None,
-) -> tuple[FilterState, Estimate]:
+) -> Cycle:
     origin, end, status = state.origin, time, state.status
     if time is None:
         origin = anchored(origin, state.time, state.cycle, model.interval)
@@ -134,9 +143,8 @@ def run_cycle(
         innovation_variance=innovation_variance,
         log_likelihood=unless_failed(info.log_likelihood),
     )
-    return FilterState(
-        analysis, info.weights, time, state.cycle + 1, status, origin=origin
-    ), estimate
+    state = FilterState(analysis, info.weights, time, state.cycle + 1, status, origin=origin)
+    return Cycle(state, estimate, forecast, info)
 
 
 def _innovation(
@@ -188,4 +196,5 @@ def _step(
     y: Observed,
     time: Scalar | None,
 ) -> tuple[FilterState, Estimate]:
-    return run_cycle(cycle_keys(key, state.cycle), *prepare(filter, model, state), y, time)
+    cycle = run_cycle(cycle_keys(key, state.cycle), *prepare(filter, model, state), y, time)
+    return cycle.state, cycle.estimate

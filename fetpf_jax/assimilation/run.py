@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from ..core.checks import as_real, check_count, check_instance, check_shape, concrete
+from ..core.ensemble import Ensemble
 from ..core.labels import by_name
-from ..core.status import raise_on_failure
+from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
 from ..models.clock import Times
 from ..numerics.loops import vary_like
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, checked_state, cycle_keys, prepare, run_cycle
+from .diagnosis import explain
 from .state import FilterState, dated_like, timed, undated
 
 Observations = Float[Array, "cycles observed"]
@@ -31,12 +33,14 @@ class Result(AbstractSummary):
         log_likelihoods: The log predictive density of each observation.
         state: Pass it to `assimilate` in place of the ensemble, with the same key, to go on.
         ensembles, weights: The analysis members, if kept, and their weights, unless equal.
+        last_forecast: The members that the last analysis was given, or the one that failed.
     """
 
     log_likelihoods: Float[Array, " cycles"]
     state: FilterState
     ensembles: Float[Array, "cycles members state"] | None
     weights: Float[Array, "cycles members"] | None
+    last_forecast: Ensemble | None = None
 
     @property
     def log_likelihood(self) -> Scalar:
@@ -91,7 +95,22 @@ def assimilate(
         key, filter, model, undated(state), observations, times, gradient_window, keep_ensembles
     )
     result = dataclasses.replace(result, state=dated_like(result.state, state))
-    return raise_on_failure(result, result.status) if throw else result
+    return raise_on_failure(result, filter, model, observations) if throw else result
+
+
+def raise_on_failure(
+    result: Result, filter: AbstractFilter, model: StateSpaceModel, observations: Observations
+) -> Result:
+    """The result, unless a cycle failed. Under `jit`, the error comes when the program runs."""
+    codes, last = concrete(result.status), result.status[-1]
+    if codes is None:
+        messages = [f"{status.name}: {status.message}" for status in Status]
+        return eqx.branched_error_if(result, last != 0, last, messages)
+    if codes.any():
+        row = int(np.flatnonzero(codes)[0])
+        cause = explain(Status(codes[row]), filter, model, result.last_forecast, observations[row])
+        raise FilterError(f"cycle {row} failed with {cause}")
+    return result
 
 
 def scan_cycles(
@@ -123,19 +142,26 @@ def scan_cycles(
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
     @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
-    def cycle(state: FilterState, inputs: tuple) -> tuple[FilterState, tuple]:
-        keys, y, time = inputs
-        state, estimate = run_cycle(keys, filter, model, state, y, time)
+    def cycle(carry: tuple[FilterState, Ensemble], inputs: tuple) -> tuple[tuple, tuple]:
+        (before, last_forecast), (keys, y, time) = carry, inputs
+        state, estimate, forecast, _ = run_cycle(keys, filter, model, before, y, time)
+        last_forecast = jnp.where(
+            before.status == 0, jax.lax.stop_gradient(forecast), last_forecast
+        )
         kept = (state.ensemble, state.weights) if keep_ensembles else (None, None)
         if gradient_window is not None:
             cut = state.cycle % gradient_window == 0
             state = jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), state)
-        return state, (estimate, kept)
+        return (state, last_forecast), (estimate, kept)
 
-    state, (estimates, kept) = jax.lax.scan(cycle, state, (keys, observations, times))
+    (state, last_forecast), (estimates, kept) = jax.lax.scan(
+        cycle, (state, state.ensemble), (keys, observations, times)
+    )
     summaries = dict(vars(estimates))
     summaries["log_likelihoods"] = summaries.pop("log_likelihood")
-    return Result(**summaries, state=state, ensembles=kept[0], weights=kept[1])
+    return Result(
+        **summaries, state=state, ensembles=kept[0], weights=kept[1], last_forecast=last_forecast
+    )
 
 
 _compiled = eqx.filter_jit(scan_cycles)

@@ -2,12 +2,9 @@
 
 import enum
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree
-
-from .checks import concrete
+from jaxtyping import Array, ArrayLike, Int
 
 StatusCode = Int[Array, ""]
 
@@ -56,9 +53,8 @@ _MESSAGES = {
         "gamma between 0 and 1, and mu finite and not negative"
     ),
     Status.INVALID_LIKELIHOOD: (
-        "the likelihood is NaN, or zero for every member; check that the observation is finite "
-        "and possible, that the observation covariance R is positive definite, and that a joint "
-        "likelihood handles partly missing observations"
+        "the likelihood is NaN, or zero for every member; a member may lie outside its domain, "
+        "or the observation may be impossible"
     ),
     Status.NON_FINITE_ANALYSIS: (
         "the analysis is NaN or infinite; check the filter's settings, or use float64"
@@ -91,19 +87,6 @@ def first_failure(*statuses: StatusCode) -> StatusCode:
     for status in reversed(statuses[:-1]):
         result = jnp.where(status != 0, status, result)
     return result
-
-
-def raise_on_failure(value: PyTree, statuses: Int[Array, " cycles"]) -> PyTree:
-    """Return `value` unless a cycle failed. Under `jit`, the error comes when the program runs."""
-    codes = concrete(statuses)
-    if codes is None:
-        messages = [f"{status.name}: {status.message}" for status in Status]
-        return eqx.branched_error_if(value, statuses[-1] != 0, statuses[-1], messages)
-    if codes.any():
-        cycle = int(np.flatnonzero(codes)[0])
-        status = Status(codes[cycle])
-        raise FilterError(f"cycle {cycle} failed with {status.name}: {status.message}")
-    return value
 
 
 def describe_failures(status: np.ndarray) -> str:

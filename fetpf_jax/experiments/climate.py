@@ -1,5 +1,7 @@
 """Target covariances from a system's own behaviour."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,20 +39,27 @@ def _free_run(key: PRNGKeyArray, model: StateSpaceModel, cycles: int) -> Array:
     return jax.lax.scan(advance, model.sample_state(subkey(key, 0)), jnp.arange(cycles))[1]
 
 
-def climatology(states: ArrayLike, rank: int | None = None) -> np.ndarray | LowRankCovariance:
+def climatology(
+    states: ArrayLike, rank: int | None = None, *, names: Sequence[str] | None = None
+) -> np.ndarray | LowRankCovariance:
     """The covariance of the rows of `states`, scaled so that its trace is the state's size.
 
     It is a matrix, unless `rank` is given: 0 for a diagonal, more for a `LowRankCovariance` of the
-    leading correlations. Those two form no matrix of the state's size squared.
+    leading correlations. Those two form no matrix of the state's size squared. `names` are
+    those of the components, for messages.
     """
     rows = np.asarray(states, float)
     check_shape("states", rows.shape, "rows", "state")
     count, size = rows.shape
+
+    def label(column: int) -> str:
+        return f"number {column}" if names is None else repr(names[column])
+
     if not np.isfinite(rows).all():
-        row = np.flatnonzero(~np.isfinite(rows).all(axis=1))[0]
-        raise ValueError(f"states must be finite, but row {row} is not")
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        raise ValueError(f"states must be finite, but {label(column)} in row {row} is not")
     if (constant := np.flatnonzero(np.ptp(rows, axis=0) == 0)).size:
-        raise ValueError(f"every component of states must vary, but number {constant[0]} does not")
+        raise ValueError(f"every component of states must vary, but {label(constant[0])} does not")
     centred = rows - rows.mean(axis=0)
     centred *= np.sqrt(size / np.sum(centred**2))
     variances = np.sum(centred**2, axis=0)

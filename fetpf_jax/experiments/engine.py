@@ -57,7 +57,9 @@ def _filter_cycles(
         # All runs share the time, which keeps it out of the batch.
         now = tick(0.0, number, model.interval)
         state = FilterState(ensemble, weights, now, number, status, origin=0.0)
-        state, estimate = run_cycle(keys[index], filter, model, state, observations[index], None)
+        state, estimate, *_ = run_cycle(
+            keys[index], filter, model, state, observations[index], None
+        )
         error = jnp.mean((estimate.mean - truth) ** 2)
         terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
         totals += jnp.where(number >= span[2], jnp.stack(terms), 0)

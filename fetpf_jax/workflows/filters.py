@@ -163,7 +163,9 @@ class Builder:
             f"of the model; --{role} gives another."
         )
         try:
-            return climatology(free_run(key, model, cycles), rank=0 if diagonal else None)
+            return climatology(
+                free_run(key, model, cycles), 0 if diagonal else None, names=model.names
+            )
         except ValueError as error:
             raise ValueError(
                 f"the model's run gives no climatology ({error}); give --{role}"

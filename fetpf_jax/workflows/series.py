@@ -11,7 +11,7 @@ from .. import storage
 from ..assimilation import FilterState
 from ..assimilation.progress import Progress
 from ..assimilation.setup import Setup
-from ..core.status import FilterError, Status
+from ..core.status import FilterError
 from ..experiments.fingerprint import differences, fingerprint
 from ..numerics.draws import subkeys
 from ..storage.files import check_output
@@ -92,10 +92,10 @@ def assimilate_file(
     settings = {"observations": observations.name, "flags": given(model, filter), **notes}
     settings |= {"observed_names": setup.model.observed_names}
     key = _keys(seed)[1]
-    dataset, state = filter_series(key, *setup[:2], state, data, times, settings, progress)
-    if state.status:
-        row, status = int(np.argmax(dataset["status"].values != 0)), Status(int(state.status))
-        raise FilterError(f"{observations}, row {data.lines[row]}: {status.name}: {status.message}")
+    try:
+        dataset, state = filter_series(key, *setup[:2], state, data, times, settings, progress)
+    except FilterError as error:
+        raise FilterError(f"{observations}, {error}") from None
     storage.save_result(output, dataset)
     if save_state is not None:
         storage.save_state(

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..assimilation import FilterState, assimilate
+from ..assimilation.diagnosis import explain
 from ..assimilation.progress import Counter, Progress
+from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
 from ..storage.results import to_xarray
@@ -50,6 +52,10 @@ def filter_series(
         result = assimilate(
             key, filter, model, state, observations, times=padded, throw=False, keep_ensembles=True
         )
+        if failed := np.flatnonzero(result.status[:real]).tolist():
+            status, y = Status(int(result.status[failed[0]])), observations[failed[0]]
+            cause = explain(status, filter, model, result.last_forecast, y)
+            raise FilterError(f"row {series.lines[first + failed[0]]}: {cause}")
         part = to_xarray(
             result,
             names=model.names,
@@ -67,6 +73,4 @@ def filter_series(
         changes = dict(zip(("ensemble", "weights", "time", "status"), last, strict=True))
         state = dataclasses.replace(state, **changes, cycle=int(state.cycle) + real)
         counter.add(real)
-        if state.status:
-            break
     return xr.concat(parts, "time"), state

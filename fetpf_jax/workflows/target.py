@@ -47,13 +47,15 @@ def make_target(
         rows, names = read_named_states(
             states, build_model(model).names if given(model) else None, dialect
         )
-        target = experiments.climatology(rows, rank)
+        target = experiments.climatology(rows, rank, names=names)
     else:
         system, key = build_model(model), jax.random.key(seed)
         names = system.names
         if clusters is None:
             cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
-            target = experiments.climatology(experiments.free_run(key, system, cycles), rank)
+            target = experiments.climatology(
+                experiments.free_run(key, system, cycles), rank, names=names
+            )
         else:
             flags = dataclasses.replace(filter, filter=filter.filter or "etpf")
             setup = Builder(system, dialect).setup(flags, members=100)

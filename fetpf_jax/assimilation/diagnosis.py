@@ -1,0 +1,98 @@
+"""Why a cycle failed, worked out afterwards from its forecast. The dynamics are not run again."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..core.checks import concrete, is_traced
+from ..core.fields import Domain, cast, check_domain
+from ..core.labels import component_names, listing
+from ..core.status import Status
+from ..filters import AbstractFilter
+from ..models import GaussianObservation, StateSpaceModel
+
+_SHOWN_COMPONENTS = 6
+
+
+def explain(
+    status: Status,
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    forecast: ArrayLike | None,
+    y: ArrayLike,
+) -> str:
+    """The status's name, with the likely cause where the forecast shows one."""
+    cause = None
+    if forecast is not None and not is_traced((model, forecast, y)):
+        members = np.asarray(forecast)
+        if status is Status.NON_FINITE_STATE:
+            cause = _non_finite(model, members)
+        elif status is Status.INVALID_LIKELIHOOD:
+            with jax.ensure_compile_time_eval():
+                model, y = cast(model, members.dtype), np.asarray(y, members.dtype)
+                cause = _bad_covariance(model) or _bad_likelihood(filter, model, members, y)
+    return f"{status.name}: {cause or status.message}"
+
+
+def _names(names: Sequence[str] | None, prefix: str, size: int) -> np.ndarray:
+    fitting = len(names or ()) == size
+    return np.array(component_names(names if fitting else None, prefix, size))
+
+
+def _values(names: np.ndarray, values: np.ndarray) -> str:
+    pairs = [f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)]
+    return ", ".join(pairs[:_SHOWN_COMPONENTS] + ["..."] * (len(pairs) > _SHOWN_COMPONENTS))
+
+
+def _non_finite(model: StateSpaceModel, members: np.ndarray) -> str | None:
+    wrong = ~np.isfinite(members)
+    if not wrong.any():
+        return None
+    names = _names(model.names, "x", members.shape[1])[wrong.any(axis=0)]
+    return (
+        f"{listing(names.tolist(), _SHOWN_COMPONENTS)} became NaN or infinite in "
+        f"{wrong.any(axis=1).sum()} of {len(members)} members; check the initial ensemble and the "
+        "dynamics, or use a smaller time step or less inflation"
+    )
+
+
+def _bad_covariance(model: StateSpaceModel) -> str | None:
+    if not isinstance(model.observation, GaussianObservation):
+        return None
+    try:
+        check_domain(
+            "the observation covariance R", model.observation.covariance, Domain.COVARIANCE
+        )
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _bad_likelihood(
+    filter: AbstractFilter, model: StateSpaceModel, members: np.ndarray, y: np.ndarray
+) -> str | None:
+    values = concrete(model.observation.log_likelihoods(members, y))  # pyright: ignore[reportArgumentType]
+    if values is None:
+        return None
+    names = _names(model.names, "x", members.shape[1])
+    seen = _values(_names(model.observed_names, "y", len(y)), y)
+    undefined = np.isnan(values) | np.isposinf(values)
+    if undefined.all() and np.isnan(y).any():
+        return (
+            f"the likelihood is NaN for every member; it must handle partly missing rows ({seen})"
+        )
+    if np.isneginf(values).all():
+        return f"the observation ({seen}) is impossible for every member; check it, or its model"
+    if undefined.any():
+        return (
+            f"the likelihood of {seen} is undefined for {undefined.sum()} of {len(members)} "
+            f"members, such as {_values(names, members[undefined][0])}; keep them in its domain"
+        )
+    if getattr(filter, "synthetic_size", 0):
+        return (
+            f"the likelihood of {seen} is defined for the forecast, but not for a synthetic "
+            "member; keep them in its domain"
+        )
+    return None
