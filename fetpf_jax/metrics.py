@@ -1,7 +1,6 @@
 """Scores of estimates. Time is the first axis after any batch axes; the state is the last."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .numerics.linalg import safe_sqrt
@@ -106,19 +105,3 @@ def rank_histogram(
 def normalised_innovation(innovation: Series, variance: Series) -> Score:
     """Mean of squared innovation over its predicted variance, where observed: near 1 on track."""
     return jnp.nanmean(jnp.asarray(innovation) ** 2 / jnp.asarray(variance), axis=(-2, -1))
-
-
-def off_track(innovation: Series, variance: Series, window: int = 25) -> np.ndarray:
-    """Marks the cycles that end `window` observed ones with innovations far larger than predicted.
-
-    That is a mean square of over 4, where 1 is expected. Squares are capped at 25, so that a few
-    outliers do not count. Over 25 cycles, chance does this to a calibrated filter once in 1e10.
-    """
-    squares = np.minimum(np.asarray(innovation) ** 2 / np.asarray(variance), 25)
-    seen = np.flatnonzero(~np.isnan(squares).all(axis=1))
-    marks = np.zeros(len(squares), bool)
-    window = min(window, len(seen))
-    if window >= 5:
-        means = np.convolve(np.nanmean(squares[seen], axis=1), np.ones(window) / window, "valid")
-        marks[seen[window - 1 :]] = means > 4
-    return marks

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fetpf_jax as fj
-from fetpf_jax.metrics import off_track, quantiles
+from fetpf_jax.metrics import quantiles
 
 
 def test_the_two_conventions_of_rmse():
@@ -37,12 +37,3 @@ def test_the_rank_histogram_counts_members_below_the_truth():
         2,
         0,
     ]
-
-
-def test_off_track_tells_a_lasting_miss_from_an_outlier():
-    innovation, variance = np.random.default_rng(0).normal(size=(400, 1)), np.ones((400, 1))
-    innovation[50], innovation[100:130] = 1000, np.nan
-    assert not off_track(innovation, variance).any()
-    assert fj.normalised_innovation(innovation[60:], variance[60:]) == pytest.approx(1, abs=0.2)
-    innovation[300:] += 4
-    assert 300 < off_track(innovation, variance).argmax() < 310

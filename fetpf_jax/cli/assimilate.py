@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags, SeriesFlags, assimilate_file
-from ..workflows.report import summarise_run, warn_if_lost
+from ..workflows.report import summarise_run
 from .options import FilterGroup, Json, ModelGroup, Reading, SeriesGroup, check_seed
 from .terminal import print_json, print_table, progress_bar
 
@@ -67,9 +67,8 @@ def assimilate(
     dataset = run.dataset
     summary = summarise_run(dataset)
     if json:
-        print_json(summary | {"lost_track": warn_if_lost(dataset), "output": output})
+        print_json(summary | run.trouble._asdict() | {"output": output})
         return
     rows = [("Observed", ", ".join(dataset["observed"].values[:8])), ("Time", run.timing)]
     rows += [(_LABELS[name], value) for name, value in summary.items()]
     print_table([*rows, ("Estimates", output)])
-    warn_if_lost(dataset)

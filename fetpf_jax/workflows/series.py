@@ -21,6 +21,7 @@ from ..tables import Dialect
 from .choices import FilterFlags, ModelFlags, SeriesFlags, given, refuse
 from .filters import Builder
 from .models import build_model
+from .report import Trouble, warn_of_trouble
 from .streaming import filter_series
 from .timing import Clock, read_series, start_clock
 
@@ -29,10 +30,11 @@ if TYPE_CHECKING:
 
 
 class FilteredSeries(NamedTuple):
-    """The estimates that were written, and how the file's times were understood, in words."""
+    """The estimates that were written, how the times were understood, and what was warned of."""
 
     dataset: "xr.Dataset"
     timing: str
+    trouble: Trouble
 
 
 def assimilate_file(
@@ -102,7 +104,9 @@ def assimilate_file(
             save_state, state, notes | {"fingerprint": digests, "derived": builder.derived()}
         )
 
-    return FilteredSeries(dataset, clock.describe(setup.model.interval))
+    return FilteredSeries(
+        dataset, clock.describe(setup.model.interval), warn_of_trouble(dataset, data.lines)
+    )
 
 
 def _keys(seed: int) -> jax.Array:

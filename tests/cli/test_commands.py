@@ -122,7 +122,7 @@ def test_a_users_model_through_every_command(fetpf, folder):
     assert "Deriving a climatology" in printed.err
     assert json.loads(printed.out)["rmse"] < 0.25
     (folder / "next.csv").write_text("time,=u\n30,1\n")
-    assert fetpf(f"assimilate next.csv {model} --resume s.json").err == ""
+    assert "Deriving" not in fetpf(f"assimilate next.csv {model} --resume s.json").err
     fetpf("plot out.nc --components v --last 20")
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
 
