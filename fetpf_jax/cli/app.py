@@ -7,7 +7,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import cyclopts
 import jax
@@ -69,7 +69,14 @@ def execute(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _report_unraisable(unraisable: Any) -> None:
+    """A writer that a full disk stopped fails again when it is collected, and that is no news."""
+    if not isinstance(unraisable.exc_value, OSError):
+        sys.__unraisablehook__(unraisable)
+
+
 def main() -> NoReturn:
+    sys.unraisablehook = _report_unraisable
     # The collector would walk all of JAX again and again while programs are traced.
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)

@@ -11,7 +11,7 @@ from ..core.checks import check_count
 from ..core.labels import component_names
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
 from ..storage import load_result
-from ..storage.files import check_output
+from ..storage.files import check_apart, check_output
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags, make_target, simulate_to_file
 from ..workflows.choices import refuse
@@ -99,6 +99,7 @@ def plot(
     """
     output = output or result.with_suffix(".png")
     check_output(output, FIGURE_SUFFIXES)
+    check_apart([output], [result])
     dataset = load_result(result)
     if dataset.attrs["format"] == "fetpf-sweep":
         refuse(["components"] * bool(components) + ["last"] * (last is not None), "to a sweep")

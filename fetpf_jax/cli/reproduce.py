@@ -7,6 +7,7 @@ from cyclopts import Parameter
 
 from ..plots.canvas import save_figure
 from ..plots.paper import paper_figures
+from ..storage.files import check_output
 from ..workflows.paper import run_paper, write_summaries
 from .options import Seed
 from .terminal import note, print_table, progress_bar
@@ -24,7 +25,10 @@ def reproduce(
         output: The folder for the sweeps, the figures and the table.
         quick: Few sizes and short runs, and no comparison at each method's best setting.
     """
-    summaries, mark = run_paper(output, quick, seed, progress_bar), "-quick" * quick
+    mark = "-quick" if quick else ""
+    for path in [*output.glob(f"*{mark}.png"), *output.glob(f"results{mark}.csv")]:
+        check_output(path)
+    summaries = run_paper(output, quick, seed, progress_bar)
     table = write_summaries(output / f"results{mark}.csv", summaries)
     for name, figure in paper_figures(summaries).items():
         save_figure(output / f"{name}{mark}.png", figure)

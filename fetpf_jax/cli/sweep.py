@@ -8,11 +8,12 @@ import jax
 from cyclopts import Parameter
 
 from .. import workflows
+from ..storage.files import check_apart
 from ..storage.sweeps import summarise
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags
 from ..workflows.axes import grid_axes, grid_setups
-from ..workflows.choices import given
+from ..workflows.choices import given, named_files
 from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
@@ -58,6 +59,8 @@ def sweep(
         batch: The most runs that a device takes at once.
     """
     axes = grid_axes(grid, filter)
+    in_grid = [str(value) for values in axes.values() for value in values]
+    check_apart([output], named_files(model, filter, values=in_grid))
     if given(hosts):
         jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
 

@@ -103,13 +103,8 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def private() -> Any:
-    """A field that only `with_private` fills in. It is no setting, and is not saved."""
-    return eqx.field(default=None, init=False, repr=False, converter=lambda value: value)
-
-
 def with_private(module: Module, **values: Any) -> Module:
-    """A copy of the module with these private fields set. Its constructor is not run again."""
+    """A copy of the module with these fields set, without running its constructor again."""
     changed = copy.copy(module)
     for name, value in values.items():
         object.__setattr__(changed, name, value)

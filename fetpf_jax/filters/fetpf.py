@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
-from ..core.fields import Domain, Real, cast, function, parameter, private, with_private
+from ..core.fields import Domain, Real, cast, function, parameter, with_private
 from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.draws import subkeys
@@ -38,7 +38,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
     sampler: eqx.AbstractVar[Sampler]
     shrinkage: eqx.AbstractVar[Estimator]
     rejuvenation: eqx.AbstractVar[Real | None]
-    _factors: Targets | None = private()
+    _factors: Targets | None = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_count("synthetic_size", self.synthetic_size, least=0)

@@ -19,7 +19,7 @@ _REMEDY = (
 )
 
 
-def tick(origin: Any, cycles: Any, interval: float) -> Any:
+def tick(origin: Any, cycles: Any, interval: float) -> Array:
     """The time after so many regular cycles. It is a product, since a running sum would drift."""
     return origin + cycles * interval
 

@@ -42,8 +42,9 @@ def simulate_cycles(
 
     def advance(state: State, inputs: tuple) -> tuple[State, State]:
         key, cycle, start, end = inputs
-        span = model.span(0.0, cycle) if end is None else (start, end)
-        state = model.advance(key, state, *span)
+        if times is None:
+            start, end = model.span(0.0, cycle)
+        state = model.advance(key, state, start, end)
         return state, state
 
     def observe(key: PRNGKeyArray, state: State) -> Observed:
@@ -91,5 +92,5 @@ def _simulate(
     state = first_state(key, model) if state is None else state
     numbers = jnp.arange(cycles)
     states, observations = simulate_cycles(key, model, state, numbers, times)
-    times = tick(0.0, numbers + 1, model.interval) if times is None else times
-    return Twin(state, states, observations, times)
+    ends: Times = tick(0.0, numbers + 1, model.interval) if times is None else times
+    return Twin(state, states, observations, ends)

@@ -1,10 +1,12 @@
 """What all stored files share: atomic writing, and a header with a format version."""
 
 import contextlib
+import glob
 import importlib.metadata
 import os
+import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +50,30 @@ def check_output(path: PathLike, suffixes: Sequence[str] = ()) -> None:
         raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
     if not os.access(path.parent, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder {path.parent} is not writable")
+    # The mode counts even for a superuser, and although renaming over the file would not need it.
+    if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise ValueError(f"cannot write {path}: it is write-protected")
+
+
+def check_apart(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Refuse outputs that are inputs or each other, by any path or link."""
+    written = [Path(path) for path in outputs if path is not None]
+    read = [Path(path) for path in inputs if path is not None]
+    for index, output in enumerate(written):
+        for path in read:
+            if _same_file(output, path):
+                raise ValueError(
+                    f"{path} is an input, and would be overwritten; name another output"
+                )
+        if any(_same_file(output, other) for other in written[:index]):
+            raise ValueError(f"two outputs would both be written to {output}; name them apart")
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
 
 
 @contextlib.contextmanager
@@ -58,6 +84,7 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
     if final.exists() and not final.is_file():
         raise ValueError(f"cannot write {path}: it is not a regular file")
     draft = final.with_name(f".{final.stem}.{os.getpid()}.draft{Path(path).suffix.lower()}")
+    _clear_drafts(final)
     try:
         yield draft
         with draft.open("rb+") as written:
@@ -65,5 +92,28 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
         if final.exists():
             shutil.copymode(final, draft)
         draft.replace(final)
+    except OSError as error:  # Such as a full disk, whose own error names no file.
+        raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _clear_drafts(final: Path) -> None:
+    """Remove the drafts of this file that killed processes left."""
+    for draft in final.parent.glob(f".{glob.escape(final.stem)}.*.draft*"):
+        process = re.fullmatch(rf"\.{re.escape(final.stem)}\.(\d+)\.draft(\.\w+)?", draft.name)
+        if process and not _is_running(int(process[1])):
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def _is_running(process: int) -> bool:
+    if os.name != "posix":
+        return False  # Windows has no such probe, but refuses to remove a file that is open.
+    try:
+        os.kill(process, 0)
+    except (ProcessLookupError, OverflowError):
+        return False
+    except PermissionError:
+        pass
+    return True

@@ -31,7 +31,7 @@ from ..tables.files import PathLike, reading
 from ..transport import Exact, Sinkhorn
 from ..tuning import Tuned
 from ..tuning.parameters import named_leaves, replace_leaves
-from .files import atomic, check_header, header, versions
+from .files import atomic, check_header, check_output, header, versions
 
 _KNOWN = (
     *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),
@@ -82,13 +82,14 @@ def _decode(data: Any, known: Mapping[str, Any]) -> Any:
     return known[name](**{key: _decode(item, known) for key, item in data["fields"].items()})
 
 
-def check_json_name(path: PathLike) -> None:
+def check_json_output(path: PathLike) -> None:
+    check_output(path)
     if Path(path).suffix.lower() in _OTHER_FORMATS:
         raise ValueError(f"cannot write {path}: the file is JSON, so let its name end in .json")
 
 
 def _write(path: PathLike, kind: str, value: Any, **notes: Any) -> None:
-    check_json_name(path)
+    check_json_output(path)
     document = {**header(kind), "versions": versions(), **notes, kind: _encode(value)}
     with atomic(path) as draft:
         draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")

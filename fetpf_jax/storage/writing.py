@@ -1,7 +1,10 @@
 """Named columns as CSV, TSV, xlsx or NetCDF."""
 
+import io
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +19,12 @@ if TYPE_CHECKING:
 TEXT_SUFFIXES = (".csv", ".tsv")
 TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".xlsx", ".nc")
 
+_ILLEGAL_LABEL = r"[\0\ud800-\udfff]"
+_ILLEGAL_NAME = {
+    ".nc": r"[/\0-\x1f\x7f\ud800-\udfff]|^\.?$|^\s|\s$",
+    ".xlsx": r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]",
+}
+
 
 def as_attributes(metadata: Mapping[str, Any]) -> dict[str, Any]:
     """NetCDF attributes are flat, so mappings become JSON."""
@@ -24,9 +33,23 @@ def as_attributes(metadata: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def check_storable(path: PathLike, names: Iterable[str], *, as_labels: bool = False) -> None:
+    """Refuse names that the file's format cannot hold: of columns, or of a coordinate's entries."""
+    suffix = Path(path).suffix.lower()
+    illegal = _ILLEGAL_LABEL if as_labels else _ILLEGAL_NAME.get(suffix, _ILLEGAL_LABEL)
+    for name in names:
+        if re.search(illegal, name):
+            raise ValueError(
+                f"{path} cannot hold the name {name!r}; rename it, or write a .csv file"
+            )
+
+
 def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
+    """The file is built in memory, since HDF5 crashes the process when a disk fills up."""
+    content = io.BytesIO()
+    dataset.to_netcdf(content, engine="h5netcdf")  # pyright: ignore
     with atomic(path) as draft:
-        dataset.to_netcdf(draft, engine="h5netcdf")
+        draft.write_bytes(content.getbuffer())
 
 
 def _as_text(name: str) -> str:
@@ -44,17 +67,19 @@ def write_table(
     import pandas as pd
 
     frame = pd.DataFrame(dict(columns))
+    check_storable(path, columns)
+    if Path(path).suffix.lower() == ".nc":
+        dataset = frame.set_index(frame.columns[0]).to_xarray()
+        return write_netcdf(path, dataset.assign_attrs(as_attributes(metadata)))
     with atomic(path, TABLE_SUFFIXES) as draft:
-        if draft.suffix == ".nc":
-            dataset = frame.set_index(frame.columns[0]).to_xarray()
-            dataset.assign_attrs(as_attributes(metadata)).to_netcdf(draft, engine="h5netcdf")
-            return
         frame = frame.rename(columns=_as_text)
         note = json.dumps(
             metadata, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
         )
         frame[METADATA] = pd.Series([note])
         if draft.suffix == ".xlsx":
-            frame.to_excel(draft, index=False)
+            content = io.BytesIO()
+            frame.to_excel(content, index=False)
+            draft.write_bytes(content.getbuffer())
         else:
             frame.to_csv(draft, index=False, sep="\t" if draft.suffix == ".tsv" else ",")

@@ -1,6 +1,8 @@
 """What a user may choose, by the names of the command line's flags. None means not given."""
 
 import dataclasses
+import os
+from collections.abc import Iterable
 from typing import Any, Literal
 
 
@@ -93,3 +95,15 @@ def refuse(names: Any, reason: str) -> None:
     """A flag that would have no effect is an error."""
     for name in names:
         raise ValueError(f"{flag(name)} does not apply {reason}")
+
+
+def named_files(*groups: Any, values: Iterable[str] = ()) -> list[str]:
+    """The files that these flags read: a model, a filter, a target, or one that --set names.
+
+    `values` are more texts that may name a file, such as those of a grid.
+    """
+    flags = given(*groups)
+    names = [flags.get(name, "") for name in ("filter", "target", "metric")]
+    names += [flags.get("model", "").rpartition(":")[0], *values]
+    names += [text.partition("=")[2].strip().strip("'\"") for text in flags.get("set", ())]
+    return [name for name in names if os.path.isfile(name)]

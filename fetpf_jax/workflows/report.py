@@ -44,7 +44,7 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
 def lost_stretches(innovation: np.ndarray, variance: np.ndarray) -> list[tuple[int, int]]:
     """The first and last cycle of each stretch whose innovations are far larger than predicted.
 
-    A stretch is found where the mean square over 25 observed cycles is above 4, while 1 is expected.
+    A stretch is found where the mean square over 25 observed cycles is above 4; 1 is expected.
     Chance does that to a calibrated filter once in 1e10. Squares are capped at 25, so that a few
     outliers do not count.
     """
@@ -59,8 +59,8 @@ def lost_stretches(innovation: np.ndarray, variance: np.ndarray) -> list[tuple[i
     stretches = []
     for start, stop in np.flatnonzero(np.diff(in_bad_window, prepend=0, append=0)).reshape(-1, 2):
         # A window reaches past the trouble. Keep the part in which the excess builds up most.
-        excess = np.cumsum([0, *(means[start:stop] - (1 + _LOST) / 2)])
-        last = np.argmax(excess - np.minimum.accumulate(excess))
+        excess = np.cumsum([0, *(means[start:stop] - _LOST)])
+        last = max(np.argmax(excess - np.minimum.accumulate(excess)), 1)
         stretches.append((seen[start + np.argmin(excess[:last])], seen[start + last - 1]))
     return stretches
 
@@ -92,7 +92,9 @@ def warn_of_trouble(dataset: "xr.Dataset", lines: Sequence[int]) -> Trouble:
         reported[first : last + 1] = False
     if reported.any():
         names = dataset["observed"].values
-        worst_first = sorted(np.flatnonzero(reported), key=lambda row: -deviations[row].max())
+        worst_first = sorted(
+            np.flatnonzero(reported).tolist(), key=lambda row: -deviations[row].max()
+        )
         places = [
             f"row {lines[row]} ({names[deviations[row].argmax()]}, {deviations[row].max():.0f})"
             for row in worst_first
@@ -102,7 +104,7 @@ def warn_of_trouble(dataset: "xr.Dataset", lines: Sequence[int]) -> Trouble:
             f"assimilated: {_first_few(places)}. If they are errors, blank them or give --missing",
             stacklevel=2,
         )
-    return Trouble(bool(stretches), [lines[row] for row in np.flatnonzero(outlying)])
+    return Trouble(bool(stretches), [lines[row] for row in np.flatnonzero(outlying).tolist()])
 
 
 def _first_few(texts: list[str]) -> str:

@@ -14,11 +14,12 @@ from ..assimilation.setup import Setup
 from ..core.status import FilterError
 from ..experiments.fingerprint import differences, fingerprint
 from ..numerics.draws import subkeys
-from ..storage.files import check_output
-from ..storage.objects import check_json_name, read_document
+from ..storage.files import check_apart, check_output
+from ..storage.objects import check_json_output, read_document
 from ..storage.results import RESULT_SUFFIXES
+from ..storage.writing import check_storable
 from ..tables import Dialect
-from .choices import FilterFlags, ModelFlags, SeriesFlags, given, refuse
+from .choices import FilterFlags, ModelFlags, SeriesFlags, given, named_files, refuse
 from .filters import Builder
 from .models import build_model
 from .report import Trouble, warn_of_trouble
@@ -53,15 +54,11 @@ def assimilate_file(
 ) -> FilteredSeries:
     """`fetpf assimilate`, whose flags these arguments are."""
     check_output(output, RESULT_SUFFIXES)
+    inputs = [observations, ensemble, *named_files(model, filter)]
+    check_apart([output, save_state], inputs)
+    check_apart([output], [resume])  # Only a new state may replace the one that is resumed.
     if save_state is not None:
-        check_output(save_state)
-        check_json_name(save_state)
-    for path in (observations, ensemble):
-        if path is not None and path.resolve() in (
-            output.resolve(),
-            save_state and save_state.resolve(),
-        ):
-            raise ValueError(f"{path} is an input, and would be overwritten")
+        check_json_output(save_state)
 
     saved = None if resume is None else _read_saved(resume)
     # A chaotic run would give another climatology on another machine, so a state keeps its own.
@@ -69,6 +66,7 @@ def assimilate_file(
     derived: dict[str, Any] = {name: np.array(x) for name, x in stored.items()}
     builder = Builder(build_model(model, "local-level"), dialect, derived)
     data = read_series(observations, series, builder.model, dialect)
+    check_storable(output, [*data.names, *(builder.model.names or ())], as_labels=True)
     setup = builder.setup(filter, members=100)
     digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
     if saved is None:

@@ -12,7 +12,7 @@ from ..experiments.grid import Grid, Table
 from ..numerics.unstable import broadcast_to_hosts
 from ..storage.files import check_output, header, versions
 from ..storage.sweeps import load_scores, sweep_dataset
-from ..storage.writing import write_netcdf
+from ..storage.writing import check_storable, write_netcdf
 from ..tables.files import PathLike
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ def sweep(
     if path is not None and keeps_file:
         try:
             check_output(path)
+            check_storable(Path(path).with_suffix(".nc"), points.axes)
             if Path(path).exists():
                 table = load_scores(path, points, settings)
         except (OSError, ValueError) as error:

@@ -9,11 +9,11 @@ import jax
 from .. import experiments
 from ..core.covariance import Covariance
 from ..storage import save_target
-from ..storage.files import check_output
-from ..storage.objects import check_json_name
+from ..storage.files import check_apart
+from ..storage.objects import check_json_output
 from ..storage.states import read_named_states
 from ..tables import Dialect
-from .choices import FilterFlags, ModelFlags, given, refuse
+from .choices import FilterFlags, ModelFlags, given, named_files, refuse
 from .filters import Builder, climate_cycles
 from .models import build_model
 
@@ -31,8 +31,8 @@ def make_target(
     dialect: Dialect = Dialect(),
 ) -> tuple[Covariance, Sequence[str] | None]:
     """`fetpf climatology`. Returns the target that it wrote, and the names of its components."""
-    check_output(output)
-    check_json_name(output)
+    check_apart([output], [states, *named_files(model, filter)])
+    check_json_output(output)
     if clusters is None:
         refuse(given(filter), "without --clusters")
     else:
@@ -42,8 +42,6 @@ def make_target(
             [name for name, x in {"clusters": clusters, "cycles": cycles}.items() if x],
             "to a file of states",
         )
-        if states.resolve() == output.resolve():
-            raise ValueError(f"{states} is an input, and would be overwritten")
         rows, names = read_named_states(
             states, build_model(model).names if given(model) else None, dialect
         )

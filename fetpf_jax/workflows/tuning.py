@@ -16,12 +16,12 @@ from ..models import StateSpaceModel
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
 from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage
 from ..storage import save_filter
-from ..storage.files import check_output
-from ..storage.objects import check_json_name
+from ..storage.files import check_apart, check_output
+from ..storage.objects import check_json_output
 from ..tables import Dialect
 from ..tuning.fit import default_optimiser
 from ..tuning.parameters import named_leaves
-from .choices import FilterFlags, ModelFlags, SeriesFlags, given, refuse
+from .choices import FilterFlags, ModelFlags, SeriesFlags, given, named_files, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable
 from .models import build_model
 from .timing import read_series, start_clock
@@ -49,8 +49,8 @@ def tune_to_file(
     progress: Progress | None = None,
 ) -> tuning.Tuned:
     """`fetpf tune`, whose flags these arguments are."""
-    check_output(output)
-    check_json_name(output)
+    check_apart([output, plot], [observations, *named_files(model, filter)])
+    check_json_output(output)
     check_output(plot, FIGURE_SUFFIXES)
     check_count("--steps", steps)
     optimiser = None
