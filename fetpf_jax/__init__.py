@@ -1,142 +1,25 @@
-"""Exact, fast and differentiable ensemble transform particle filters in JAX."""
+"""Exact, fast and differentiable ensemble transform particle filters in JAX.
 
-from .assimilation import Estimate, FilterState, Result, assimilate, step
-from .core.covariance import LowRankCovariance
-from .core.status import FilterError, Status
-from .experiments import Scores, climatology, forecast_clusters, free_run, twin_experiment
-from .filters import (
-    ETKF,
-    ETPF,
-    FETPF,
-    LETKF,
-    LETPF,
-    LFETPF,
-    AbstractFilter,
-    AnalysisInfo,
-    Bootstrap,
-    Localization,
-)
-from .metrics import (
-    crps,
-    normalised_innovation,
-    rank_histogram,
-    rmse,
-    rmse_time_mean,
-    spread_error_ratio,
-)
-from .models import (
-    RK4,
-    AbstractIndependentObservation,
-    AbstractObservation,
-    Gaussian,
-    GaussianObservation,
-    Geometry,
-    StateSpaceModel,
-    Twin,
-    local_level,
-    lorenz63,
-    lorenz96,
-    simulate,
-)
-from .plots import plot
-from .shrinkage import (
-    LORENZ63_CLIMATOLOGY,
-    LORENZ63_CLUSTERS,
-    RBLW,
-    FixedGamma,
-    LearnedShrinkage,
-    Shrinkage,
-    gaussian,
-    laplace,
-    sphericity,
-)
-from .storage import (
-    load_filter,
-    load_model,
-    load_result,
-    load_state,
-    load_target,
-    read_states,
-    save_filter,
-    save_result,
-    save_state,
-    save_target,
-    to_xarray,
-)
-from .tables import Dialect, read_observations
-from .transport import AbstractTransport, Exact, Sinkhorn
-from .tuning import Tuned, tune
-from .workflows import sweep
+The public names are listed in `api`, which is imported when the first of them is used. So the
+command line can take charge of Ctrl-C before the seconds that importing JAX takes.
+"""
 
-__all__ = [
-    "ETKF",
-    "ETPF",
-    "FETPF",
-    "LETKF",
-    "LETPF",
-    "LFETPF",
-    "LORENZ63_CLIMATOLOGY",
-    "LORENZ63_CLUSTERS",
-    "RBLW",
-    "RK4",
-    "AbstractFilter",
-    "AbstractIndependentObservation",
-    "AbstractObservation",
-    "AbstractTransport",
-    "AnalysisInfo",
-    "Bootstrap",
-    "Dialect",
-    "Estimate",
-    "Exact",
-    "FilterError",
-    "FilterState",
-    "FixedGamma",
-    "Gaussian",
-    "GaussianObservation",
-    "Geometry",
-    "LearnedShrinkage",
-    "Localization",
-    "LowRankCovariance",
-    "Result",
-    "Scores",
-    "Shrinkage",
-    "Sinkhorn",
-    "StateSpaceModel",
-    "Status",
-    "Tuned",
-    "Twin",
-    "assimilate",
-    "climatology",
-    "crps",
-    "forecast_clusters",
-    "free_run",
-    "gaussian",
-    "laplace",
-    "load_filter",
-    "load_model",
-    "load_result",
-    "load_state",
-    "load_target",
-    "local_level",
-    "lorenz63",
-    "lorenz96",
-    "normalised_innovation",
-    "plot",
-    "rank_histogram",
-    "read_observations",
-    "read_states",
-    "rmse",
-    "rmse_time_mean",
-    "save_filter",
-    "save_result",
-    "save_state",
-    "save_target",
-    "simulate",
-    "sphericity",
-    "spread_error_ratio",
-    "step",
-    "sweep",
-    "to_xarray",
-    "tune",
-    "twin_experiment",
-]
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name.isalpha() and importlib.util.find_spec(f".{name}", __name__):
+            return importlib.import_module(f".{name}", __name__)
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module(".api", __name__)
+            globals().update({each: getattr(api, each) for each in [*api.__all__, "__all__"]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -1,5 +1,5 @@
-"""The `fetpf` command: arguments in, one library call, a table out."""
+"""The `fetpf` command: arguments in, one call, a table out."""
 
-from .app import main
+from .process import main
 
 __all__ = ["main"]

@@ -1,13 +1,10 @@
 """The commands, the process's JAX settings, and errors as one line."""
 
-import gc
 import importlib.metadata
 import os
-import signal
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import Any, NoReturn
 
 import cyclopts
 import jax
@@ -67,22 +64,3 @@ def execute(arguments: Sequence[str]) -> int:
         note(f"error: {_describe(error)}")
         return 1 if isinstance(error, RuntimeError) else 2
     return 0
-
-
-def _report_unraisable(unraisable: Any) -> None:
-    """A writer that a full disk stopped fails again when it is collected, and that is no news."""
-    if not isinstance(unraisable.exc_value, OSError):
-        sys.__unraisablehook__(unraisable)
-
-
-def main() -> NoReturn:
-    sys.unraisablehook = _report_unraisable
-    # The collector would walk all of JAX again and again while programs are traced.
-    gc.freeze()
-    gc.set_threshold(100_000, 20, 100)
-    configure_jax()
-    try:
-        sys.exit(execute(sys.argv[1:]))
-    except KeyboardInterrupt:
-        note("interrupted")
-        os._exit(128 + signal.SIGINT)  # A normal exit would wait for the devices.

@@ -204,7 +204,7 @@ def test_importing_changes_no_setting_and_starts_nothing_slow():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import fetpf_jax
+from fetpf_jax import *
 assert before.items() <= jax.config.values.items()
 assert not {"ot", "ott", "optax", "xarray", "pandas", "matplotlib"} & sys.modules.keys()
 jax.config.update("jax_num_cpu_devices", 3)  # Raises if a backend has started.

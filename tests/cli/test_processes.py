@@ -85,3 +85,13 @@ def test_a_callback_with_large_arguments_ends_when_every_core_has_a_device():
             assert process.wait(timeout=120) == 0
         finally:
             process.kill()
+
+
+@pytest.mark.usefixtures("interruptible")
+def test_ctrl_c_during_the_imports_is_one_line():
+    command = [sys.executable, "-X", "importtime", "-m", "fetpf_jax", "run"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if "numpy" in line)
+        process.send_signal(signal.SIGINT)
+        rest = [line for line in process.stderr if not line.startswith("import time")]
+    assert (rest, process.returncode) == (["interrupted\n"], 130)

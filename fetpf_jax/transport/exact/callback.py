@@ -27,7 +27,9 @@ def solve(
     sources: Sources, weights: SourceWeights, targets: Targets, max_pivots: int, with_basis: bool
 ) -> Solution:
     """Only derivatives need the basis, which costs more here than the plan."""
-    importlib.import_module("ot")  # Not from the callback's thread, where it would stall the run.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*invalid escape sequence")  # In a docstring of POT's.
+        importlib.import_module("ot")  # In the callback's thread it would stall the run.
     host = functools.partial(_solve_batch, max_pivots=max_pivots, with_basis=with_basis)
     plan, basis, status = call_host(
         host, solution_shapes(sources, targets), sources, weights, targets
