@@ -62,6 +62,7 @@ def sweep(
     in_grid = [str(value) for values in axes.values() for value in values]
     check_apart([output], named_files(model, filter, values=in_grid))
     if given(hosts):
+        jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
         jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
 
     setup = grid_setups(axes, model, filter, dialect)

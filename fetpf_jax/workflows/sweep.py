@@ -1,5 +1,7 @@
 """A sweep over a grid, saved as it goes."""
 
+import signal
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -66,11 +68,21 @@ def sweep(
                 table = load_scores(path, points, settings)
         except (OSError, ValueError) as error:
             refusal = error
+    _stop_on_sigterm()
     table = _agree(table, refusal)
     for _ in points.fill(table, batch, progress):
         if path is not None and keeps_file:
             write_netcdf(path, sweep_dataset(points, table, attributes))
     return sweep_dataset(points, table, attributes)
+
+
+def _stop_on_sigterm() -> None:
+    """`jax.distributed` swallows SIGTERM, for programs that poll for it. Give it back to Python.
+
+    A sweep needs no notice: its file is whole at every moment.
+    """
+    if jax.process_count() > 1 and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
 def _agree(table: Table, refusal: Exception | None) -> Table:

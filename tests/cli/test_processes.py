@@ -25,6 +25,19 @@ def start(line, devices, **streams):
     )
 
 
+@contextlib.contextmanager
+def two_hosts(line):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+    hosts = [start(f"{line} {flags} --process-id {number}", 1) for number in (0, 1)]
+    try:
+        yield hosts
+    finally:
+        for host in hosts:
+            host.kill()
+
+
 @pytest.fixture
 def interruptible():
     """A shell's background job ignores SIGINT, and the processes that it starts would too."""
@@ -55,7 +68,9 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
     assert b"Traceback" not in shown
 
 
-def test_a_killed_sweep_and_one_on_two_hosts_give_the_single_processs_numbers(fetpf, folder):
+def test_a_killed_sweep_and_a_terminated_one_on_two_hosts_give_the_single_processs_numbers(
+    fetpf, folder
+):
     fetpf(f"{SWEEP} -o single.nc")
     with start(f"{SWEEP} -o killed.nc", 1) as process:
         while process.poll() is None and not (folder / "killed.nc").exists():
@@ -64,15 +79,15 @@ def test_a_killed_sweep_and_one_on_two_hosts_give_the_single_processs_numbers(fe
     assert 0 < (fj.load_result("killed.nc")["status"] == 0).sum() < 15
     fetpf(f"{SWEEP} -o killed.nc")
 
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        flags = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
-    hosts = [start(f"{SWEEP} -o shared.nc {flags} --process-id {number}", 1) for number in (0, 1)]
-    try:
-        assert [host.wait(timeout=240) for host in hosts] == [0, 0]
-    finally:
+    with two_hosts(f"{SWEEP} -o shared.nc") as hosts:
+        while hosts[0].poll() is None and not (folder / "shared.nc").exists():
+            time.sleep(0.01)
         for host in hosts:
-            host.kill()
+            host.terminate()
+        assert [host.wait(timeout=10) for host in hosts] == [-signal.SIGTERM] * 2
+    assert 0 < (fj.load_result("shared.nc")["status"] == 0).sum() < 15
+    with two_hosts(f"{SWEEP} -o shared.nc") as hosts:
+        assert [host.wait(timeout=240) for host in hosts] == [0, 0]
     for name in ("killed.nc", "shared.nc"):
         xr.testing.assert_identical(fj.load_result(name), fj.load_result("single.nc"))
 
