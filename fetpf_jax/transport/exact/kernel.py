@@ -16,14 +16,16 @@ Solution = tuple[Plan, Bool[Array, "sources targets"], StatusCode]
 """The plan, the arcs of its spanning tree, and the status."""
 
 _TARGET = "fetpf_transport"
+_LIBRARIES = ("libsimplex.so", "libsimplex.dll")  # What CMake calls a module; .so on macOS too.
 
 
 @functools.cache
 def load_error() -> str | None:
     """Register the kernel. Returns why that failed, if it did."""
-    library = importlib.resources.files("fetpf_jax.transport.exact") / "libsimplex.so"
-    if not library.is_file():
-        return "the kernel was not built; install a C++17 compiler and reinstall"
+    folder = importlib.resources.files("fetpf_jax.transport.exact")
+    library = next((folder / name for name in _LIBRARIES if (folder / name).is_file()), None)
+    if library is None:
+        return "the kernel's build failed at install; reinstall with pip's --verbose to see why"
     try:
         handler = ctypes.CDLL(str(library)).FetpfTransport
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
