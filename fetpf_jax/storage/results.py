@@ -120,6 +120,14 @@ def _headers(layout: Mapping[str, Any]) -> dict[str, list[str]]:
     return headers
 
 
+def _exact_floats() -> dict[str, Any]:
+    """Before release 3.1, pandas must be asked to read back the very floats that it wrote."""
+    import pandas as pd
+
+    release = tuple(int(part) for part in pd.__version__.split(".")[:2])
+    return {"float_precision": "round_trip"} if release < (3, 1) else {}
+
+
 def load_result(path: PathLike) -> "xr.Dataset":
     """Open a file of `save_result`, or of `sweep`."""
     if sniff(path) == "netcdf":
@@ -132,7 +140,7 @@ def load_result(path: PathLike) -> "xr.Dataset":
 
     with reading(path, "a result of fetpf"):
         separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
-        frame = pd.read_csv(path, sep=separator, dtype={METADATA: str})
+        frame = pd.read_csv(path, sep=separator, dtype={METADATA: str}, **_exact_floats())
         if METADATA not in frame:
             raise ValueError(f"it has no {METADATA} column")
         attributes = json.loads(frame[METADATA].dropna().iloc[0])

@@ -46,8 +46,12 @@ def check_storable(path: PathLike, names: Iterable[str], *, as_labels: bool = Fa
 
 def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
     """The file is built in memory, since HDF5 crashes the process when a disk fills up."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
     content = io.BytesIO()
-    dataset.to_netcdf(content, engine="h5netcdf")  # pyright: ignore
+    with h5netcdf.File(content, "w") as file:  # Older xarray gives a buffer NetCDF-3 alone.
+        dataset.dump_to_store(H5NetCDFStore(file, mode="w"))
     with atomic(path) as draft:
         draft.write_bytes(content.getbuffer())
 

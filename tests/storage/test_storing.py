@@ -118,7 +118,7 @@ def test_a_result_comes_back_whole_and_its_names_stay_text(folder, suffix, times
             header, row, *_ = csv.reader(file)
         assert not any(cell[0] in "=+-@" for cell in [*header, row[-1]])
         fj.plot(dataset).savefig("result.png")
-        pd.read_csv("result.csv").iloc[:, ::-1].to_csv("result.csv", index=False)
+        pd.read_csv("result.csv", dtype=str).iloc[:, ::-1].to_csv("result.csv", index=False)
         xr.testing.assert_identical(fj.load_result("result.csv"), dataset)
 
 
