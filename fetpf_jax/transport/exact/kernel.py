@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...core.status import StatusCode
+from ...numerics.loops import vary_like
 from ..base import Plan, Sources, SourceWeights, Targets
 
 Solution = tuple[Plan, Bool[Array, "sources targets"], StatusCode]
@@ -61,4 +62,4 @@ def solution_shapes(sources: Sources, targets: Targets) -> tuple[jax.ShapeDtypeS
 def solve(sources: Sources, weights: SourceWeights, targets: Targets, max_pivots: int) -> Solution:
     call = jax.ffi.ffi_call(_TARGET, solution_shapes(sources, targets), vmap_method="broadcast_all")
     plan, basis, status = call(sources, weights, targets, max_pivots=np.int64(max_pivots))
-    return plan, basis, status
+    return vary_like((plan, basis, status), sources, weights, targets)
