@@ -1,6 +1,5 @@
 """One cycle: forecast, analyse, summarise."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,10 +15,10 @@ from ..core.ensemble import (
     mean,
     variance,
 )
-from ..core.fields import cast
+from ..core.fields import cast, with_private
 from ..core.labels import by_name
 from ..core.status import Status, first_failure, require
-from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
+from ..filters.base import AbstractFilter, AnalysisInfo, as_memory, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
 from ..models.observations import AbstractObservation, Observed
@@ -38,6 +37,7 @@ class AbstractSummary(eqx.Module):
         innovation: The observation less the forecast's prediction; NaN where missing, or where
             the observation model has no `moments`.
         innovation_variance: The variance that the forecast predicts for it.
+        learnt: What a filter with a memory reports of it, by name.
     """
 
     time: Float[Array, " *cycles"]
@@ -50,6 +50,7 @@ class AbstractSummary(eqx.Module):
     status: Int[Array, " *cycles"]
     innovation: Float[Array, "*cycles observed"]
     innovation_variance: Float[Array, "*cycles observed"]
+    learnt: dict[str, Float[Array, " *cycles"]] = eqx.field(default_factory=dict, kw_only=True)
 
 
 class Estimate(AbstractSummary):
@@ -87,9 +88,16 @@ def prepare(
 ) -> tuple[AbstractFilter, StateSpaceModel, FilterState]:
     """Cast the filter and the model to the ensemble's precision, and factorise the targets once."""
     filter, model = cast((filter, model), state.ensemble.dtype)
-    if filter.weighted and state.weights is None:
-        state = dataclasses.replace(state, weights=equal_weights(state.ensemble))
-    return filter._for_run(state.ensemble.shape[1]), model, state
+    return filter._for_run(state.ensemble.shape[1]), model, completed(state, filter)
+
+
+def completed(state: FilterState, filter: AbstractFilter) -> FilterState:
+    """The state with the weights and the memory that this filter carries."""
+    weights = state.weights
+    if filter.weighted and weights is None:
+        weights = equal_weights(state.ensemble)
+    memory = as_memory(filter, state.ensemble, state.memory)
+    return with_private(state, weights=weights, memory=memory)
 
 
 def forecast_members(
@@ -121,7 +129,9 @@ def run_cycle(
         status = first_failure(status, require(in_order, Status.INVALID_TIME))
     forecast = forecast_members(keys[0], model, state.ensemble, state.time, end)
     y = y.astype(forecast.dtype)
-    analysis, info = guarded_update(filter, keys[1], forecast, state.weights, model.observation, y)
+    analysis, info = guarded_update(
+        filter, keys[1], forecast, state.weights, model.observation, y, state.memory
+    )
 
     status = first_failure(status, jnp.asarray(info.status))
 
@@ -141,9 +151,14 @@ def run_cycle(
         status=status,
         innovation=innovation,
         innovation_variance=innovation_variance,
+        learnt={}
+        if info.memory is None
+        else jax.tree.map(unless_failed, filter.report(info.memory)),
         log_likelihood=unless_failed(info.log_likelihood),
     )
-    state = FilterState(analysis, info.weights, time, state.cycle + 1, status, origin=origin)
+    state = FilterState(
+        analysis, info.weights, time, state.cycle + 1, status, memory=info.memory, origin=origin
+    )
     return Cycle(state, estimate, forecast, info)
 
 
@@ -171,8 +186,8 @@ def step(
 
     Args:
         key: The run's key, the same in every cycle.
-        state: `FilterState(ensemble)` at first. A `Bootstrap` filter in a scan needs its weights
-            given from the start.
+        state: `FilterState(ensemble)` at first. In a scan it must be whole from the start: with
+            weights for a `Bootstrap`, and with `memory=filter.initial_memory(ensemble)`.
         y: The observation.
         time: Its time or date; by default one interval after the state's.
     """

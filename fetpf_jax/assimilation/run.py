@@ -128,8 +128,8 @@ def scan_cycles(
     numbers = state.cycle + jnp.arange(len(observations), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
 
-    ensemble, weights, status = vary_like(
-        (state.ensemble, state.weights, state.status),
+    ensemble, weights, status, memory = vary_like(
+        (state.ensemble, state.weights, state.status, state.memory),
         keys,
         filter,
         model,
@@ -138,7 +138,7 @@ def scan_cycles(
         times,
     )
     time, origin = vary_like((state.time, state.origin), times, state.cycle)
-    state = FilterState(ensemble, weights, time, state.cycle, status, origin=origin)
+    state = FilterState(ensemble, weights, time, state.cycle, status, memory=memory, origin=origin)
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
     @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)

@@ -6,10 +6,11 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..core.checks import check_count, check_instance
-from ..core.ensemble import State, equal_weights
+from ..core.ensemble import State
 from ..filters.base import AbstractFilter, check_problem
 from ..models import StateSpaceModel
 from ..numerics.draws import subkey, subkeys
+from .cycle import completed
 from .state import FilterState
 
 
@@ -29,7 +30,7 @@ class Setup(NamedTuple):
 
     def start(self, key: PRNGKeyArray, truth: State | None) -> FilterState:
         ensemble = self.model.sample_ensemble(key, self.members, truth)
-        return FilterState(ensemble, equal_weights(ensemble) if self.filter.weighted else None)
+        return completed(FilterState(ensemble), self.filter)
 
 
 def run_keys(key: PRNGKeyArray, run: Array) -> PRNGKeyArray:

@@ -3,9 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, Scalar
+from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
@@ -24,6 +25,7 @@ class FilterState(eqx.Module):
         time: The time at which they stand. A date makes that date time 0.
         cycle: The number of cycles done, on which the next random draws depend.
         status: The run's first failure, or 0.
+        memory: What the filter has learnt, if it has a memory; by default its initial one.
         time_unit: How long one unit of the model's time is, where times are dates; by default a
             day. It may be a second, minute, hour, day, week, month or year.
         origin: The time before cycle 0. Regular cycles end at multiples of the interval from it.
@@ -35,6 +37,7 @@ class FilterState(eqx.Module):
     time: Scalar
     cycle: Int[Array, ""]
     status: StatusCode
+    memory: PyTree
     origin: Scalar
     epoch: str | None = eqx.field(static=True)
     time_unit: TimeUnit = eqx.field(static=True)
@@ -47,6 +50,7 @@ class FilterState(eqx.Module):
         cycle: ArrayLike = 0,
         status: ArrayLike = 0,
         *,
+        memory: PyTree = None,
         time_unit: TimeUnit = "day",
         origin: ArrayLike | None = None,
         epoch: str | None = None,
@@ -59,6 +63,7 @@ class FilterState(eqx.Module):
         self.time = _as_time("time", time)
         self.origin = self.time if origin is None else _as_time("origin", origin)
         self.epoch, self.time_unit = epoch, time_unit
+        self.memory = jax.tree.map(jnp.asarray, memory)
         self.cycle = jnp.asarray(cycle, np.int32)
         self.status = jnp.asarray(status, np.int32)
 

@@ -13,14 +13,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..assimilation.batch import Layout, default_batch
 from ..assimilation.cycle import cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
 from ..assimilation.state import FilterState
 from ..core.checks import check_count, check_size
-from ..core.status import Status, first_failure, require
+from ..core.ensemble import Ensemble, Weights
+from ..core.status import Status, StatusCode, first_failure, require
 from ..models.clock import check_regular, tick
 from ..models.simulation import first_state, simulate_cycles
 
@@ -41,33 +42,53 @@ def check_protocol(runs: int, cycles: int, spinup: int) -> None:
         raise ValueError(f"spinup must be less than cycles, got {spinup} and {cycles}")
 
 
-def _filter_cycles(
-    setup: Setup, key: PRNGKeyArray, carry: tuple, block: tuple, first: Array, span: Array
-) -> tuple:
-    """Cycles `span[0]` to `span[1]` of a block that starts at `first`; scored from `span[2]` on."""
-    filter, model, state = prepare(setup.filter, setup.model, carry[0])
-    states, observations = block
-    keys = jax.vmap(cycle_keys, (None, 0))(key, first + jnp.arange(len(states), dtype=jnp.int32))
+class Filtering(NamedTuple):
+    """A run's filter so far. All runs share the time, which keeps it out of the batch."""
 
-    def cycle(number: Array, carry: tuple) -> tuple:
-        ensemble, weights, status, totals = carry
-        index = number - first
-        truth = states[index]
+    ensemble: Ensemble
+    weights: Weights | None
+    memory: PyTree
+    status: StatusCode
+    totals: Float[Array, " scores"]
+
+
+class Block(NamedTuple):
+    """A stretch of one run's truth."""
+
+    states: Float[Array, "cycles state"]
+    observations: Float[Array, "cycles observed"]
+
+
+class Span(NamedTuple):
+    """The cycles at which the block starts, a call starts and stops, and the scores start."""
+
+    block: Array | np.int32
+    start: Array | np.int32
+    stop: Array | np.int32
+    scored: Array | np.int32
+
+
+def _filter_cycles(
+    setup: Setup, key: PRNGKeyArray, filtering: Filtering, block: Block, span: Span
+) -> Filtering:
+    filter, model, _ = prepare(setup.filter, setup.model, FilterState(filtering.ensemble))
+    numbers = span.block + jnp.arange(len(block.states), dtype=jnp.int32)
+    keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+
+    def cycle(number: Array, filtering: Filtering) -> Filtering:
+        ensemble, weights, memory, status, totals = filtering
+        index = number - span.block
+        truth, y = block.states[index], block.observations[index]
         status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
-        # All runs share the time, which keeps it out of the batch.
         now = tick(0.0, number, model.interval)
-        state = FilterState(ensemble, weights, now, number, status, origin=0.0)
-        state, estimate, *_ = run_cycle(
-            keys[index], filter, model, state, observations[index], None
-        )
+        state = FilterState(ensemble, weights, now, number, status, memory=memory, origin=0.0)
+        state, estimate, *_ = run_cycle(keys[index], filter, model, state, y, None)
         error = jnp.mean((estimate.mean - truth) ** 2)
         terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
-        totals += jnp.where(number >= span[2], jnp.stack(terms), 0)
-        return state.ensemble, state.weights, state.status, totals
+        totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
+        return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
 
-    start = (state.ensemble, state.weights, state.status, carry[1])
-    ensemble, weights, status, totals = jax.lax.fori_loop(span[0], span[1], cycle, start)
-    return FilterState(ensemble, weights, status=status), totals
+    return jax.lax.fori_loop(span.start, span.stop, cycle, filtering)
 
 
 class Engine:
@@ -119,13 +140,13 @@ class Engine:
             truths, block = extend_truths(shared.model, varied.model, keys, truths, origin)
             last = min(first + self._block, self.cycles)
             for low in range(first, last, self._call):
-                span = np.array([low, min(low + self._call, last), self.spinup], np.int32)
+                span = Span(*map(np.int32, (first, low, min(low + self._call, last), self.spinup)))
                 # Waiting for the call before this one keeps the devices busy, and the queue short.
-                before, carry = carry, run_filters(shared, varied, keys, carry, block, origin, span)
+                before, carry = carry, run_filters(shared, varied, keys, carry, block, span)
                 jax.block_until_ready(before)
-                advance(jobs * int(span[1] - span[0]))
+                advance(jobs * int(span.stop - span.start))
 
-        status, totals = layout.gather((carry[0].status, carry[1]))
+        status, totals = layout.gather((carry.status, carry.totals))
         means = np.where(status[:, None] == 0, totals / (self.cycles - self.spinup), np.nan).T
         scores = np.sqrt(means[0]), means[1], np.sqrt(means[2]), means[3]
         return dict(zip(SCORES, scores, strict=True), status=status)
@@ -148,8 +169,8 @@ class Engine:
             extend = _ExtendTruths(self._block)
             _, block = lower(extend, shared.model, varied.model, keys, truths, np.int32(0))
             carry = lower(_start_filters, shared, varied, keys, truths)
-            span = np.zeros(3, np.int32)
-            lower(_run_filters, shared, varied, keys, carry, block, np.int32(0), span)
+            span = Span(*np.zeros(4, np.int32))
+            lower(_run_filters, shared, varied, keys, carry, block, span)
             self._programs = [future.result() for future in pending]
         self.compile_seconds = time.perf_counter() - begin
         return self._programs
@@ -189,8 +210,10 @@ class _ExtendTruths(NamedTuple):
         def extend(shared: tuple, each: tuple) -> tuple:
             (model, first), (varied, keys, truth) = shared, each
             cycles = first + jnp.arange(self.block, dtype=jnp.int32)
-            block = simulate_cycles(keys[0], eqx.combine(model, varied), truth, cycles, None)
-            return block[0][-1], block
+            block = Block(
+                *simulate_cycles(keys[0], eqx.combine(model, varied), truth, cycles, None)
+            )
+            return block.states[-1], block
 
         return _map_truths(layout, extend, (shared, first), (varied, keys, truths))
 
@@ -200,7 +223,9 @@ def _start_filters(
 ) -> tuple:
     def start(shared: Setup, each: tuple) -> tuple:
         varied, keys, truth = each
-        return eqx.combine(shared, varied).start(keys[1], truth), jnp.zeros(len(SCORES))
+        state = eqx.combine(shared, varied).start(keys[1], truth)
+        totals = jnp.zeros(len(SCORES))
+        return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
 
     return layout.map(start, shared, (varied, keys, truths))
 
@@ -210,13 +235,12 @@ def _run_filters(
     shared: Setup,
     varied: Setup,
     keys: Array,
-    carry: tuple,
-    block: tuple,
-    first: Array,
-    span: Array,
+    carry: Filtering,
+    block: Block,
+    span: Span,
 ) -> tuple:
     def run(shared: tuple, each: tuple) -> tuple:
-        (setup, first, span), (varied, keys, carry, block) = shared, each
-        return _filter_cycles(eqx.combine(setup, varied), keys[2], carry, block, first, span)
+        (setup, span), (varied, keys, carry, block) = shared, each
+        return _filter_cycles(eqx.combine(setup, varied), keys[2], carry, block, span)
 
-    return layout.map(run, (shared, first, span), (varied, keys, carry, block))
+    return layout.map(run, (shared, span), (varied, keys, carry, block))

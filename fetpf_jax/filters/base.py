@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
 from ..core.checks import as_real, check_instance, check_shape, check_size
 from ..core.ensemble import (
@@ -24,15 +24,25 @@ from ..core.user_code import watching_draws
 from ..models.observations import AbstractObservation, Observed
 
 
+class Prior(eqx.Module):
+    """The covariance `share * S + rows.T @ rows + diag(diagonal)`, where S is the forecast's."""
+
+    share: Real
+    rows: Float[Array, "rank state"]
+    diagonal: Float[Array, " state"]
+
+
 class AnalysisInfo(eqx.Module):
     """What one analysis found.
 
     Attributes:
         log_likelihood: The log predictive density of the observation.
-        effective_size: That of the importance weights, over all sources.
+        effective_size: How many equally weighted members the weights are worth, from 1 to N + M.
         status: A `Status`; 0 is success.
         gamma, mu, target_index: The shrinkage that was used; 0, 0 and -1 without any.
         weights: Those of the analysis members, or None if they are equal.
+        memory: What a filter with an `initial_memory` takes to the next cycle.
+        prior: The covariance that the analysis assumed, if it was not the forecast's own.
     """
 
     log_likelihood: Scalar
@@ -42,6 +52,8 @@ class AnalysisInfo(eqx.Module):
     mu: Real = 0.0
     target_index: Array | int = -1
     weights: Weights | None = None
+    memory: PyTree = None
+    prior: Prior | None = None
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """With the status of a later stage, unless an earlier one failed."""
@@ -65,6 +77,18 @@ class AbstractFilter(eqx.Module):
     ) -> tuple[Ensemble, AnalysisInfo]:
         """The analysis, from checked arrays of one precision. Weights sum to 1, or are None."""
 
+    def initial_memory(self, ensemble: Ensemble) -> PyTree:
+        """The arrays that the filter carries from cycle to cycle, at the start; by default none.
+
+        A filter that has some gets them as `update(..., memory=...)`, and returns the next ones as
+        its info's `memory`. They are part of the `FilterState`, so they are saved and resumed.
+        """
+        return None
+
+    def report(self, memory: PyTree) -> dict[str, Scalar]:
+        """Named numbers that sum up the memory, which a result keeps for every cycle."""
+        return {}
+
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         """Refuse states of `size` components or observations of `seen`, if they do not fit."""
 
@@ -87,6 +111,8 @@ class AbstractFilter(eqx.Module):
         observation: AbstractObservation,
         y: ArrayLike,
         weights: ArrayLike | None = None,
+        *,
+        memory: PyTree = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         """One analysis. It raises nothing under `jit`: look at the info's status.
 
@@ -95,13 +121,33 @@ class AbstractFilter(eqx.Module):
             observation: The observation model.
             y: The observation. If it is all NaN, the forecast is returned.
             weights: The members' prior weights; equal by default.
+            memory: That of the previous analysis's info, for a filter that has one.
         """
         forecast = as_ensemble("forecast", forecast)
         y = jnp.atleast_1d(as_real("y", y))
         check_shape("y", y.shape, "observed")
         check_problem(self, forecast, observation, len(y))
         weights = None if weights is None else as_weights(weights, forecast)
-        return _analyse(self, key, forecast, weights, observation, y)
+        memory = as_memory(self, forecast, memory)
+        return _analyse(self, key, forecast, weights, observation, y, memory)
+
+
+def as_memory(filter: AbstractFilter, ensemble: Ensemble, memory: PyTree) -> PyTree:
+    """The memory in the form that the filter needs, or its initial one in place of None.
+
+    A filter without memory ignores any, so that it can go on from another filter's state.
+    """
+    initial = cast(jax.tree.map(jnp.asarray, filter.initial_memory(ensemble)), ensemble.dtype)
+    if memory is None or initial is None:
+        return initial
+    (wanted, structure), given = jax.tree.flatten(initial), jax.tree.leaves(memory)
+    if list(map(jnp.shape, given)) != list(map(jnp.shape, wanted)):
+        raise ValueError(
+            f"the memory is not one of this {type(filter).__name__}; "
+            "to go on without it, start from FilterState(state.ensemble, time=state.time)"
+        )
+    leaves = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(given, wanted, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def check_problem(
@@ -126,10 +172,11 @@ def _analyse(
     weights: Weights | None,
     observation: AbstractObservation,
     y: Observed,
+    memory: PyTree,
 ) -> tuple[Ensemble, AnalysisInfo]:
     filter, observation, y = cast((filter, observation, y), forecast.dtype)
     return guarded_update(
-        filter._for_run(forecast.shape[1]), key, forecast, weights, observation, y
+        filter._for_run(forecast.shape[1]), key, forecast, weights, observation, y, memory
     )
 
 
@@ -140,6 +187,7 @@ def guarded_update(
     weights: Weights | None,
     observation: AbstractObservation,
     y: Observed,
+    memory: PyTree,
 ) -> tuple[Ensemble, AnalysisInfo]:
     """A prepared filter's update, with a full status, and undone if nothing is observed."""
     status = require(jnp.isfinite(forecast), Status.NON_FINITE_STATE)
@@ -147,7 +195,8 @@ def guarded_update(
         weights = weights / weights.sum()
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
     with watching_draws("the filter or the observation model", (filter, observation), forecast):
-        analysis, info = filter.update(key, forecast, weights, observation, y)
+        remembered = {} if memory is None else {"memory": memory}
+        analysis, info = filter.update(key, forecast, weights, observation, y, **remembered)
     check_shape("the analysis", analysis.shape, *forecast.shape)
 
     observed = ~jnp.isnan(y).all()
@@ -169,6 +218,12 @@ def guarded_update(
         mu=where_observed(info.mu, 0),
         target_index=jnp.where(observed, info.target_index, -1).astype(jnp.int32),
         weights=weights,
+        memory=jax.tree.map(
+            lambda old, new: jnp.where(observed, new, old).astype(old.dtype),
+            memory,
+            None if memory is None else info.memory,
+        ),
+        prior=jax.tree.map(where_observed, info.prior, info.prior and Prior(1.0, 0.0, 0.0)),  # pyright: ignore[reportArgumentType]
     )
 
 

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..assimilation import FilterState
 from ..core.checks import check_instance
 from ..core.covariance import Covariance, LowRankCovariance
+from ..core.fields import with_private
 from ..filters import (
     ETKF,
     ETPF,
@@ -57,6 +59,8 @@ def _encode(value: Any) -> Any:
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
         fields = {name: _encode(getattr(value, name)) for name in names}
         return {"class": _name(type(value)), "fields": fields}
+    if isinstance(value, dict):
+        return {"mapping": {name: _encode(item) for name, item in value.items()}}
     if isinstance(value, functools.partial) and not (value.args or value.keywords):
         return _encode(value.func)
     if isinstance(value, tuple | list):
@@ -71,6 +75,8 @@ def _decode(data: Any, known: Mapping[str, Any]) -> Any:
         return tuple(_decode(item, known) for item in data)
     if not isinstance(data, dict):
         return data
+    if "mapping" in data:
+        return {name: _decode(item, known) for name, item in data["mapping"].items()}
     if "array" in data:
         array = np.array(data["array"], dtype=data["dtype"])
         return array.item() if array.dtype.kind == "i" and array.ndim == 0 else array
@@ -141,6 +147,9 @@ def load_model(path: PathLike, model: StateSpaceModel) -> StateSpaceModel:
 def save_state(path: PathLike, state: FilterState, notes: Mapping[str, Any] | None = None) -> None:
     """Store where a run stands, with any `notes` that JSON can hold."""
     check_instance("state", state, FilterState, "result.state")
+    if not isinstance(state.memory, dict) or not all(map(eqx.is_array, state.memory.values())):
+        # Only the leaves are kept. The filter that resumes gives them their structure again.
+        state = with_private(state, memory=tuple(jax.tree.leaves(state.memory)) or None)
     _write(path, "state", state, notes=dict(notes or {}))
 
 

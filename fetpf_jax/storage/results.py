@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 RESULT_SUFFIXES = (*TEXT_SUFFIXES, ".nc")
+LEARNT_PREFIX = "learnt_"
 PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -75,6 +76,9 @@ def to_xarray(
     variables["log_likelihood"] = "time", result.log_likelihoods
     for name in ("effective_size", "gamma", "mu", "target_index", "status"):
         variables[name] = "time", getattr(result, name)
+
+    for name, values in result.learnt.items():
+        variables[LEARNT_PREFIX + name] = "time", values
 
     notes = {"members": len(result.state.ensemble), "settings": settings or {}}
     attributes = as_attributes({**header("result"), **notes, "versions": versions()})
