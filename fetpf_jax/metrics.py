@@ -1,8 +1,11 @@
 """Scores of estimates. Time is the first axis after any batch axes; the state is the last."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .core.angles import unwrap
+from .core.space import Space
 from .numerics.linalg import safe_sqrt
 
 Series = Float[ArrayLike, "*batch cycles state"]
@@ -80,6 +83,14 @@ def quantiles(
     members, _, middles = _sorted(*_weighted(ensembles, weights))
     interpolate = jnp.vectorize(jnp.interp, signature="(q),(n),(n)->(q)")
     return interpolate(jnp.asarray(levels), middles.mT, members.mT)
+
+
+def wrapped_quantiles(
+    space: Space, ensembles: Array, levels: Float[ArrayLike, " levels"], weights: Array | None
+) -> Float[Array, "cycles state levels"]:
+    """`quantiles` of each cycle's members. Those of an angle run round from opposite its mean."""
+    unwrapped = jax.vmap(lambda x, w: unwrap(x, space.lengths, w))(ensembles, weights)
+    return space.wrap(quantiles(unwrapped, levels, weights).mT).mT
 
 
 def ranks(

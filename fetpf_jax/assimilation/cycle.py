@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
-from ..core.checks import as_real, check_instance, check_shape
+from ..core.angles import shortest, unwrap
+from ..core.checks import as_real, check_instance, check_shape, concrete
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -16,14 +18,13 @@ from ..core.ensemble import (
     variance,
 )
 from ..core.fields import cast, with_private
-from ..core.labels import by_name
+from ..core.labels import by_name, component_names
 from ..core.status import Status, first_failure, require
 from ..filters.base import AbstractFilter, AnalysisInfo, as_memory, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
-from ..models.observations import AbstractObservation, Observed
+from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
-from ..numerics.linalg import safe_sqrt
 from .state import FilterState, dated_like, timed, undated
 
 
@@ -79,8 +80,22 @@ def checked_state(
     is_state = isinstance(start, FilterState)
     state = start if is_state else FilterState(by_name("ensemble", start, model.names))
     check_shape("ensemble", state.ensemble.shape, "members", "state")
-    check_problem(filter, state.ensemble, model.observation, seen)
+    check_problem(filter, state.ensemble, on_space(model.observation, model.space), seen)
+    check_inside(model, state.ensemble)
     return state
+
+
+def check_inside(model: StateSpaceModel, ensemble: Ensemble) -> None:
+    """Refuse members outside the model's bounds, if they are known before the run."""
+    model.space.check(ensemble.shape[1])
+    outside = None if model.bounds is None else concrete(model.space.outside(ensemble))
+    if outside is not None and outside.any():
+        member, component = np.argwhere(outside)[0]
+        name = component_names(model.names, "x", ensemble.shape[1])[component]
+        raise ValueError(
+            f"member {member} of the ensemble has {name} = {ensemble[member, component]:g}, "
+            "outside the model's bounds; model.sample_ensemble draws members within them"
+        )
 
 
 def prepare(
@@ -127,10 +142,13 @@ def run_cycle(
         # Only the first observation may be at the ensemble's own time.
         in_order = (time > state.time) | ((time == state.time) & (state.cycle == 0))
         status = first_failure(status, require(in_order, Status.INVALID_TIME))
-    forecast = forecast_members(keys[0], model, state.ensemble, state.time, end)
+    forecast = forecast_members(
+        keys[0], model, model.space.reflect(state.ensemble), state.time, end
+    )
+    observation = on_space(model.observation, model.space)
     y = y.astype(forecast.dtype)
     analysis, info = guarded_update(
-        filter, keys[1], forecast, state.weights, model.observation, y, state.memory
+        filter, keys[1], forecast, state.weights, observation, y, state.memory
     )
 
     status = first_failure(status, jnp.asarray(info.status))
@@ -139,11 +157,12 @@ def run_cycle(
         return jnp.where(status == 0, value, jnp.nan)
 
     analysis = unless_failed(analysis)
-    innovation, innovation_variance = _innovation(model.observation, forecast, state.weights, y)
+    innovation, innovation_variance = _innovation(observation, forecast, state.weights, y)
+    centre, spread = model.space.moments(analysis, info.weights)
     estimate = Estimate(
         time=time,
-        mean=mean(analysis, info.weights),
-        spread=safe_sqrt(variance(analysis, info.weights)),
+        mean=centre,
+        spread=spread,
         effective_size=unless_failed(info.effective_size),
         gamma=unless_failed(info.gamma),
         mu=unless_failed(info.mu),
@@ -170,7 +189,10 @@ def _innovation(
         return jnp.full_like(y, jnp.nan), jnp.full_like(y, jnp.nan)
     means, variances = (x.reshape(len(forecast), -1).astype(y.dtype) for x in moments)
     weights = None if weights is None else weights / weights.sum()
-    return y - mean(means, weights), variance(means, weights) + mean(variances, weights)
+    periods = observed_periods(observation, forecast[0])
+    means = unwrap(means, periods, weights)
+    innovation = shortest(y - mean(means, weights), periods)
+    return innovation, variance(means, weights) + mean(variances, weights)
 
 
 def step(

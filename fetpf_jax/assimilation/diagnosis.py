@@ -88,11 +88,11 @@ def _bad_likelihood(
     if undefined.any():
         return (
             f"the likelihood of {seen} is undefined for {undefined.sum()} of {len(members)} "
-            f"members, such as {_values(names, members[undefined][0])}; keep them in its domain"
+            f"members, such as {_values(names, members[undefined][0])}; give the model bounds"
         )
     if getattr(filter, "synthetic_size", 0):
         return (
             f"the likelihood of {seen} is defined for the forecast, but not for a synthetic "
-            "member; keep them in its domain"
+            "member; give the model bounds"
         )
     return None

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 from ..core.checks import as_real, check_count, check_instance, check_shape, concrete
 from ..core.ensemble import Ensemble
 from ..core.labels import by_name
+from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
@@ -34,6 +35,7 @@ class Result(AbstractSummary):
         state: Pass it to `assimilate` in place of the ensemble, with the same key, to go on.
         ensembles, weights: The analysis members, if kept, and their weights, unless equal.
         last_forecast: The members that the last analysis was given, or the one that failed.
+        space: The model's bounds and periods.
     """
 
     log_likelihoods: Float[Array, " cycles"]
@@ -41,6 +43,7 @@ class Result(AbstractSummary):
     ensembles: Float[Array, "cycles members state"] | None
     weights: Float[Array, "cycles members"] | None
     last_forecast: Ensemble | None = None
+    space: Space = eqx.field(default_factory=Space)
 
     @property
     def log_likelihood(self) -> Scalar:
@@ -160,7 +163,12 @@ def scan_cycles(
     summaries = dict(vars(estimates))
     summaries["log_likelihoods"] = summaries.pop("log_likelihood")
     return Result(
-        **summaries, state=state, ensembles=kept[0], weights=kept[1], last_forecast=last_forecast
+        **summaries,
+        state=state,
+        ensembles=kept[0],
+        weights=kept[1],
+        last_forecast=last_forecast,
+        space=model.space,
     )
 
 

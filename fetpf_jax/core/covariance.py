@@ -44,6 +44,10 @@ class AbstractFactor(eqx.Module):
     def colour(self, draws: Float[Array, "rows white"]) -> Rows:
         """Rows of covariance P, from rows of unit covariance."""
 
+    @abc.abstractmethod
+    def parts(self) -> tuple[Rows, Float[Array, " state"]]:
+        """The rows and diagonal for which P is `rows.T @ rows + diag(diagonal)`."""
+
     @property
     @abc.abstractmethod
     def white_size(self) -> int: ...
@@ -57,6 +61,9 @@ class DiagonalFactor(AbstractFactor):
 
     def colour(self, draws: Rows) -> Rows:
         return draws * self.root
+
+    def parts(self) -> tuple[Rows, Float[Array, " state"]]:
+        return self.root[None][:0], self.root**2
 
     @property
     def white_size(self) -> int:
@@ -72,6 +79,9 @@ class DenseFactor(AbstractFactor):
 
     def colour(self, draws: Rows) -> Rows:
         return matmul(draws, self.root.T)
+
+    def parts(self) -> tuple[Rows, Float[Array, " state"]]:
+        return self.root.T, jnp.zeros_like(self.root[0])
 
     @property
     def white_size(self) -> int:
@@ -92,6 +102,9 @@ class LowRankFactor(AbstractFactor):
     def colour(self, draws: Float[Array, "rows white"]) -> Rows:
         size = len(self.root)
         return draws[:, :size] * self.root + matmul(draws[:, size:], self.factor.T)
+
+    def parts(self) -> tuple[Rows, Float[Array, " state"]]:
+        return self.factor.T, self.root**2
 
     @property
     def white_size(self) -> int:

@@ -19,6 +19,7 @@ from ..assimilation.batch import Layout, default_batch
 from ..assimilation.cycle import cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
 from ..assimilation.state import FilterState
+from ..core.angles import shortest
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.status import Status, StatusCode, first_failure, require
@@ -83,7 +84,7 @@ def _filter_cycles(
         now = tick(0.0, number, model.interval)
         state = FilterState(ensemble, weights, now, number, status, memory=memory, origin=0.0)
         state, estimate, *_ = run_cycle(keys[index], filter, model, state, y, None)
-        error = jnp.mean((estimate.mean - truth) ** 2)
+        error = jnp.mean(shortest(estimate.mean - truth, model.space.lengths) ** 2)
         terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
         totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
         return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)

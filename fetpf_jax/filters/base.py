@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
+from ..core.angles import unwrap
+from ..core.bounds import confine
 from ..core.checks import as_real, check_instance, check_shape, check_size
 from ..core.ensemble import (
     Ensemble,
@@ -21,7 +23,7 @@ from ..core.ensemble import (
 from ..core.fields import Real, cast
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.user_code import watching_draws
-from ..models.observations import AbstractObservation, Observed
+from ..models.observations import AbstractObservation, Observed, space_of
 
 
 class Prior(eqx.Module):
@@ -160,6 +162,7 @@ def check_problem(
     check_instance("observation", observation, AbstractObservation, "model.observation")
     members, size = ensemble.shape
     observation.check(jax.ShapeDtypeStruct((size,), ensemble.dtype), seen)  # pyright: ignore[reportArgumentType]
+    space_of(observation).check(size)
     filter.check(members, size, observation, seen)
     check_size("an ensemble", ensemble.shape, copies=8, remedy="use fewer members")
 
@@ -175,6 +178,7 @@ def _analyse(
     memory: PyTree,
 ) -> tuple[Ensemble, AnalysisInfo]:
     filter, observation, y = cast((filter, observation, y), forecast.dtype)
+    forecast = space_of(observation).reflect(forecast)
     return guarded_update(
         filter._for_run(forecast.shape[1]), key, forecast, weights, observation, y, memory
     )
@@ -194,10 +198,13 @@ def guarded_update(
     if weights is not None:
         weights = weights / weights.sum()
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
+    # A filter sees angles as plain numbers around their mean, and may leave the bounds.
+    space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
+    unwrapped = unwrap(forecast, space.lengths, weights)
     with watching_draws("the filter or the observation model", (filter, observation), forecast):
-        remembered = {} if memory is None else {"memory": memory}
-        analysis, info = filter.update(key, forecast, weights, observation, y, **remembered)
+        analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
     check_shape("the analysis", analysis.shape, *forecast.shape)
+    analysis = space.wrap(confine(space, analysis, info.weights))
 
     observed = ~jnp.isnan(y).all()
     info = info.followed_by(require(jnp.isfinite(analysis), Status.NON_FINITE_ANALYSIS))

@@ -12,7 +12,7 @@ from ..core.fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.draws import subkeys
 from .base import AbstractFilter, AnalysisInfo
-from .importance import weigh
+from .importance import around_posterior, weigh
 
 
 class Bootstrap(AbstractFilter):
@@ -41,7 +41,8 @@ class Bootstrap(AbstractFilter):
         equal = equal_weights(forecast)
         weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
         uneven = info.effective_size <= self.threshold * len(forecast)
-        analysis = jnp.where(uneven, self._resample(key, forecast, weights), forecast)
+        sources, _ = around_posterior(observation, forecast, weights, forecast)
+        analysis = jnp.where(uneven, self._resample(key, sources, weights), forecast)
         return analysis, dataclasses.replace(info, weights=jnp.where(uneven, equal, weights))
 
     def _resample(self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights) -> Ensemble:

@@ -14,7 +14,7 @@ from ..transport import AbstractTransport, Exact
 from ..transport.base import check_plan_size
 from ..transport.riccati import riccati_correction
 from .base import AbstractFilter, AnalysisInfo
-from .importance import transport_locally, weigh
+from .importance import around_posterior, transport_locally, weigh
 from .localization import Localization
 
 
@@ -60,13 +60,14 @@ class ETPF(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         prior = equal_weights(forecast) if weights is None else weights
         posterior, info = weigh(forecast, prior, observation, y)
+        sources, _ = around_posterior(observation, forecast, posterior, forecast)
         if self.second_order:
-            plan, status = self.transport(forecast, posterior, forecast)
+            plan, status = self.transport(sources, posterior, sources)
             correction, converged = riccati_correction(plan, posterior)
-            analysis = matmul(plan.T, forecast) + matmul(correction, anomalies(forecast))
+            analysis = matmul(plan.T, sources) + matmul(correction, anomalies(sources))
             status = first_failure(status, converged)
         else:
-            analysis, status = self.transport.move(forecast, posterior, forecast)
+            analysis, status = self.transport.move(sources, posterior, sources)
         analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
         return analysis, info.followed_by(status)
 

@@ -6,14 +6,15 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
+from ..core.bounds import bend
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, function, parameter, with_private
 from ..core.status import Status, first_failure, require
-from ..models.observations import AbstractObservation, Observed
+from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.draws import subkeys
 from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
@@ -23,9 +24,9 @@ from ..shrinkage.targets import Targets, factorise_targets
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
-from .base import AbstractFilter, AnalysisInfo
+from .base import AbstractFilter, AnalysisInfo, Prior
 from .etpf import rejuvenate
-from .importance import transport_locally, weigh
+from .importance import around_posterior, transport_locally, weigh
 from .localization import Localization
 
 
@@ -72,40 +73,40 @@ class _AbstractAugmentedFilter(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
         prior = equal_weights(forecast) if weights is None else weights
-        centre, spread = mean(forecast, weights), anomalies(forecast, weights)
         if self.synthetic_size == 0:
             analysis, info = self._transport(forecast, prior, forecast, observation, y)
         else:
-            shrinkage = self._estimate(forecast if weights is None else centre + spread)
-            synthetic, finite = self._draw(key, shrinkage, forecast)
+            # The paper's steps: estimate mu and gamma, draw, share the prior weight, transport.
+            shrinkage = self._estimate(forecast, weights)
+            synthetic = mean(forecast, weights) + self._draw(key, shrinkage, forecast)
+            synthetic = bend(space_of(observation), synthetic)
+            sources = jnp.concatenate([forecast, synthetic])
             gamma = shrinkage.gamma
-            sources = jnp.concatenate([forecast, centre + synthetic])
             prior = jnp.concatenate([(1 - gamma) * prior, gamma * equal_weights(synthetic)])
             analysis, info = self._transport(sources, prior, forecast, observation, y)
-            valid = finite & (gamma >= 0) & (gamma <= 1)
-            info = dataclasses.replace(
-                info,
-                status=first_failure(
-                    require(valid, Status.INVALID_SHRINKAGE), jnp.asarray(info.status)
-                ),
-                gamma=gamma,
-                mu=shrinkage.mu,
-                target_index=shrinkage.target_index,
-            )
+            info = self._with_shrinkage(info, shrinkage, synthetic)
         if self.rejuvenation is not None:
-            analysis = rejuvenate(noise_key, analysis, spread, self.rejuvenation)
+            analysis = rejuvenate(
+                noise_key, analysis, anomalies(forecast, weights), self.rejuvenation
+            )
         return analysis, info
 
-    def _estimate(self, forecast: Ensemble) -> Shrinkage:
-        targets = self._factors or factorise_targets(self.target, forecast.shape[1])
-        shrinkage = self.shrinkage(forecast, cast(targets, forecast.dtype))
+    def _estimate(self, forecast: Ensemble, weights: Weights | None) -> Shrinkage:
+        """The estimator's choice, with its target factorised and this filter's inflation in it."""
+        size, dtype = forecast.shape[1], forecast.dtype
+        if weights is not None:
+            forecast = mean(forecast, weights) + anomalies(forecast, weights)
+        targets = self._factors or factorise_targets(self.target, size)
+        shrinkage = self.shrinkage(forecast, cast(targets, dtype))
         check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
-        return cast(shrinkage, forecast.dtype)
+        shrinkage = cast(shrinkage, dtype)
+        inflation = jnp.asarray(self.inflation * shrinkage.inflation, dtype)
+        return with_private(
+            shrinkage, target=factorise(shrinkage.target, size), inflation=inflation
+        )
 
-    def _draw(
-        self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble
-    ) -> tuple[Ensemble, Bool[Array, ""]]:
-        """Centred anomalies of covariance `inflation**2 * mu * target`, and if they are finite."""
+    def _draw(self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble) -> Ensemble:
+        """Centred anomalies of covariance `inflation**2 * mu * target`."""
         factor = factorise(shrinkage.target, forecast.shape[1])
         shape = (self.synthetic_size, factor.white_size)
         draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)
@@ -113,11 +114,24 @@ class _AbstractAugmentedFilter(AbstractFilter):
         if shrinkage.warp is not None:
             draws = jnp.asarray(shrinkage.warp(draws), forecast.dtype)
             check_shape("the value of warp", draws.shape, *shape)
-        inflation = jnp.asarray(self.inflation * shrinkage.inflation, forecast.dtype)
-        scale = inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
-        draws = factor.colour(draws)
-        offset = mean(draws)
-        return scale * (draws - offset), jnp.isfinite(scale * offset).all()
+        scale = shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
+        return scale * anomalies(factor.colour(draws))
+
+    def _with_shrinkage(
+        self, info: AnalysisInfo, shrinkage: Shrinkage, synthetic: Ensemble
+    ) -> AnalysisInfo:
+        """The record of the shrinkage. Invalid synthetic members come before other failures."""
+        gamma, mu = shrinkage.gamma, shrinkage.mu
+        # They are centred, so one that is not finite spoils them all.
+        valid = jnp.isfinite(synthetic[0]).all() & (gamma >= 0) & (gamma <= 1)
+        status = first_failure(require(valid, Status.INVALID_SHRINKAGE), jnp.asarray(info.status))
+        rows, diagonal = factorise(shrinkage.target, synthetic.shape[1]).parts()
+        scale = jnp.asarray(gamma * mu * shrinkage.inflation**2)
+        prior = Prior(1 - gamma, safe_sqrt(scale) * rows, scale * diagonal)
+        index = shrinkage.target_index
+        return dataclasses.replace(
+            info, status=status, gamma=gamma, mu=mu, target_index=index, prior=prior
+        )
 
 
 class FETPF(_AbstractAugmentedFilter):
@@ -164,7 +178,8 @@ class FETPF(_AbstractAugmentedFilter):
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
         weights, info = weigh(sources, prior, observation, y)
-        analysis, status = self.transport.move(sources, weights, forecast)
+        sources, targets = around_posterior(observation, sources, weights, forecast)
+        analysis, status = self.transport.move(sources, weights, targets)
         if self.second_order:
             analysis = match_moments(analysis, sources, weights, self.transport.coordinates)
         return analysis, info.followed_by(status)

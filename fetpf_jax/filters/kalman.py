@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..core.bounds import truncate
 from ..core.checks import check_instance, check_size
 from ..core.ensemble import Ensemble, Weights, anomalies, mean
 from ..core.fields import Domain, Real, parameter
 from ..core.status import Status, StatusCode, first_failure, require
-from ..models.observations import AbstractObservation, GaussianObservation, Observed
+from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..numerics.draws import gaussian
 from ..numerics.lapack import qr
 from ..numerics.least_squares import solve_ridge
@@ -56,11 +57,11 @@ def _kalman_status(residuals: Array, accurate: Array) -> StatusCode:
     return first_failure(likelihood_status(residuals), require(accurate, Status.PRECISION_LOST))
 
 
-def _rotate(key: PRNGKeyArray, spread: Ensemble) -> Ensemble:
+def rotate(key: PRNGKeyArray, deviations: Ensemble) -> Ensemble:
     """Mix the anomalies by a uniformly random orthogonal matrix that keeps them centred."""
-    members = len(spread)
-    q, r = qr(gaussian(key, (members - 1, members - 1), spread.dtype))
-    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(spread)))
+    members = len(deviations)
+    q, r = qr(gaussian(key, (members - 1, members - 1), deviations.dtype))
+    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(deviations)))
 
 
 class _AbstractKalmanFilter(AbstractFilter):
@@ -78,9 +79,9 @@ class _AbstractKalmanFilter(AbstractFilter):
     def working_size(self, members: int, size: int) -> int:
         return members * (size + members)
 
-    def _finish(self, key: PRNGKeyArray, analysis: Ensemble) -> Ensemble:
-        spread = anomalies(analysis)
-        return mean(analysis) + self.inflation * (_rotate(key, spread) if self.rotate else spread)
+    def _inflated(self, key: PRNGKeyArray, analysis: Ensemble) -> Ensemble:
+        deviations = rotate(key, anomalies(analysis)) if self.rotate else anomalies(analysis)
+        return mean(analysis) + self.inflation * deviations
 
 
 class ETKF(_AbstractKalmanFilter):
@@ -112,7 +113,8 @@ class ETKF(_AbstractKalmanFilter):
         (change,), (log_likelihood,), accurate = transform(*(array[None] for array in region))
         status = _kalman_status(residuals, accurate)
         info = AnalysisInfo(log_likelihood + constants.sum(), len(forecast), status)
-        return self._finish(key, mean(forecast, weights) + change), info
+        analysis = self._inflated(key, mean(forecast, weights) + change)
+        return truncate(space_of(observation), analysis, forecast, weights), info
 
 
 class LETKF(_AbstractKalmanFilter):
@@ -152,4 +154,5 @@ class LETKF(_AbstractKalmanFilter):
         change, log_likelihoods, accurate = self.localization.map(analyse, lines)
         status = first_failure(self.localization.status(), _kalman_status(residuals, accurate))
         info = AnalysisInfo(self.localization.pool(log_likelihoods, y), len(forecast), status)
-        return self._finish(key, mean(forecast, weights) + change.T), info
+        analysis = self._inflated(key, mean(forecast, weights) + change.T)
+        return truncate(space_of(observation), analysis, forecast, weights), info

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..core.angles import shortest
 from ..core.checks import check_shape, concrete
 from ..core.covariance import check_fits, factorise
 from ..core.ensemble import Ensemble, State
-from ..core.fields import Domain, Real, function, parameter
+from ..core.fields import Domain, Real, function, parameter, with_private
+from ..core.space import Space, as_periods
 from ..numerics.draws import gaussian
 from ..numerics.lapack import cholesky
 from ..numerics.linalg import matmul
@@ -24,10 +27,15 @@ PerMember = Float[Array, "members observed"]
 # Stands in for what is missing. It lies in the support of nearly every distribution, so the
 # discarded term has a finite derivative.
 _PLACEHOLDER = 1
+_PROBES = (0.0, 0.23, 0.61)  # Shares of a turn, at which no sine has the same slope thrice.
 
 
 class AbstractObservation(eqx.Module):
     """Any likelihood: define `log_likelihood`, and `sample` for twin experiments."""
+
+    # The bounds and periods of the model that this belongs to. They travel with the likelihood,
+    # since that is what every filter is handed, a user's own too.
+    _space: Space | None = eqx.field(default=None, init=False, repr=False)
 
     @abc.abstractmethod
     def log_likelihood(self, state: State, y: Observed) -> Scalar:
@@ -48,7 +56,7 @@ class AbstractObservation(eqx.Module):
         """The log-likelihood of each member; zero when nothing is observed."""
         nothing = jnp.isnan(y).all()
         values = jax.vmap(self.log_likelihood, (0, None))(
-            ensemble, jnp.where(nothing, _PLACEHOLDER, y)
+            space_of(self).wrap(ensemble), jnp.where(nothing, _PLACEHOLDER, y)
         )
         check_shape(f"the value of {type(self).__name__}.log_likelihood", values.shape[1:])
         return jnp.where(nothing, 0, values).astype(ensemble.dtype)
@@ -63,6 +71,45 @@ class AbstractObservation(eqx.Module):
     def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
         """Each member's log-likelihood of each component; zero where it is missing."""
         raise NotImplementedError
+
+
+def space_of(observation: AbstractObservation) -> Space:
+    """The states on which a likelihood is defined."""
+    return observation._space or Space()
+
+
+def on_space(observation: AbstractObservation, space: Space) -> AbstractObservation:
+    """The observation model, told of its model's bounds and periods."""
+    plain = space.bounds is None and space.periods is None
+    if plain and observation._space is None:
+        return observation
+    return with_private(observation, _space=None if plain else space)
+
+
+def observed_periods(observation: AbstractObservation, state: State) -> Observed | None:
+    """The period of each observed component, or 0; None if none has one.
+
+    Unless they are given, a component has one if its mean grows in proportion to an angle.
+    """
+    if isinstance(observation, GaussianObservation) and observation.periods is not None:
+        return jnp.asarray(observation.periods, state.dtype)
+    periods = space_of(observation).lengths
+    if periods is None or jax.eval_shape(lambda x: observation.moments(x), state) is None:
+        return None
+    periods = np.broadcast_to(periods, state.shape)
+
+    def expected(state: State) -> Observed:
+        return jnp.ravel((observation.moments(state) or ())[0]).astype(state.dtype)  # pyright: ignore
+
+    def growth_per_turn(component: Array) -> Observed:
+        turn = jnp.where(jnp.arange(len(state)) == component, periods, 0).astype(state.dtype)
+        slopes = jnp.stack([jax.jvp(expected, (state + x * turn,), (turn,))[1] for x in _PROBES])
+        steady = jnp.all(abs(slopes - slopes[0]) <= 1e-4 * abs(slopes[0]), axis=0)
+        return jnp.where(steady, abs(slopes[0]), 0)
+
+    return jax.lax.stop_gradient(
+        jax.vmap(growth_per_turn)(jnp.asarray(np.flatnonzero(periods))).max(axis=0)
+    )
 
 
 class AbstractIndependentObservation(AbstractObservation):
@@ -84,16 +131,24 @@ class AbstractIndependentObservation(AbstractObservation):
     def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
         missing = jnp.isnan(y)
         filled = jnp.where(missing, _PLACEHOLDER, y)
-        terms = jax.vmap(lambda state: jnp.atleast_1d(self.log_densities(state, filled)))(ensemble)
+        terms = jax.vmap(lambda state: jnp.atleast_1d(self.log_densities(state, filled)))(
+            space_of(self).wrap(ensemble)
+        )
         check_shape(f"the value of {type(self).__name__}.log_densities", terms.shape[1:], len(y))
         return jnp.where(missing, 0, terms).astype(ensemble.dtype)
 
 
 class GaussianObservation(AbstractObservation):
-    """`y = operator(state) + noise`, whose covariance R is a scalar, a diagonal or a matrix."""
+    """`y = operator(state) + noise`, whose covariance R is a scalar, a diagonal or a matrix.
+
+    Args:
+        periods: Those of the observed components, whose errors are then taken the short way round.
+            They are found unasked where the operator is linear in an angle of the state.
+    """
 
     operator: Callable[[State], Observed] = function("operator")
     covariance: Real = parameter("the observation covariance R", Domain.COVARIANCE, scalar=False)
+    periods: Any = eqx.field(static=True, converter=as_periods, default=None, kw_only=True)
 
     def predict(self, state: State) -> Observed:
         return jnp.atleast_1d(jnp.asarray(self.operator(state), state.dtype))
@@ -106,6 +161,7 @@ class GaussianObservation(AbstractObservation):
                 f"got ({size},)"
             )
         check_fits("the observation covariance R", self.covariance, size)
+        Space(periods=self.periods).check(size)
 
     def moments(self, state: State) -> tuple[Observed, Observed]:
         predicted = self.predict(state)
@@ -148,7 +204,9 @@ class GaussianObservation(AbstractObservation):
         Both are zero where `y` is missing. With `independent`, a correlated R gives NaN.
         """
         seen = ~jnp.isnan(y)
-        residuals = jnp.where(seen, jnp.where(seen, y, 0) - jax.vmap(self.predict)(ensemble), 0)
+        ensemble = space_of(self).wrap(ensemble)
+        residuals = jnp.where(seen, y, 0) - jax.vmap(self.predict)(ensemble)
+        residuals = jnp.where(seen, shortest(residuals, observed_periods(self, ensemble[0])), 0)
         covariance = jnp.asarray(self.covariance)
         if covariance.ndim == 2 and not independent:
             identity = jnp.eye(len(y), dtype=y.dtype)

@@ -1,6 +1,8 @@
 """A state-space model."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +13,16 @@ from ..core.checks import as_real, check_count, check_instance, check_positive, 
 from ..core.covariance import Covariance, check_fits, draw
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
+from ..core.space import Space, as_bounds, as_periods
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
-from ..numerics.loops import vary_like
+from ..numerics.loops import vary_like, while_loop
 from .clock import tick
 from .geometry import Geometry
-from .observations import AbstractObservation, Observed
+from .observations import AbstractObservation, Observed, on_space
 from .rk4 import RK4
+
+_MOST_REJECTIONS = 200
 
 
 class Gaussian(eqx.Module):
@@ -58,6 +63,10 @@ class StateSpaceModel(eqx.Module):
             covariance. Without it, they are draws of their own.
         names, observed_names: Labels of the components of a state and of an observation.
         geometry: Their coordinates, for localization.
+        bounds: `(lower, upper)`, each a scalar, one value per component, or None. Initial draws are
+            cut off there, and a state that the dynamics carry across is mirrored back.
+        periods: The length after which a component repeats, such as 360: a scalar, or one value per
+            component with None or 0 for the others. Its range starts at its lower bound, or at 0.
     """
 
     dynamics: Callable[[PRNGKeyArray, State, Scalar, Scalar], State] = function("dynamics")
@@ -77,11 +86,20 @@ class StateSpaceModel(eqx.Module):
         static=True, converter=_names, default=None, kw_only=True
     )
     geometry: Geometry | None = eqx.field(default=None, kw_only=True)
+    bounds: Any = eqx.field(converter=as_bounds, default=None, kw_only=True)
+    periods: Any = eqx.field(static=True, converter=as_periods, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_instance("observation", self.observation, AbstractObservation, "GaussianObservation")
         check_positive("interval", self.interval)
         check_count("burn_in", self.burn_in, least=0)
+        # So `filter.analyse(key, forecast, model.observation, y)` keeps to the bounds too.
+        object.__setattr__(self, "observation", on_space(self.observation, self.space))
+
+    @property
+    def space(self) -> Space:
+        """The bounds and periods together."""
+        return Space(self.bounds, self.periods)
 
     def span(self, origin: Scalar | float, cycle: Array) -> tuple[Scalar, Scalar | None]:
         """The start and end of a regular cycle, for `advance`.
@@ -95,7 +113,7 @@ class StateSpaceModel(eqx.Module):
         """The state at `end`, or one interval on. Where no time passes, it stays as it is."""
         if end is None and isinstance(self.dynamics, RK4):
             with watching_draws("the vector field", self.dynamics, state):
-                return self.dynamics.advance(state, start, self.interval)
+                return self.space.reflect(self.dynamics.advance(state, start, self.interval))
         if end is None:
             return self._dynamics(key, state, start, start + self.interval)
         moves = end > start
@@ -106,7 +124,7 @@ class StateSpaceModel(eqx.Module):
         with watching_draws("the dynamics", self.dynamics, (key, state)):
             moved = jnp.asarray(self.dynamics(key, state, start, end), state.dtype)
         check_shape("the state that dynamics returns", moved.shape, *state.shape)
-        return moved
+        return self.space.reflect(moved)
 
     def draw_initial(self, key: PRNGKeyArray) -> State:
         """A checked draw from `initial`, before the burn-in."""
@@ -118,11 +136,27 @@ class StateSpaceModel(eqx.Module):
         with watching_draws("the initial distribution", self.initial, key):
             state = jnp.atleast_1d(as_real("the initial state", self.initial(key)))
         check_shape("the initial state", state.shape, len(self.names) if self.names else "state")
+        self.space.check(len(state))
         return state
+
+    def _inside(self, draw: Callable[[PRNGKeyArray], State], key: PRNGKeyArray) -> State:
+        """The first of some draws that is within the bounds, or else the last one, mirrored."""
+        if self.bounds is None:
+            return self.space.wrap(draw(key))
+
+        def attempt(number: Array) -> State:
+            return draw(jnp.where(number == 0, key, subkey(key, ~number)))
+
+        def rejected(number: Array) -> Array:
+            outside = self.space.outside(jax.lax.stop_gradient(attempt(number))).any()
+            return outside & (number < _MOST_REJECTIONS)
+
+        number = while_loop(rejected, lambda number: number + 1, jnp.zeros((), int), key, self)
+        return self.space.reflect(attempt(number))
 
     def sample_state(self, key: PRNGKeyArray) -> State:
         """A draw of the state at time 0."""
-        state = self.draw_initial(subkey(key, 0))
+        state = self._inside(self.draw_initial, subkey(key, 0))
 
         def burn(state: State, index: Array) -> tuple[State, None]:
             span = self.span(0.0, index - 1 - self.burn_in)
@@ -138,7 +172,11 @@ class StateSpaceModel(eqx.Module):
         if truth is None or self.initial_error is None:
             return jax.vmap(self.sample_state)(subkeys(key, members))
         check_fits("initial_error", self.initial_error, len(truth))
-        return _scatter(key, truth, cast(self.initial_error, truth.dtype), members)
+        error = cast(self.initial_error, truth.dtype)
+        if self.bounds is None:
+            return self.space.wrap(_scatter(key, truth, error, members))
+        near_truth = functools.partial(self._inside, lambda key: _scatter(key, truth, error, 1)[0])
+        return jax.vmap(near_truth)(subkeys(key, members))
 
     def state_shape(self) -> jax.ShapeDtypeStruct:
         """The shape and precision of a state, found without computing one."""

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from .. import metrics
 from ..assimilation import Result
+from ..core.angles import shortest
 from ..core.checks import check_shape, concrete
 from ..core.dates import as_dates
 from ..core.labels import by_name, component_names
@@ -59,15 +60,18 @@ def to_xarray(
     }
     if result.ensembles is not None:
         levels = np.array(PROBABILITIES)
-        quantiles = metrics.quantiles(result.ensembles, levels, result.weights)
+        quantiles = metrics.wrapped_quantiles(
+            result.space, result.ensembles, levels, result.weights
+        )
         variables["quantiles"] = (*state, "probability"), quantiles
         coordinates["probability"] = levels
     if truth is not None:
         truth = np.asarray(concrete(by_name("truth", truth, names)))
         variables["truth"] = state, truth
         if result.ensembles is not None:
-            variables["crps"] = state, metrics.crps(result.ensembles, truth, result.weights)
-            variables["ranks"] = state, metrics.ranks(result.ensembles, truth, result.weights)
+            errors = shortest(result.ensembles - truth[:, None], result.space.lengths)
+            variables["crps"] = state, metrics.crps(errors, 0 * truth, result.weights)
+            variables["ranks"] = state, metrics.ranks(errors, 0 * truth, result.weights)
     if observations is not None:
         values = np.asarray(concrete(by_name("observations", observations, observed_names)))
         variables["observation"] = observed, values.reshape(result.innovation.shape)
@@ -81,9 +85,18 @@ def to_xarray(
         variables[LEARNT_PREFIX + name] = "time", values
 
     notes = {"members": len(result.state.ensemble), "settings": settings or {}}
+    if result.space.periods is not None:
+        periods = np.broadcast_to(result.space.periods, result.mean.shape[1]).tolist()
+        notes["periods"] = dict(zip(coordinates["component"], periods, strict=True))
     attributes = as_attributes({**header("result"), **notes, "versions": versions()})
     arrays = {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()}
     return xr.Dataset(arrays, coordinates, attributes)
+
+
+def periods_of(dataset: "xr.Dataset") -> np.ndarray:
+    """The period of each of a result's components, or 0."""
+    periods = json.loads(dataset.attrs.get("periods", "{}"))
+    return np.array([periods.get(name, 0.0) for name in dataset["component"].values])
 
 
 def _time_labels(result: Result, times: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .. import metrics
 from ..assimilation import Result
+from ..core.angles import shortest
 
 Truth = Float[Array, "cycles state"]
 Losses = Float[Array, " cycles"]
@@ -14,12 +15,13 @@ Objective = Callable[[Result, Truth], Losses]
 
 
 def squared_error(result: Result, truth: Truth) -> Losses:
-    return jnp.mean((result.mean - truth) ** 2, axis=1)
+    return jnp.mean(shortest(result.mean - truth, result.space.lengths) ** 2, axis=1)
 
 
 def crps(result: Result, truth: Truth) -> Losses:
     assert result.ensembles is not None
-    return metrics.crps(result.ensembles, truth, result.weights).mean(axis=1)
+    errors = shortest(result.ensembles - truth[:, None], result.space.lengths)
+    return metrics.crps(errors, jnp.zeros_like(truth), result.weights).mean(axis=1)
 
 
 def negative_log_likelihood(result: Result, truth: Truth | None) -> Losses:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .. import metrics
+from ..core.angles import shortest
+from ..storage.results import periods_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +30,7 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
     known = ~np.isnan(values.get("truth", np.full((1, 1), np.nan))).any(axis=1)
     if known.any():
         mean, truth, spread = (values[name][known] for name in ("mean", "truth", "spread"))
+        truth = mean + shortest(truth - mean, periods_of(dataset))
         scores |= {
             "rmse": metrics.rmse(mean, truth),
             "rmse_time_mean": metrics.rmse_time_mean(mean, truth),
