@@ -1,6 +1,15 @@
 """The public names, which `fetpf_jax` offers as its own."""
 
-from .assimilation import Estimate, FilterState, Result, assimilate, step
+from .assimilation import (
+    Estimate,
+    FilterState,
+    Forecast,
+    Result,
+    assimilate,
+    forecast,
+    smooth,
+    step,
+)
 from .core.covariance import LowRankCovariance
 from .core.status import FilterError, Status
 from .experiments import Scores, climatology, forecast_clusters, free_run, twin_experiment
@@ -28,6 +37,7 @@ from .models import (
     RK4,
     AbstractIndependentObservation,
     AbstractObservation,
+    Driven,
     Gaussian,
     GaussianObservation,
     Geometry,
@@ -86,11 +96,13 @@ __all__ = [
     "AnalysisInfo",
     "Bootstrap",
     "Dialect",
+    "Driven",
     "Estimate",
     "Exact",
     "FilterError",
     "FilterState",
     "FixedGamma",
+    "Forecast",
     "Gaussian",
     "GaussianObservation",
     "Geometry",
@@ -108,6 +120,7 @@ __all__ = [
     "assimilate",
     "climatology",
     "crps",
+    "forecast",
     "forecast_clusters",
     "free_run",
     "gaussian",
@@ -132,6 +145,7 @@ __all__ = [
     "save_state",
     "save_target",
     "simulate",
+    "smooth",
     "sphericity",
     "spread_error_ratio",
     "step",

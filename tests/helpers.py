@@ -93,3 +93,27 @@ def check_derivatives(function, arguments, step=1e-6, tolerance=1e-5):
             np.testing.assert_allclose(
                 found, expected, tolerance, tolerance, err_msg=f"leaf {index}"
             )
+
+
+def kalman_smoother(mean, covariance, transition, forcing, noise, operator, variances, ys):
+    """statsmodels' filter and smoother, for a start that is one step before the first row."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    size, ys = len(mean), np.asarray(ys, float)
+    model = KalmanSmoother(k_endog=1, k_states=size)
+    model.bind(ys.reshape(-1, 1).copy())
+    model["design"], model["transition"] = operator, transition
+    model["selection"], model["state_cov"] = np.eye(size), noise
+    model["state_intercept"] = np.roll(forcing, -1, axis=0).T
+    model["obs_cov"] = np.reshape(variances, (1, 1, -1))
+    first = transition @ mean + forcing[0], transition @ covariance @ transition.T + noise
+    model.initialize_known(*first)
+    return model.smooth()
+
+
+def example_model(page, file):
+    """What a model file of the manual defines."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    namespace = {"__name__": "example"}
+    exec(text.split(f"```python\n# {file}\n")[1].split("```")[0], namespace)
+    return namespace

@@ -23,7 +23,8 @@ def text(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
-def test_examples(page, fetpf):
+def test_examples(page, fetpf, folder, monkeypatch):
+    monkeypatch.syspath_prepend(folder)
     shutil.copytree(ROOT / "docs/data", "docs/data")
     namespace = {"__name__": "example"}
     for language, code in BLOCK.findall(text(page)):

@@ -1,7 +1,19 @@
-"""One cycle, the scan over cycles, and batches of runs."""
+"""One cycle, the scan over cycles, smoothing, forecasting, and batches of runs."""
 
 from .cycle import Estimate, step
-from .run import Result, assimilate
+from .forecasting import Forecast, forecast
+from .run import assimilate
+from .scan import Result
+from .smoothing import smooth
 from .state import FilterState
 
-__all__ = ["Estimate", "FilterState", "Result", "assimilate", "step"]
+__all__ = [
+    "Estimate",
+    "FilterState",
+    "Forecast",
+    "Result",
+    "assimilate",
+    "forecast",
+    "smooth",
+    "step",
+]

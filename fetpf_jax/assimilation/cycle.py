@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest, unwrap
-from ..core.checks import as_real, check_instance, check_shape, concrete
+from ..core.checks import as_real, check_shape
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -18,11 +17,12 @@ from ..core.ensemble import (
     variance,
 )
 from ..core.fields import cast, with_private
-from ..core.labels import by_name, component_names
-from ..core.status import Status, first_failure, require
+from ..core.labels import by_name
+from ..core.status import Status, StatusCode, first_failure, require
 from ..filters.base import AbstractFilter, AnalysisInfo, as_memory, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
+from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
 from .state import FilterState, dated_like, timed, undated
@@ -60,13 +60,25 @@ class Estimate(AbstractSummary):
     log_likelihood: Scalar
 
 
-class Cycle(NamedTuple):
-    """All that one cycle produced. Drivers keep what they need, and XLA drops the rest."""
+class Row(NamedTuple):
+    """A cycle's observation, its time unless that is regular, and its inputs; or stacks of them."""
 
-    state: FilterState
+    y: Float[Array, "*cycles observed"]
+    time: Float[Array, " *cycles"] | None
+    inputs: Inputs
+
+
+class Cycle(NamedTuple):
+    """All that one cycle used and produced. Drivers keep what they need, and XLA drops the rest."""
+
+    before: FilterState
+    after: FilterState
     estimate: Estimate
     forecast: Ensemble
     info: AnalysisInfo
+    observation: AbstractObservation
+    y: Observed
+    keys: PRNGKeyArray
 
 
 def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
@@ -81,29 +93,14 @@ def checked_state(
     state = start if is_state else FilterState(by_name("ensemble", start, model.names))
     check_shape("ensemble", state.ensemble.shape, "members", "state")
     check_problem(filter, state.ensemble, on_space(model.observation, model.space), seen)
-    check_inside(model, state.ensemble)
+    model.check_inside("the ensemble", state.ensemble)
     return state
 
 
-def check_inside(model: StateSpaceModel, ensemble: Ensemble) -> None:
-    """Refuse members outside the model's bounds, if they are known before the run."""
-    model.space.check(ensemble.shape[1])
-    outside = None if model.bounds is None else concrete(model.space.outside(ensemble))
-    if outside is not None and outside.any():
-        member, component = np.argwhere(outside)[0]
-        name = component_names(model.names, "x", ensemble.shape[1])[component]
-        raise ValueError(
-            f"member {member} of the ensemble has {name} = {ensemble[member, component]:g}, "
-            "outside the model's bounds; model.sample_ensemble draws members within them"
-        )
-
-
-def prepare(
-    filter: AbstractFilter, model: StateSpaceModel, state: FilterState
-) -> tuple[AbstractFilter, StateSpaceModel, FilterState]:
-    """Cast the filter and the model to the ensemble's precision, and factorise the targets once."""
-    filter, model = cast((filter, model), state.ensemble.dtype)
-    return filter._for_run(state.ensemble.shape[1]), model, completed(state, filter)
+def prepare(filter: AbstractFilter, state: FilterState) -> tuple[AbstractFilter, FilterState]:
+    """Cast the filter to the members' precision, factorise its targets, and complete the state."""
+    filter = cast(filter, state.ensemble.dtype)
+    return filter._for_run(state.ensemble.shape[1]), completed(state, filter)
 
 
 def completed(state: FilterState, filter: AbstractFilter) -> FilterState:
@@ -124,34 +121,19 @@ def forecast_members(
 
 
 def run_cycle(
-    keys: PRNGKeyArray,
-    filter: AbstractFilter,
-    model: StateSpaceModel,
-    state: FilterState,
-    y: Observed,
-    time: Scalar | None,
+    keys: PRNGKeyArray, filter: AbstractFilter, model: Model, state: FilterState, row: Row
 ) -> Cycle:
-    origin, end, status = state.origin, time, state.status
-    if time is None:
-        origin = anchored(origin, state.time, state.cycle, model.interval)
-        time, end = (
-            tick(origin, state.cycle + 1, model.interval),
-            model.span(origin, state.cycle)[1],
-        )
-    else:
-        # Only the first observation may be at the ensemble's own time.
-        in_order = (time > state.time) | ((time == state.time) & (state.cycle == 0))
-        status = first_failure(status, require(in_order, Status.INVALID_TIME))
-    forecast = forecast_members(
-        keys[0], model, model.space.reflect(state.ensemble), state.time, end
-    )
-    observation = on_space(model.observation, model.space)
-    y = y.astype(forecast.dtype)
+    """Forecast to the row's time, and analyse its observation. The filter must be prepared."""
+    model = model_at(model, row.inputs, state.ensemble.dtype)
+    observation, y = on_space(model.observation, model.space), row.y.astype(state.ensemble.dtype)
+    passage = _passage(model, state, row.time)
+
+    members = model.space.reflect(state.ensemble)
+    forecast = forecast_members(keys[0], model, members, state.time, passage.end)
     analysis, info = guarded_update(
         filter, keys[1], forecast, state.weights, observation, y, state.memory
     )
-
-    status = first_failure(status, jnp.asarray(info.status))
+    status = first_failure(state.status, passage.status, jnp.asarray(info.status))
 
     def unless_failed(value: ArrayLike) -> Array:
         return jnp.where(status == 0, value, jnp.nan)
@@ -159,8 +141,9 @@ def run_cycle(
     analysis = unless_failed(analysis)
     innovation, innovation_variance = _innovation(observation, forecast, state.weights, y)
     centre, spread = model.space.moments(analysis, info.weights)
+    learnt = {} if info.memory is None else filter.report(info.memory)
     estimate = Estimate(
-        time=time,
+        time=passage.time,
         mean=centre,
         spread=spread,
         effective_size=unless_failed(info.effective_size),
@@ -170,15 +153,31 @@ def run_cycle(
         status=status,
         innovation=innovation,
         innovation_variance=innovation_variance,
-        learnt={}
-        if info.memory is None
-        else jax.tree.map(unless_failed, filter.report(info.memory)),
+        learnt=jax.tree.map(unless_failed, learnt),
         log_likelihood=unless_failed(info.log_likelihood),
     )
-    state = FilterState(
-        analysis, info.weights, time, state.cycle + 1, status, memory=info.memory, origin=origin
-    )
-    return Cycle(state, estimate, forecast, info)
+    carried = {"memory": info.memory, "origin": passage.origin}
+    after = FilterState(analysis, info.weights, passage.time, state.cycle + 1, status, **carried)
+    return Cycle(state, after, estimate, forecast, info, observation, y, keys)
+
+
+class _Passage(NamedTuple):
+    """The time at which a cycle ends, that time as `advance` wants it, and the clock's origin."""
+
+    time: Scalar
+    end: Scalar | None
+    origin: Scalar
+    status: StatusCode
+
+
+def _passage(model: StateSpaceModel, state: FilterState, time: Scalar | None) -> _Passage:
+    if time is None:
+        origin = anchored(state.origin, state.time, state.cycle, model.interval)
+        _, end = model.span(origin, state.cycle)
+        return _Passage(tick(origin, state.cycle + 1, model.interval), end, origin, state.status)
+    # Only the first observation may be at the ensemble's own time.
+    in_order = (time > state.time) | ((time == state.time) & (state.cycle == 0))
+    return _Passage(time, time, state.origin, require(in_order, Status.INVALID_TIME))
 
 
 def _innovation(
@@ -198,40 +197,42 @@ def _innovation(
 def step(
     key: PRNGKeyArray,
     filter: AbstractFilter,
-    model: StateSpaceModel,
+    model: Model,
     state: FilterState,
     y: ArrayLike,
     *,
     time: ArrayLike | None = None,
+    inputs: Any = None,
 ) -> tuple[FilterState, Estimate]:
     """One cycle of `assimilate`, for a loop of your own. It raises nothing: look at the status.
 
     Args:
         key: The run's key, the same in every cycle.
+        filter, model: As for `assimilate`.
         state: `FilterState(ensemble)` at first. In a scan it must be whole from the start: with
             weights for a `Bootstrap`, and with `memory=filter.initial_memory(ensemble)`.
-        y: The observation.
+        y: The observation, of shape `(observed,)`.
         time: Its time or date; by default one interval after the state's.
+        inputs: This cycle's inputs to a `Driven` model, by name.
+
+    Returns:
+        The state to pass to the next step, and the summary of this one.
     """
-    check_instance("model", model, StateSpaceModel, "lorenz63()")
-    y = jnp.atleast_1d(as_real("y", by_name("y", y, model.observed_names, axes=1)))
+    inputs = row_of(as_inputs(model, inputs, one_row=True), 0)
+    current = model_at(model, inputs)
+    y = jnp.atleast_1d(as_real("y", by_name("y", y, current.observed_names, axes=1)))
     check_shape("y", y.shape, "observed")
-    state = checked_state(filter, model, state, len(y))
-    state, times = timed(state, None if time is None else [time], 1, model.interval)
-    after, estimate = _step(
-        key, filter, model, undated(state), y, None if times is None else times[0]
-    )
+    state = checked_state(filter, current, state, len(y))
+    state, times = timed(state, None if time is None else [time], 1, current.interval)
+    row = Row(y, None if times is None else times[0], inputs)
+    after, estimate = _step(key, filter, model, undated(state), row)
     return dated_like(after, state), estimate
 
 
 @eqx.filter_jit
 def _step(
-    key: PRNGKeyArray,
-    filter: AbstractFilter,
-    model: StateSpaceModel,
-    state: FilterState,
-    y: Observed,
-    time: Scalar | None,
+    key: PRNGKeyArray, filter: AbstractFilter, model: Model, state: FilterState, row: Row
 ) -> tuple[FilterState, Estimate]:
-    cycle = run_cycle(cycle_keys(key, state.cycle), *prepare(filter, model, state), y, time)
-    return cycle.state, cycle.estimate
+    filter, state = prepare(filter, state)
+    cycle = run_cycle(cycle_keys(key, state.cycle), filter, model, state, row)
+    return cycle.after, cycle.estimate

@@ -4,36 +4,44 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from ..core.checks import concrete, is_traced
-from ..core.fields import Domain, cast, check_domain
+from ..core.fields import Domain, check_domain
 from ..core.labels import component_names, listing
 from ..core.status import Status
 from ..filters import AbstractFilter
 from ..models import GaussianObservation, StateSpaceModel
+from ..models.driven import Model, model_at
+from .cycle import Row
+from .scan import Result
 
 _SHOWN_COMPONENTS = 6
 
 
-def explain(
-    status: Status,
-    filter: AbstractFilter,
-    model: StateSpaceModel,
-    forecast: ArrayLike | None,
-    y: ArrayLike,
-) -> str:
-    """The status's name, with the likely cause where the forecast shows one."""
-    cause = None
-    if forecast is not None and not is_traced((model, forecast, y)):
-        members = np.asarray(forecast)
-        if status is Status.NON_FINITE_STATE:
-            cause = _non_finite(model, members)
-        elif status is Status.INVALID_LIKELIHOOD:
-            with jax.ensure_compile_time_eval():
-                model, y = cast(model, members.dtype), np.asarray(y, members.dtype)
-                cause = _bad_covariance(model) or _bad_likelihood(filter, model, members, y)
-    return f"{status.name}: {cause or status.message}"
+def explain(result: Result, filter: AbstractFilter, model: Model, rows: Row) -> tuple[int, str]:
+    """The first cycle that failed, and its status's name with the likely cause."""
+    row = int(np.flatnonzero(result.status)[0])
+    status, cause = Status(int(result.status[row])), None
+    if not is_traced((model, result.last_forecast, rows)):
+        members = np.asarray(result.last_forecast)
+        with jax.ensure_compile_time_eval():
+            cause = _cause(status, filter, model, members, jax.tree.map(lambda x: x[row], rows))
+    return row, f"{status.name}: {cause or status.message}"
+
+
+def _cause(
+    status: Status, filter: AbstractFilter, model: Model, members: np.ndarray, row: Row
+) -> str | None:
+    try:
+        current = model_at(model, row.inputs, members.dtype)
+    except ValueError as error:  # Its checks can only now see this row's values.
+        return f"with this row's inputs, {error}"
+    if status is Status.NON_FINITE_STATE:
+        return _non_finite(current, members)
+    if status is Status.INVALID_LIKELIHOOD:
+        y = np.asarray(row.y, members.dtype)
+        return _bad_covariance(current) or _bad_likelihood(filter, current, members, y)
+    return None
 
 
 def _names(names: Sequence[str] | None, prefix: str, size: int) -> np.ndarray:

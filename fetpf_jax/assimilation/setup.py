@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..core.checks import check_count, check_instance
+from ..core.checks import check_count
 from ..core.ensemble import State
 from ..filters.base import AbstractFilter, check_problem
-from ..models import StateSpaceModel
+from ..models.driven import Inputs, Model, first_model
 from ..numerics.draws import subkey, subkeys
 from .cycle import completed
 from .state import FilterState
@@ -16,20 +16,20 @@ from .state import FilterState
 
 class Setup(NamedTuple):
     filter: AbstractFilter
-    model: StateSpaceModel
+    model: Model
     members: int
 
-    def check(self, seen: int | None = None) -> None:
+    def check(self, inputs: Inputs, seen: int | None = None) -> None:
         """For observations of `seen` components; by default, for simulated ones."""
         check_count("members", self.members, least=2)
-        check_instance("model", self.model, StateSpaceModel, "lorenz63()")
-        state = self.model.state_shape()
-        seen = self.model.observed_size() if seen is None else seen
+        model = first_model(self.model, inputs)
+        state = model.state_shape()
+        seen = model.observed_size() if seen is None else seen
         ensemble = jax.ShapeDtypeStruct((self.members, *state.shape), state.dtype)
-        check_problem(self.filter, ensemble, self.model.observation, seen)
+        check_problem(self.filter, ensemble, model.observation, seen)
 
-    def start(self, key: PRNGKeyArray, truth: State | None) -> FilterState:
-        ensemble = self.model.sample_ensemble(key, self.members, truth)
+    def start(self, key: PRNGKeyArray, truth: State | None, inputs: Inputs) -> FilterState:
+        ensemble = first_model(self.model, inputs).sample_ensemble(key, self.members, truth)
         return completed(FilterState(ensemble), self.filter)
 
 

@@ -13,6 +13,7 @@ from .terminal import print_json, print_table, progress_bar
 
 _LABELS = {
     "cycles": "Cycles",
+    "forecast_cycles": "Forecast cycles",
     "missing": "Missing values",
     "log_likelihood": "Log-likelihood",
     "effective_size": "Mean effective size",
@@ -32,6 +33,9 @@ def assimilate(
     ensemble: Path | None = None,
     save_state: Path | None = None,
     resume: Path | None = None,
+    smooth: bool = False,
+    lag: int | None = None,
+    forecast: int | None = None,
     seed: Annotated[int | None, Parameter(validator=check_seed)] = None,
     model: ModelGroup = ModelFlags(),
     filter: FilterGroup = FilterFlags(),
@@ -39,7 +43,7 @@ def assimilate(
     dialect: Reading = Dialect(),
     json: Json = False,
 ) -> None:
-    """Filter a series and write the estimates; by default with the local-level model, 100 members.
+    """Filter a series and write the estimates; by default of a local level fitted to it.
 
     Args:
         observations: A CSV, TSV, xlsx, NetCDF or .npy file with a row per time.
@@ -47,6 +51,9 @@ def assimilate(
         ensemble: A table of initial members, in place of draws from the model.
         save_state: Write where the run ends to this JSON file.
         resume: Go on from such a file, with the same model and filter flags.
+        smooth: Let every estimate use later observations too.
+        lag: With --smooth, use only this many later rows, which bounds the memory.
+        forecast: Also forecast this many rows past the last observation.
         seed: Fixes every random draw (default 0).
     """
     output = output or Path(f"{observations.stem}-estimates.csv")
@@ -57,6 +64,9 @@ def assimilate(
             ensemble=ensemble,
             save_state=save_state,
             resume=resume,
+            smooth=smooth,
+            lag=lag,
+            forecast=forecast,
             seed=seed,
             model=model,
             filter=filter,
@@ -67,8 +77,13 @@ def assimilate(
     dataset = run.dataset
     summary = summarise_run(dataset)
     if json:
-        print_json(summary | run.trouble._asdict() | {"output": output})
+        print_json(
+            summary
+            | run.trouble._asdict()
+            | {"model": run.model, "filter": run.filter, "output": output}
+        )
         return
-    rows = [("Observed", ", ".join(dataset["observed"].values[:8])), ("Time", run.timing)]
+    rows = [("Model", run.model), ("Filter", run.filter)]
+    rows += [("Observed", ", ".join(dataset["observed"].values[:8])), ("Time", run.timing)]
     rows += [(_LABELS[name], value) for name, value in summary.items()]
     print_table([*rows, ("Estimates", output)])

@@ -24,17 +24,20 @@ Output = Annotated[Path, Parameter(alias="-o")]
 def simulate(
     *,
     output: Output = Path("twin.csv"),
-    cycles: int = 1000,
+    cycles: int | None = None,
+    inputs: Path | None = None,
     seed: Seed = 0,
     model: ModelGroup = ModelFlags(),
+    dialect: Reading = Dialect(),
 ) -> None:
     """Write simulated observations with their truth, as a table that `assimilate` reads.
 
     Args:
         output: A .csv, .tsv, .xlsx or .nc file.
-        cycles: The number of rows. The first is at time 0.
+        cycles: The number of rows (default 1000, or all of --inputs). The first is at time 0.
+        inputs: A table of the inputs of a driven model, and perhaps of the times.
     """
-    simulate_to_file(output, cycles, seed, model)
+    cycles = simulate_to_file(output, cycles, seed, model, inputs, dialect)
     note(f"Wrote {cycles:,} rows to {output}.")
 
 
@@ -94,7 +97,7 @@ def plot(
     Args:
         result: The file that either wrote.
         output: A .png, .pdf or .svg file (default the result's name with .png).
-        components: Which of the state to draw, separated by commas (default the first four).
+        components: Which of the state to draw, separated by commas (default the first eight).
         last: Draw only this many last cycles.
     """
     output = output or result.with_suffix(".png")

@@ -7,7 +7,7 @@ from ..experiments import twin_experiment
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags
 from ..workflows.filters import Builder
-from ..workflows.models import build_model
+from ..workflows.models import undriven_model
 from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
@@ -21,7 +21,12 @@ def run(
     json: Json = False,
 ) -> None:
     """Score a filter in a twin experiment; by default the paper's FETPF with 5 members."""
-    setup = Builder(build_model(model), dialect).setup(filter)
+    setup = Builder(
+        undriven_model(
+            model, "use fetpf simulate --inputs and then assimilate, or inputs= in Python"
+        ),
+        dialect,
+    ).setup(filter)
     lengths = protocol.lengths()
     with progress_bar("Filtering") as progress:
         key = jax.random.key(protocol.seed)

@@ -12,7 +12,7 @@ from ..storage.files import check_apart
 from ..storage.sweeps import summarise
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags
-from ..workflows.axes import grid_axes, grid_setups
+from ..workflows.axes import grid_axes, grid_setups, sweep_notes
 from ..workflows.choices import given, named_files
 from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
@@ -65,10 +65,10 @@ def sweep(
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
         jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
 
-    setup = grid_setups(axes, model, filter, dialect)
+    setup = grid_setups(axes, model, filter, dialect, output)
     with progress_bar("Sweeping") as progress:
         options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
-        notes = {"flags": given(model, filter)}
+        notes = sweep_notes(model, filter, output)
         dataset = workflows.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
     if jax.process_index() == 0:
         _report(dataset, list(axes), json)

@@ -1,5 +1,7 @@
 """Components that repeat, such as angles. A period of 0 marks one that does not; None, all."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -16,7 +18,7 @@ def _turns(values: Array, periods: Periods) -> tuple[Array, Array]:
     return jax.lax.stop_gradient(turns), lengths
 
 
-def shortest(differences: Array, periods: Periods) -> Array:
+def shortest(differences: Any, periods: Periods) -> Array:
     """Differences the short way round: from minus to plus half a period."""
     if periods is None:
         return differences

@@ -86,7 +86,7 @@ def bend(space: Space, draws: Ensemble) -> Ensemble:
     side = _Side.nearest(space, centre)
     tiny = smallest_divisor(draws)
     near = side.bounded & (side.distance(centre) < _FAR * deviation) & (deviation > tiny)
-    distance = jnp.where(near, side.distance(centre), 1)
+    distance = jnp.where(near, jnp.maximum(side.distance(centre), 0), 1)
     deviation = jnp.where(near, deviation, 1)
     scores = jnp.where(near, side.inward * (draws - centre) / deviation, 0)
 

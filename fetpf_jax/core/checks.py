@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import types
 from typing import Any
 
 import jax
@@ -71,7 +72,7 @@ def check_shape(name: str, shape: tuple[int, ...], *wanted: int | str) -> None:
         raise ValueError(f"{name} must have shape ({axes}), got {shape}")
 
 
-def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+def check_instance(name: str, value: Any, kind: type | types.UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an object such as {example}, got {value!r:.60}")
 

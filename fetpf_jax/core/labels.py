@@ -76,7 +76,7 @@ def by_name(what: str, value: Any, names: Sequence[str] | None, axes: int = 2) -
         return value
     if is_traced([column for _, column in columns]):
         return jnp.stack([column for _, column in columns], axis=-1)
-    arrays = [np.asarray(concrete(_plain_missing(column))) for _, column in columns]
+    arrays = [np.asarray(concrete(plain_missing(column))) for _, column in columns]
     for (label, _), array in zip(columns, arrays, strict=True):
         if array.dtype.kind not in "biuf" or array.shape != arrays[0].shape:
             raise ValueError(
@@ -85,6 +85,6 @@ def by_name(what: str, value: Any, names: Sequence[str] | None, axes: int = 2) -
     return np.stack(arrays, axis=-1)
 
 
-def _plain_missing(cell: Any) -> Any:
+def plain_missing(cell: Any) -> Any:
     """NaN for pandas' own missing value, which a row of nullable columns holds."""
     return np.nan if type(cell).__name__ == "NAType" else cell

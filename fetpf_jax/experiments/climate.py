@@ -1,6 +1,7 @@
 """Target covariances from a system's own behaviour."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,32 +12,47 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..assimilation import assimilate
 from ..assimilation.cycle import forecast_members
 from ..assimilation.setup import Setup
+from ..core.angles import unwrap
 from ..core.checks import check_count, check_positive_definite, check_shape, check_size
 from ..core.covariance import LowRankCovariance
 from ..core.ensemble import Ensemble, State, anomalies, equal_weights
 from ..filters import AbstractFilter
-from ..models import StateSpaceModel, simulate
+from ..models import simulate
+from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
 from ..numerics.draws import subkey, subkeys
 
 _LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 
 
 def free_run(
-    key: PRNGKeyArray, model: StateSpaceModel, cycles: int = 50_000
+    key: PRNGKeyArray, model: Model, cycles: int = 50_000, *, inputs: Any = None
 ) -> Float[Array, "cycles state"]:
-    """The states of one long run without observations, an interval apart."""
+    """The states of one long run without observations, an interval apart.
+
+    Args:
+        key: Fixes every random draw.
+        model: It needs an `initial` distribution.
+        cycles: The length of the run.
+        inputs: Those of a `Driven` model. Their rows repeat for as long as the run needs.
+    """
     check_count("cycles", cycles)
-    check_size("a run", (cycles, model.state_shape().size), copies=3, remedy="use fewer cycles")
-    return _free_run(key, model, cycles)
+    inputs = as_inputs(model, inputs)
+    size = first_model(model, inputs).state_shape().size
+    check_size("a run", (cycles, size), copies=3, remedy="use fewer cycles")
+    return run_freely(key, model, cycles, inputs)
 
 
 @eqx.filter_jit
-def _free_run(key: PRNGKeyArray, model: StateSpaceModel, cycles: int) -> Array:
+def run_freely(key: PRNGKeyArray, model: Model, cycles: int, inputs: Inputs) -> Array:
+    """`free_run` without its checks."""
+
     def advance(state: State, cycle: Array) -> tuple[State, State]:
-        state = model.advance(subkey(key, cycle + 1), state, *model.span(0.0, cycle))
+        current = model_at(model, row_of(inputs, cycle))
+        state = current.advance(subkey(key, cycle + 1), state, *current.span(0.0, cycle))
         return state, state
 
-    return jax.lax.scan(advance, model.sample_state(subkey(key, 0)), jnp.arange(cycles))[1]
+    start = first_model(model, inputs).sample_state(subkey(key, 0))
+    return jax.lax.scan(advance, start, jnp.arange(cycles))[1]
 
 
 def climatology(
@@ -86,38 +102,47 @@ def climatology(
 def forecast_clusters(
     key: PRNGKeyArray,
     filter: AbstractFilter,
-    model: StateSpaceModel,
+    model: Model,
     members: int = 100,
     *,
     clusters: int = 2,
     cycles: int = 20_000,
+    inputs: Any = None,
 ) -> Float[np.ndarray, "clusters state state"]:
     """The k-means centres of a filter's trace-normalised forecast covariances, in a twin run.
 
     The first tenth of the cycles is dropped. The centres are ordered by the sum of their entries.
+    The rows of a `Driven` model's `inputs` repeat for as long as the run needs.
     """
     from ott.tools.k_means import k_means
 
-    Setup(filter, model, members).check()
+    inputs = as_inputs(model, inputs)
+    Setup(filter, model, members).check(inputs)
     check_count("clusters", clusters)
     check_count("cycles", cycles, least=2 * clusters)
-    size = model.state_shape().size
+    first = first_model(model, inputs)
+    size = first.state_shape().size
     shape = (cycles, max(size, members), size)
     check_size("a series of covariances", shape, copies=4, remedy="use fewer cycles")
 
     keys = subkeys(key, 5)
-    twin = simulate(keys[0], model, cycles)
-    ensemble = model.sample_ensemble(keys[1], members, twin.initial_state)
-    result = assimilate(keys[2], filter, model, ensemble, twin.observations, keep_ensembles=True)
+    series = row_of(inputs, np.arange(cycles)) or None
+    twin = simulate(keys[0], model, cycles, inputs=series)
+    ensemble = first.sample_ensemble(keys[1], members, twin.initial_state)
+    result = assimilate(
+        keys[2], filter, model, ensemble, twin.observations, inputs=series, keep_ensembles=True
+    )
 
-    def shape_of_forecast(inputs: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:
-        key, analysis, weights, cycle = inputs
-        forecast = forecast_members(key, model, analysis, *model.span(0.0, cycle))
+    def shape_of_forecast(row: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:
+        key, analysis, weights, cycle = row
+        current = model_at(model, row_of(inputs, cycle))
+        forecast = forecast_members(key, current, analysis, *current.span(0.0, cycle))
+        forecast = unwrap(forecast, current.space.lengths, weights)
         spread = anomalies(forecast, equal_weights(forecast) if weights is None else weights)
         return (spread.T @ spread).ravel() * size / jnp.sum(spread**2)
 
-    inputs = subkeys(keys[3], cycles), result.ensembles, result.weights, jnp.arange(1, cycles + 1)
-    shapes = jax.lax.map(shape_of_forecast, inputs)[cycles // 10 :]
+    rows = subkeys(keys[3], cycles), result.ensembles, result.weights, jnp.arange(1, cycles + 1)
+    shapes = jax.lax.map(shape_of_forecast, rows)[cycles // 10 :]
     centres = np.asarray(k_means(shapes, clusters, rng=keys[4]).centroids)
     centres = centres[np.argsort(centres.sum(axis=1))].reshape(clusters, size, size)
     for centre in centres:

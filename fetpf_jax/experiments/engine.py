@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..assimilation.batch import Layout, default_batch
-from ..assimilation.cycle import cycle_keys, prepare, run_cycle
+from ..assimilation.cycle import Row, cycle_keys, prepare, run_cycle
 from ..assimilation.setup import Setup, run_keys
 from ..assimilation.state import FilterState
 from ..core.angles import shortest
@@ -24,6 +24,7 @@ from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.status import Status, StatusCode, first_failure, require
 from ..models.clock import check_regular, tick
+from ..models.driven import Inputs, first_model, row_of
 from ..models.simulation import first_state, simulate_cycles
 
 SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
@@ -70,9 +71,10 @@ class Span(NamedTuple):
 
 
 def _filter_cycles(
-    setup: Setup, key: PRNGKeyArray, filtering: Filtering, block: Block, span: Span
+    setup: Setup, key: PRNGKeyArray, filtering: Filtering, block: Block, span: Span, inputs: Inputs
 ) -> Filtering:
-    filter, model, _ = prepare(setup.filter, setup.model, FilterState(filtering.ensemble))
+    filter, _ = prepare(setup.filter, FilterState(filtering.ensemble))
+    first = first_model(setup.model, inputs)
     numbers = span.block + jnp.arange(len(block.states), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
 
@@ -81,10 +83,13 @@ def _filter_cycles(
         index = number - span.block
         truth, y = block.states[index], block.observations[index]
         status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
-        now = tick(0.0, number, model.interval)
+        now = tick(0.0, number, first.interval)
         state = FilterState(ensemble, weights, now, number, status, memory=memory, origin=0.0)
-        state, estimate, *_ = run_cycle(keys[index], filter, model, state, y, None)
-        error = jnp.mean(shortest(estimate.mean - truth, model.space.lengths) ** 2)
+        done = run_cycle(
+            keys[index], filter, setup.model, state, Row(y, None, row_of(inputs, number))
+        )
+        state, estimate = done.after, done.estimate
+        error = jnp.mean(shortest(estimate.mean - truth, first.space.lengths) ** 2)
         terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
         totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
         return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
@@ -102,9 +107,11 @@ class Engine:
         jobs: int,
         cycles: int,
         spinup: int,
+        inputs: Inputs,
         batch: int | None = None,
     ) -> None:
         filter, model, members = setups[0]
+        model = first_model(model, inputs)
         check_regular(0.0, 0, cycles, model.interval)
         size = model.state_shape().size
         work = filter.working_size(members, size)
@@ -116,7 +123,7 @@ class Engine:
 
         varies = jax.tree.map(_varies, *setups)
         self._varied = [eqx.filter(setup, varies) for setup in setups]
-        self._shared = self.layout.share((key, eqx.filter(setups[0], varies, inverse=True)))
+        self._shared = self.layout.share((key, eqx.filter(setups[0], varies, inverse=True), inputs))
         self._programs: list[Callable] = []
         self.compile_seconds = 0.0
 
@@ -128,22 +135,22 @@ class Engine:
         `advance` hears of the cycles done over all jobs, as they are done.
         """
         jobs = len(set(zip(setups, runs, strict=True)))
-        layout, (key, shared) = self.layout, self._shared
+        layout, (key, shared, inputs) = self.layout, self._shared
         chosen = [self._varied[index] for index in setups]
         varied = layout.split(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
         numbers = layout.split(runs.astype(np.uint32))
         start_truths, extend_truths, start_filters, run_filters = self._compiled(varied, numbers)
 
-        keys, truths = start_truths(key, shared.model, varied.model, numbers)
-        carry = start_filters(shared, varied, keys, truths)
+        keys, truths = start_truths(inputs, key, shared.model, varied.model, numbers)
+        carry = start_filters(inputs, shared, varied, keys, truths)
         for first in range(0, self.cycles, self._block):
             origin = np.int32(first)
-            truths, block = extend_truths(shared.model, varied.model, keys, truths, origin)
+            truths, block = extend_truths(inputs, shared.model, varied.model, keys, truths, origin)
             last = min(first + self._block, self.cycles)
             for low in range(first, last, self._call):
                 span = Span(*map(np.int32, (first, low, min(low + self._call, last), self.spinup)))
                 # Waiting for the call before this one keeps the devices busy, and the queue short.
-                before, carry = carry, run_filters(shared, varied, keys, carry, block, span)
+                before, carry = carry, run_filters(inputs, shared, varied, keys, carry, block, span)
                 jax.block_until_ready(before)
                 advance(jobs * int(span.stop - span.start))
 
@@ -157,12 +164,12 @@ class Engine:
         if self._programs:
             return self._programs
         begin = time.perf_counter()
-        layout, (key, shared) = self.layout, self._shared
+        layout, (key, shared, inputs) = self.layout, self._shared
         with ThreadPoolExecutor() as pool:
             pending = []
 
             def lower(function: Callable, *arguments: Any) -> PyTree:
-                program = layout.lower(function, *arguments)
+                program = layout.lower(function, inputs, *arguments)
                 pending.append(pool.submit(program.compile))
                 return program.outputs
 
@@ -188,60 +195,68 @@ def _map_truths(layout: Layout, function: Callable, shared: PyTree, each: PyTree
     return layout.map(function, shared, each, vectorise=jax.default_backend() != "cpu")
 
 
-def _start_truths(layout: Layout, key: Array, shared: PyTree, varied: PyTree, runs: Array) -> tuple:
+def _start_truths(
+    layout: Layout, inputs: Inputs, key: Array, shared: PyTree, varied: PyTree, runs: Array
+) -> tuple:
     def start(shared: tuple, each: tuple) -> tuple:
-        keys = run_keys(shared[0], each[1])
-        return keys, first_state(keys[0], eqx.combine(shared[1], each[0]))
+        (inputs, key, model), (varied, run) = shared, each
+        keys = run_keys(key, run)
+        return keys, first_state(keys[0], first_model(eqx.combine(model, varied), inputs))
 
-    return _map_truths(layout, start, (key, shared), (varied, runs))
+    return _map_truths(layout, start, (inputs, key, shared), (varied, runs))
 
 
 class _ExtendTruths(NamedTuple):
-    block: int
+    length: int
 
     def __call__(
         self,
         layout: Layout,
+        inputs: Inputs,
         shared: PyTree,
         varied: PyTree,
         keys: Array,
         truths: Array,
         first: Array,
     ) -> tuple:
-        def extend(shared: tuple, each: tuple) -> tuple:
-            (model, first), (varied, keys, truth) = shared, each
-            cycles = first + jnp.arange(self.block, dtype=jnp.int32)
+        def extend(shared: tuple, each: tuple) -> tuple[Array, Block]:
+            (inputs, model, first), (varied, keys, truth) = shared, each
+            model, cycles = (
+                eqx.combine(model, varied),
+                first + jnp.arange(self.length, dtype=jnp.int32),
+            )
             block = Block(
-                *simulate_cycles(keys[0], eqx.combine(model, varied), truth, cycles, None)
+                *simulate_cycles(keys[0], model, truth, cycles, None, row_of(inputs, cycles))
             )
             return block.states[-1], block
 
-        return _map_truths(layout, extend, (shared, first), (varied, keys, truths))
+        return _map_truths(layout, extend, (inputs, shared, first), (varied, keys, truths))
 
 
 def _start_filters(
-    layout: Layout, shared: Setup, varied: Setup, keys: Array, truths: Array
-) -> tuple:
-    def start(shared: Setup, each: tuple) -> tuple:
-        varied, keys, truth = each
-        state = eqx.combine(shared, varied).start(keys[1], truth)
+    layout: Layout, inputs: Inputs, shared: Setup, varied: Setup, keys: Array, truths: Array
+) -> Filtering:
+    def start(shared: tuple, each: tuple) -> Filtering:
+        (inputs, setup), (varied, keys, truth) = shared, each
+        state = eqx.combine(setup, varied).start(keys[1], truth, inputs)
         totals = jnp.zeros(len(SCORES))
         return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
 
-    return layout.map(start, shared, (varied, keys, truths))
+    return layout.map(start, (inputs, shared), (varied, keys, truths))
 
 
 def _run_filters(
     layout: Layout,
+    inputs: Inputs,
     shared: Setup,
     varied: Setup,
     keys: Array,
-    carry: Filtering,
+    filtering: Filtering,
     block: Block,
     span: Span,
-) -> tuple:
-    def run(shared: tuple, each: tuple) -> tuple:
-        (setup, span), (varied, keys, carry, block) = shared, each
-        return _filter_cycles(eqx.combine(setup, varied), keys[2], carry, block, span)
+) -> Filtering:
+    def run(shared: tuple, each: tuple) -> Filtering:
+        (inputs, setup, span), (varied, keys, filtering, block) = shared, each
+        return _filter_cycles(eqx.combine(setup, varied), keys[2], filtering, block, span, inputs)
 
-    return layout.map(run, (shared, span), (varied, keys, carry, block))
+    return layout.map(run, (inputs, shared, span), (varied, keys, filtering, block))

@@ -12,6 +12,7 @@ import numpy as np
 from ..assimilation.progress import Counter, Progress
 from ..assimilation.setup import Setup
 from ..core.checks import check_count
+from ..models.driven import as_inputs
 from .engine import SCORES, Engine, check_protocol
 from .fingerprint import fingerprint
 
@@ -33,6 +34,7 @@ class Grid:
         cycles: int,
         spinup: int,
         seed: int,
+        inputs: Any = None,
     ) -> None:
         check_protocol(runs, cycles, spinup)
         check_count("seed", seed, least=0)
@@ -42,7 +44,10 @@ class Grid:
             _as_setup(setup(**dict(zip(self.axes, point, strict=True))))
             for point in itertools.product(*self.axes.values())
         ]
+        self.inputs = as_inputs(self.setups[0].model, inputs, cycles)
         self.fingerprint = fingerprint(setup._asdict() for setup in self.setups)
+        if self.inputs:
+            self.fingerprint |= fingerprint([{"inputs": self.inputs}])
 
         # One program serves each group. Within it, points with equal arrays share their runs.
         self._groups: dict[Any, dict[bytes, list[int]]] = {}
@@ -52,7 +57,7 @@ class Grid:
             kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             program = jax.tree.structure(each), tuple(jax.tree.leaves(static)), kinds
             if program not in self._groups:
-                each.check()
+                each.check(self.inputs)
             content = b"".join(leaf.tobytes() for leaf in leaves)
             self._groups.setdefault(program, {}).setdefault(content, []).append(point)
 
@@ -75,7 +80,13 @@ class Grid:
             jobs = len(group) * self.runs
             setups = [self.setups[point] for point in leaders]
             engine = Engine(
-                jax.random.key(self.seed), setups, jobs, self.cycles, self.spinup, batch
+                jax.random.key(self.seed),
+                setups,
+                jobs,
+                self.cycles,
+                self.spinup,
+                self.inputs,
+                batch,
             )
             for chunk in engine.layout.chunks(jobs):
                 chosen, runs = np.divmod(chunk, self.runs)

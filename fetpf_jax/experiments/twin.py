@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -10,7 +11,7 @@ from ..assimilation.progress import Counter, Progress
 from ..assimilation.setup import Setup
 from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
-from ..models import StateSpaceModel
+from ..models.driven import Model, as_inputs
 from .engine import Engine, check_protocol
 
 
@@ -36,12 +37,13 @@ class Scores:
 def twin_experiment(
     key: PRNGKeyArray,
     filter: AbstractFilter,
-    model: StateSpaceModel,
+    model: Model,
     members: int,
     *,
     runs: int = 20,
     cycles: int = 10_000,
     spinup: int = 1_000,
+    inputs: Any = None,
     throw: bool = True,
     progress: Progress | None = None,
 ) -> Scores:
@@ -52,14 +54,16 @@ def twin_experiment(
 
     Args:
         spinup: The number of first cycles that are not scored.
+        inputs: Those of a `Driven` model, with a row per cycle. All runs share them.
         throw: Raise if a run fails. Otherwise it is marked by its status.
         progress: Called with the cycles done and their total, over all runs.
     """
     check_protocol(runs, cycles, spinup)
     setup = Setup(filter, model, members)
-    setup.check()
+    inputs = as_inputs(model, inputs, cycles)
+    setup.check(inputs)
     begin = time.perf_counter()
-    engine = Engine(key, [setup], runs, cycles, spinup)
+    engine = Engine(key, [setup], runs, cycles, spinup, inputs)
     counter = Counter(runs * cycles, progress)
     parts = [
         engine.run(np.zeros_like(chunk), chunk, counter.add) for chunk in engine.layout.chunks(runs)

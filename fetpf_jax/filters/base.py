@@ -24,6 +24,7 @@ from ..core.fields import Real, cast
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.user_code import watching_draws
 from ..models.observations import AbstractObservation, Observed, space_of
+from .localization import Localization, Neighbourhoods
 
 
 class Prior(eqx.Module):
@@ -90,6 +91,11 @@ class AbstractFilter(eqx.Module):
     def report(self, memory: PyTree) -> dict[str, Scalar]:
         """Named numbers that sum up the memory, which a result keeps for every cycle."""
         return {}
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        """Which variables a smoother relates to each other; None for all. A `localization` says."""
+        localization = getattr(self, "localization", None)
+        return localization.neighbourhoods() if isinstance(localization, Localization) else None
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         """Refuse states of `size` components or observations of `seen`, if they do not fit."""

@@ -19,6 +19,7 @@ _HALF_WIDTH_PER_RADIUS = 1.82
 
 # Variables analysed at once. On a CPU, more would spill the LETKF's matrices from the first cache.
 _BLOCK = {"cpu": 40}
+_NEAREST = 17  # The variables on which a smoother regresses each variable.
 
 
 def gaspari_cohn(r: Array) -> Array:
@@ -27,6 +28,42 @@ def gaspari_cohn(r: Array) -> Array:
     far = jnp.clip(r, 0.5, 2)
     outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
     return jnp.where(r <= 1, inner, outer)
+
+
+def taper_at(distances: Array, radius: Real) -> Array:
+    return gaspari_cohn(distances / (_HALF_WIDTH_PER_RADIUS * radius))
+
+
+def in_blocks(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
+    """`function(*arrays)` for one block of their rows at a time, which bounds its memory."""
+    size = len(arrays[0])
+    blocks = -(-size // _BLOCK.get(jax.default_backend(), 4096))
+    if blocks == 1:
+        return function(*arrays)
+    # Repeating the last variable fills the last block, which saves compiling a smaller one.
+    index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
+    block = jax.checkpoint(lambda index: function(*(x[index] for x in arrays)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
+
+
+class Neighbourhoods(eqx.Module):
+    """The variables nearest to each variable, starting with itself."""
+
+    geometry: Geometry
+    indices: Int[Array, "state near"]
+    radius: Real
+
+    def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
+        """`function(indices, taper, *rows)` for blocks of variables; the taper is of each pair."""
+
+        def block(indices: Array, *rows: Array) -> PyTree:
+            points = jnp.asarray(self.geometry.variables)[indices]
+            taper = taper_at(
+                self.geometry.distance(points[:, :, None], points[:, None]), self.radius
+            )
+            return function(indices, taper.astype(rows[0].dtype), *rows)
+
+        return in_blocks(block, self.indices, *rows)
 
 
 class Localization(eqx.Module):
@@ -82,19 +119,14 @@ class Localization(eqx.Module):
 
     def taper(self) -> Float[Array, "state near"]:
         """Each variable's weight for each of its neighbouring observations."""
-        return gaspari_cohn(self._distances / (_HALF_WIDTH_PER_RADIUS * self.radius))
+        return taper_at(self._distances, self.radius)
 
     def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
         """`function(neighbours, taper, *rows)` for blocks of variables, which are rows."""
-        inputs = (self._neighbours, self.taper(), *rows)
-        size = len(self._neighbours)
-        blocks = -(-size // _BLOCK.get(jax.default_backend(), 4096))
-        if blocks == 1:
-            return function(*inputs)
-        # Repeating the last variable fills the last block, which saves compiling a smaller one.
-        index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-        block = jax.checkpoint(lambda index: function(*(x[index] for x in inputs)))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
+        return in_blocks(function, self._neighbours, self.taper(), *rows)
+
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.geometry, self.geometry.nearest_variables(_NEAREST), self.radius)
 
     def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:
         """A composite of local log-likelihoods, which counts an observation once on average.

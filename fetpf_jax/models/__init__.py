@@ -1,5 +1,6 @@
 """What is estimated, and how it is seen."""
 
+from .driven import Driven
 from .geometry import Geometry
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 from .rk4 import RK4
@@ -11,6 +12,7 @@ __all__ = [
     "RK4",
     "AbstractIndependentObservation",
     "AbstractObservation",
+    "Driven",
     "Gaussian",
     "GaussianObservation",
     "Geometry",

@@ -1,10 +1,20 @@
 """Where a model's variables and observations are."""
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import ArrayLike, Float
+import functools
+from typing import TYPE_CHECKING
 
-from ..core.checks import check_shape
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..core.angles import shortest
+from ..core.checks import check_shape, is_traced
+from ..numerics.host import call_host
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 
 class Geometry(eqx.Module):
@@ -36,22 +46,54 @@ class Geometry(eqx.Module):
 
         Rows are padded to one length with index 0 at distance `reach`.
         """
-        from scipy.spatial import KDTree
-
-        period = np.asarray(self.period)
-
-        def wrapped(points: np.ndarray) -> np.ndarray:
-            # Twice, since the remainder of a tiny negative number rounds to the period itself.
-            length = np.where(period > 0, period, 1)
-            return np.where(period > 0, np.asarray(points) % length % length, points)
-
-        tree = KDTree(wrapped(self.observations), boxsize=period if period.any() else None)
-        variables = wrapped(self.variables)
+        tree, variables = (
+            _tree(self.observations, self.period),
+            _wrapped(self.variables, self.period),
+        )
         most = max(1, np.max(tree.query_ball_point(variables, reach, return_length=True)))
         nearest = tree.query(variables, int(most), distance_upper_bound=reach)
         distances, indices = (np.reshape(x, (len(variables), most)) for x in nearest)
         found = np.isfinite(distances)
         return np.where(found, indices, 0).astype(np.int32), np.where(found, distances, reach)
+
+    def distance(self, one: Float[Array, "*points space"], other: Array) -> Float[Array, "*points"]:
+        """The distances between points, the short way round."""
+        offsets = jax.lax.stop_gradient(shortest(one - other, self.period))
+        return jnp.sqrt(jnp.sum(offsets**2, axis=-1))
+
+    def nearest_variables(self, count: int) -> Int[Array, "state near"]:
+        """For each variable, itself and then the nearest others: `count` in all, at most."""
+        size = len(self.variables)
+        search = functools.partial(_nearest, count=min(count, size))
+        if not is_traced(self):
+            return jnp.asarray(search(np.asarray(self.variables), np.asarray(self.period))[0])
+        shape = jax.ShapeDtypeStruct((size, min(count, size)), np.int32)
+        arrays = (jax.lax.stop_gradient(jnp.asarray(x)) for x in (self.variables, self.period))
+        return call_host(search, [shape], *arrays)[0]
+
+
+def _wrapped(points: np.ndarray, period: np.ndarray) -> np.ndarray:
+    # Twice, since the remainder of a tiny negative number rounds to the period itself.
+    points, length = np.asarray(points, float), np.where(period > 0, period, 1).astype(float)
+    return np.where(period > 0, points % length % length, points)
+
+
+def _tree(points: np.ndarray, period: np.ndarray) -> "KDTree":
+    from scipy.spatial import KDTree
+
+    period = np.asarray(period, float)
+    return KDTree(_wrapped(points, period), boxsize=period if period.any() else None)
+
+
+def _nearest(points: np.ndarray, period: np.ndarray, count: int) -> list[np.ndarray]:
+    if points.ndim > 2:  # A batch of geometries.
+        return [np.stack([_nearest(*each, count)[0] for each in zip(points, period, strict=True)])]
+    tree = _tree(points, period)
+    found = np.reshape(tree.query(tree.data, count)[1], (len(points), count))
+    # Among variables at one place, a variable need not come first, or be found at all.
+    own = np.arange(len(points))[:, None]
+    others = np.take_along_axis(found, np.argsort(found == own, axis=1, kind="stable"), axis=1)
+    return [np.hstack([own, others[:, :-1]]).astype(np.int32)]
 
 
 def _coordinates(name: str, value: ArrayLike, space: int | str) -> np.ndarray:

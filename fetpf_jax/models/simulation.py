@@ -1,20 +1,22 @@
 """Truths and observations simulated from a model."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..core.checks import as_real, check_count, check_instance, check_shape
+from ..core.checks import as_real, check_count, check_shape
 from ..core.ensemble import State
-from ..core.fields import cast
 from ..core.labels import by_name
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import Times, as_times, check_regular, from_first_date, tick
-from .observations import Observed
+from .driven import Inputs, Model, as_inputs, first_model, model_at
+from .observations import AbstractObservation, Observed
 from .state_space import StateSpaceModel
 
 
@@ -33,64 +35,88 @@ def first_state(key: PRNGKeyArray, model: StateSpaceModel) -> State:
 
 
 def simulate_cycles(
-    key: PRNGKeyArray, model: StateSpaceModel, state: State, cycles: Array, times: Times | None
+    key: PRNGKeyArray,
+    model: Model,
+    state: State,
+    cycles: Int[Array, " cycles"],
+    times: Times | None,
+    inputs: Inputs,
 ) -> tuple[Float[Array, "cycles state"], Float[Array, "cycles observed"]]:
     """States and observations of the consecutive `cycles`, from the state before the first."""
-    model = cast(model, state.dtype)
     keys = jax.vmap(lambda cycle: subkeys(subkey(key, cycle + 1), 2))(cycles)
     starts = None if times is None else jnp.pad(times[:-1], (1, 0))
 
-    def advance(state: State, inputs: tuple) -> tuple[State, State]:
-        key, cycle, start, end = inputs
+    def advance(state: State, row: tuple) -> tuple[State, State]:
+        key, cycle, start, end, inputs = row
+        current = model_at(model, inputs, state.dtype)
         if times is None:
-            start, end = model.span(0.0, cycle)
-        state = model.advance(key, state, start, end)
+            start, end = current.span(0.0, cycle)
+        state = current.advance(key, state, start, end)
         return state, state
 
-    def observe(key: PRNGKeyArray, state: State) -> Observed:
-        return jnp.atleast_1d(model.observation.sample(key, state)).astype(state.dtype)
+    def observe(key: PRNGKeyArray, state: State, inputs: Inputs) -> Observed:
+        return draw_observation(key, model_at(model, inputs, state.dtype).observation, state)
 
-    _, states = jax.lax.scan(
-        advance, vary_like(state, keys, model, times), (keys[:, 0], cycles, starts, times)
-    )
-    with watching_draws("the observation model", model.observation, states):
-        return states, jax.vmap(observe)(keys[:, 1], states)
+    start = vary_like(state, keys, model, times, inputs)
+    _, states = jax.lax.scan(advance, start, (keys[:, 0], cycles, starts, times, inputs))
+    return states, jax.vmap(observe)(keys[:, 1], states, inputs)
+
+
+def draw_observation(key: PRNGKeyArray, observation: AbstractObservation, state: State) -> Observed:
+    with watching_draws("the observation model", observation, state):
+        return jnp.atleast_1d(observation.sample(key, state)).astype(state.dtype)
 
 
 def simulate(
     key: PRNGKeyArray,
-    model: StateSpaceModel,
+    model: Model,
     cycles: int | None = None,
     *,
     times: ArrayLike | None = None,
     initial_state: ArrayLike | None = None,
+    inputs: Any = None,
 ) -> Twin:
-    """A truth and its observations: `cycles` of them an interval apart, or one at each of `times`.
+    """A truth and its observations.
 
-    The truth starts at time 0, from `initial_state` or from the model's initial distribution.
+    Args:
+        key: Fixes every random draw.
+        model: What to simulate.
+        cycles: How many observations to make, an interval apart; by default one for each of `times`
+            or each row of `inputs`.
+        times: When to make them. The truth starts at time 0, or at the first of dates.
+        initial_state: The truth at that start; by default a draw from the model's `initial`.
+        inputs: Those of a `Driven` model, with a row per cycle.
     """
-    check_instance("model", model, StateSpaceModel, "lorenz63()")
     if cycles is None and times is not None:
         cycles = np.size(times)
-    check_count("cycles", cycles)
-    assert cycles is not None
+    if cycles is not None or inputs is None:
+        check_count("cycles", cycles)
+    inputs = as_inputs(model, inputs, cycles)
+    cycles = cycles or len(next(iter(inputs.values())))
+    first = first_model(model, inputs)
     if times is None:
-        check_regular(0.0, 0, cycles, model.interval)
+        check_regular(0.0, 0, cycles, first.interval)
     else:
         times = as_times(from_first_date(times), cycles, 0.0)
     if initial_state is not None:
-        initial_state = by_name("initial_state", initial_state, model.names, axes=1)
+        initial_state = by_name("initial_state", initial_state, first.names, axes=1)
         initial_state = as_real("initial_state", initial_state)
         check_shape("initial_state", initial_state.shape, "state")
-    return _simulate(key, model, cycles, times, initial_state)
+        first.check_inside("initial_state", initial_state[None])
+    return _simulate(key, model, cycles, times, initial_state, inputs)
 
 
 @eqx.filter_jit
 def _simulate(
-    key: PRNGKeyArray, model: StateSpaceModel, cycles: int, times: Times | None, state: State | None
+    key: PRNGKeyArray,
+    model: Model,
+    cycles: int,
+    times: Times | None,
+    state: State | None,
+    inputs: Inputs,
 ) -> Twin:
-    state = first_state(key, model) if state is None else state
-    numbers = jnp.arange(cycles)
-    states, observations = simulate_cycles(key, model, state, numbers, times)
-    ends: Times = tick(0.0, numbers + 1, model.interval) if times is None else times
+    first, numbers = first_model(model, inputs), jnp.arange(cycles)
+    state = first_state(key, first) if state is None else state
+    states, observations = simulate_cycles(key, model, state, numbers, times, inputs)
+    ends = tick(0.0, numbers + 1, first.interval) if times is None else times
     return Twin(state, states, observations, ends)

@@ -7,12 +7,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from ..core.checks import as_real, check_count, check_instance, check_positive, check_shape
+from ..core.checks import (
+    as_real,
+    check_count,
+    check_instance,
+    check_positive,
+    check_shape,
+    concrete,
+)
 from ..core.covariance import Covariance, check_fits, draw
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
+from ..core.labels import component_names
 from ..core.space import Space, as_bounds, as_periods
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
@@ -101,6 +110,18 @@ class StateSpaceModel(eqx.Module):
         """The bounds and periods together."""
         return Space(self.bounds, self.periods)
 
+    def check_inside(self, what: str, states: Ensemble) -> None:
+        """Refuse states outside the bounds, if they are known before the run."""
+        self.space.check(states.shape[1])
+        outside = None if self.bounds is None else concrete(self.space.outside(states))
+        if outside is not None and outside.any():
+            row, component = np.argwhere(outside)[0]
+            name = component_names(self.names, "x", states.shape[1])[component]
+            raise ValueError(
+                f"row {row} of {what} has {name} = {states[row, component]:g}, outside the "
+                "model's bounds; model.sample_ensemble draws members within them"
+            )
+
     def span(self, origin: Scalar | float, cycle: Array) -> tuple[Scalar, Scalar | None]:
         """The start and end of a regular cycle, for `advance`.
 
@@ -182,10 +203,10 @@ class StateSpaceModel(eqx.Module):
         """The shape and precision of a state, found without computing one."""
         return jax.eval_shape(lambda: self.draw_initial(jax.random.key(0)))
 
-    def observed_size(self) -> int:
-        """The number of components of a simulated observation."""
+    def observed_size(self, state: State | None = None) -> int:
+        """The number of components of a simulated observation of this or an initial state."""
 
         def observe(state: State) -> Observed:
             return self.observation.sample(jax.random.key(0), state)
 
-        return jax.eval_shape(observe, self.state_shape()).size
+        return jax.eval_shape(observe, self.state_shape() if state is None else state).size

@@ -15,7 +15,7 @@ _FUSED_PRODUCT = 512
 
 def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Matrix:
     """`left @ right`, in full precision on every platform."""
-    if left.size * right.shape[1] <= _FUSED_PRODUCT and left.shape[1] <= 8:
+    if left.size * right.shape[1] <= _FUSED_PRODUCT and 0 < left.shape[1] <= 8:
         terms = [left[:, k, None] * right[k] for k in range(left.shape[1])]
         return sum(terms[1:], start=terms[0])
     return jnp.matmul(left, right, precision="highest")

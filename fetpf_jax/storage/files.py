@@ -12,7 +12,7 @@ from typing import Any
 
 from ..tables.files import PathLike
 
-FORMAT_VERSIONS = {"filter": 1, "state": 2, "target": 1, "result": 1, "sweep": 1, "twin": 1}
+FORMAT_VERSIONS = {"filter": 1, "state": 2, "target": 1, "result": 2, "sweep": 1, "twin": 1}
 
 
 def versions() -> dict[str, str]:

@@ -5,7 +5,7 @@ import functools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,7 +27,8 @@ from ..filters import (
     Bootstrap,
     Localization,
 )
-from ..models import Geometry, StateSpaceModel
+from ..models import Geometry
+from ..models.driven import Model
 from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace
 from ..tables.files import PathLike, reading
 from ..transport import Exact, Sinkhorn
@@ -39,6 +40,7 @@ _KNOWN = (
     *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),
     *(RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace, LowRankCovariance, FilterState),
 )
+AnyModel = TypeVar("AnyModel", bound=Model)
 _OTHER_FORMATS = (".csv", ".tsv", ".xlsx", ".nc", ".npy", ".npz", ".png")
 
 
@@ -132,7 +134,7 @@ def load_filter(path: PathLike, custom: Sequence[Any] = ()) -> AbstractFilter:
     return read_document(path, "filter", custom)["filter"]
 
 
-def load_model(path: PathLike, model: StateSpaceModel) -> StateSpaceModel:
+def load_model(path: PathLike, model: AnyModel) -> AnyModel:
     """`model`, with the values that were tuned along with the filter in this file."""
     document = _parse(path, "filter")
     with reading(path, "a saved filter"):

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from .. import metrics
 from ..assimilation import Result
+from ..assimilation.forecasting import PROBABILITIES
 from ..core.angles import shortest
 from ..core.checks import check_shape, concrete
 from ..core.dates import as_dates
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 RESULT_SUFFIXES = (*TEXT_SUFFIXES, ".nc")
 LEARNT_PREFIX = "learnt_"
-PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def to_xarray(
@@ -41,7 +41,8 @@ def to_xarray(
 ) -> "xr.Dataset":
     """One run as a dataset over `time`, `component` and `observed`.
 
-    A result that kept its ensembles also gets quantiles and, with a truth, CRPS and ranks.
+    A result that kept its ensembles also gets quantiles and, with a truth, CRPS and ranks. One
+    that kept its predictions gets their quantiles, as `predicted`.
 
     Args:
         names, observed_names: Labels, such as those of the model.
@@ -65,6 +66,9 @@ def to_xarray(
         )
         variables["quantiles"] = (*state, "probability"), quantiles
         coordinates["probability"] = levels
+    if result.filtered_mean is not None:
+        variables["filtered_mean"] = state, result.filtered_mean
+        variables["filtered_spread"] = state, result.filtered_spread
     if truth is not None:
         truth = np.asarray(concrete(by_name("truth", truth, names)))
         variables["truth"] = state, truth
@@ -75,6 +79,11 @@ def to_xarray(
     if observations is not None:
         values = np.asarray(concrete(by_name("observations", observations, observed_names)))
         variables["observation"] = observed, values.reshape(result.innovation.shape)
+    if result.predictions is not None:
+        coordinates["probability"] = levels = np.array(PROBABILITIES)
+        draws = np.sort(np.asarray(result.predictions).mT, axis=-1)
+        predicted = draws[..., (levels * draws.shape[-1]).astype(int)]
+        variables["predicted"] = (*observed, "probability"), predicted
     for name in ("innovation", "innovation_variance"):
         variables[name] = observed, getattr(result, name)
     variables["log_likelihood"] = "time", result.log_likelihoods

@@ -28,6 +28,7 @@ class Series:
         times: Increasing numbers or dates, or None if the table has no column of them.
         truth: The columns named `true_` and a component of the state, if all were there.
         lines: Where each row is in the file.
+        inputs: The columns that were asked for as inputs, by name, with NaN where missing.
     """
 
     values: Float[np.ndarray, "cycles observed"]
@@ -35,6 +36,13 @@ class Series:
     times: np.ndarray | None
     truth: Float[np.ndarray, "cycles state"] | None
     lines: Sequence[int]
+    inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def rows(self, chosen: slice) -> "Series":
+        """These rows alone."""
+        times, truth = (None if x is None else x[chosen] for x in (self.times, self.truth))
+        inputs = {name: column[chosen] for name, column in self.inputs.items()}
+        return Series(self.values[chosen], self.names, times, truth, self.lines[chosen], inputs)
 
     def elapsed(self, unit: TimeUnit = "day", origin: np.datetime64 | None = None) -> np.ndarray:
         """The times as numbers. Dates count from `origin`, by default the first of them."""
@@ -108,9 +116,9 @@ def _with_gaps(table: Table, series: Series) -> Series:
         None if x is None else np.insert(x, before, np.nan, axis=0)
         for x in (series.values, series.truth)
     )
-    return dataclasses.replace(
-        series, values=values, truth=truth, lines=sorted([*table.lines, *table.gaps])
-    )
+    inputs = {name: np.insert(x, before, np.nan) for name, x in series.inputs.items()}
+    lines = sorted([*table.lines, *table.gaps])
+    return dataclasses.replace(series, values=values, truth=truth, lines=lines, inputs=inputs)
 
 
 def read_observations(
@@ -120,6 +128,7 @@ def read_observations(
     time: str | None = None,
     expected: Sequence[str] | None = None,
     state_names: Sequence[str] | None = None,
+    inputs: Sequence[str] = (),
     dialect: Dialect | None = None,
 ) -> Series:
     """Read a series from CSV, TSV, xlsx, NetCDF or .npy.
@@ -129,6 +138,7 @@ def read_observations(
             the table has any of them, and otherwise all its columns.
         time: The column of times. By default one of dates, or with a name such as time or year.
         expected, state_names: A model's `observed_names`, and its `names` to look for a truth.
+        inputs: The names of columns that drive the model, and are not observations.
     """
     table = read_table(path, dialect)
     if columns is None and expected and any(k is not None for k in table.find(expected)):
@@ -136,8 +146,9 @@ def read_observations(
     chosen = (
         [] if columns is None else table.require([columns] if isinstance(columns, str) else columns)
     )
+    driving = table.require(inputs)
     clock = time_column(table, time, chosen)
-    chosen = chosen or value_columns(table, clock)
+    chosen = chosen or [k for k in value_columns(table, clock) if k not in driving]
     if not chosen:
         raise ValueError(f"{path} has no column of observations beside {table.listing()}")
 
@@ -149,5 +160,6 @@ def read_observations(
         None if clock is None else _read_times(table, clock),
         table.numbers(table.require(truth_names)) if has_truth else None,
         table.lines,
+        {name: table.numbers([k])[:, 0] for name, k in zip(inputs, driving, strict=True)},
     )
     return series if clock is not None else _with_gaps(table, series)

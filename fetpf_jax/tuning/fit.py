@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..assimilation.batch import Layout
 from ..assimilation.progress import Progress
-from ..assimilation.run import as_observations
+from ..assimilation.run import Observations, checked_series
 from ..assimilation.setup import Setup
 from ..core.checks import as_real, check_count, check_positive, check_shape
 from ..core.labels import by_name
 from ..filters import AbstractFilter
-from ..models import StateSpaceModel
+from ..models import Driven
 from ..models.clock import as_times, check_regular, from_first_date
+from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..numerics.draws import subkey
 from .loop import History, mean_loss, train
 from .objectives import Objective, as_objective
@@ -43,7 +44,7 @@ class Tuned:
     """
 
     filter: AbstractFilter
-    model: StateSpaceModel
+    model: Model
     members: int
     values: dict[str, Array]
     history: History
@@ -62,7 +63,7 @@ def default_optimiser(steps: int, learning_rate: float = 0.05) -> "optax.Gradien
 def tune(
     key: PRNGKeyArray,
     filter: AbstractFilter,
-    model: StateSpaceModel,
+    model: Model,
     members: int,
     parameters: str | Sequence[str] = "inflation",
     *,
@@ -73,10 +74,11 @@ def tune(
     gradient_window: int = 8,
     clip: float | None = 10.0,
     constraints: Mapping[str, str] | None = None,
-    true_model: StateSpaceModel | None = None,
+    true_model: Model | None = None,
     score_cycles: int = 2000,
     observations: ArrayLike | None = None,
     times: ArrayLike | None = None,
+    inputs: Any = None,
     start: float = 0.0,
     truth: ArrayLike | None = None,
     holdout: float = 0.0,
@@ -100,6 +102,7 @@ def tune(
         true_model: Simulates the truths; by default the model as given.
         score_cycles: The length of the simulated runs that give the scores.
         observations, times: A series to train on, as in `assimilate`.
+        inputs: Those of a `Driven` model, with a row per observation. Simulations repeat them.
         start: The time of the model's initial distribution, for a series.
         truth: The true states of the series, if known.
         holdout: The last share of the series, which is then kept for the scores alone.
@@ -113,11 +116,13 @@ def tune(
     if observations is None:
         if times is not None or truth is not None or holdout or start:
             raise ValueError("times, start, truth and holdout describe a series: give observations")
-        sources = _simulated(setup, true_model or model, gradient_window, score_cycles)
+        inputs = _inputs_of_both(model, true_model or model, inputs)
+        sources = _simulated(setup, true_model or model, inputs, gradient_window, score_cycles)
     elif true_model is not None:
         raise ValueError("true_model simulates data, so it does not go with observations")
     else:
-        sources = _recorded(setup, observations, truth, times, start, holdout)
+        observations, inputs = checked_series(model, observations, inputs)
+        sources = _recorded(setup, observations, inputs, truth, times, start, holdout)
     training, scoring, scoring_segments = sources
 
     names = [parameters] if isinstance(parameters, str) else parameters
@@ -125,6 +130,7 @@ def tune(
         setup,
         coordinates(setup, names, constraints or {}),
         training,
+        inputs,
         as_objective(objective, has_truth=observations is None or truth is not None),
         gradient_window,
         Layout.balanced(runs, max_batch=runs),
@@ -144,11 +150,16 @@ def tune(
     return Tuned(filter, model, members, problem.values(free), history, score, initial, cycles)
 
 
+def _inputs_of_both(model: Model, true_model: Model, inputs: Any) -> Inputs:
+    driven = [each for each in (model, true_model) if isinstance(each, Driven)] or [model]
+    return {name: x for each in driven for name, x in as_inputs(each, inputs).items()}
+
+
 def _simulated(
-    setup: Setup, true_model: StateSpaceModel, window: int, score_cycles: int
+    setup: Setup, true_model: Model, inputs: Inputs, window: int, score_cycles: int
 ) -> tuple[Source, Source, int]:
     check_count("score_cycles", score_cycles)
-    setup.check(true_model.observed_size())
+    setup.check(inputs, first_model(true_model, inputs).observed_size())
     segments = -(-score_cycles // window)
     return (
         Simulated(true_model, window),
@@ -158,18 +169,23 @@ def _simulated(
 
 
 def _recorded(
-    setup: Setup, observations: Any, truth: Any, times: Any, start: float, holdout: float
+    setup: Setup,
+    observations: Observations,
+    inputs: Inputs,
+    truth: Any,
+    times: Any,
+    start: float,
+    holdout: float,
 ) -> tuple[Source, Source, int]:
-    observations = as_observations(observations, setup.model.observed_names)
-    rows = len(observations)
-    setup.check(observations.shape[1])
+    rows, model = len(observations), first_model(setup.model, inputs)
+    setup.check(inputs, observations.shape[1])
     if truth is not None:
-        truth = as_real("truth", by_name("truth", truth, setup.model.names))
-        check_shape("truth", truth.shape, rows, setup.model.state_shape().size)
+        truth = as_real("truth", by_name("truth", truth, model.names))
+        check_shape("truth", truth.shape, rows, model.state_shape().size)
         if not np.isfinite(truth).all():
             raise ValueError("truth must be finite in every row")
     if times is None:
-        check_regular(start, 0, rows, setup.model.interval)
+        check_regular(start, 0, rows, model.interval)
     else:
         times = as_times(from_first_date(times), rows, as_real("start", start))
     series = observations, truth, times
@@ -177,7 +193,7 @@ def _recorded(
     if trained < 1:
         raise ValueError(f"holdout must be a share that leaves rows to train on, got {holdout}")
     training, scoring = (
-        Recorded.cut(series, start, setup.model.interval, scored, _LONGEST_SEGMENT)
+        Recorded.cut(series, start, model.interval, scored, _LONGEST_SEGMENT)
         for scored in (range(trained), range(trained if holdout else 0, rows))
     )
     return training, scoring, len(scoring.starts)

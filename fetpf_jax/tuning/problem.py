@@ -11,10 +11,12 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from ..assimilation import FilterState
 from ..assimilation.batch import Layout
-from ..assimilation.run import scan_cycles
+from ..assimilation.cycle import Row
+from ..assimilation.scan import Options, scan_cycles
 from ..assimilation.setup import Setup, run_keys
 from ..core.ensemble import State
 from ..core.status import StatusCode
+from ..models.driven import Inputs, first_model, row_of
 from ..numerics.draws import subkey
 from .objectives import Objective
 from .parameters import Coordinate, replace_leaves
@@ -39,6 +41,7 @@ class Problem(eqx.Module):
     setup: Setup
     coordinates: dict[str, Coordinate]
     source: Source
+    inputs: Inputs
     objective: Objective
     window: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
@@ -55,9 +58,9 @@ class Problem(eqx.Module):
         def one(shared: tuple, number: Array) -> Run:
             problem, key = shared
             keys = run_keys(key, number)
-            truth = problem.source.begin(keys[0])
+            truth = problem.source.begin(keys[0], problem.inputs)
             # The first segment draws the members; this only gives them their shape.
-            shapes = jax.eval_shape(lambda: problem.setup.start(keys[1], truth))
+            shapes = jax.eval_shape(lambda: problem.setup.start(keys[1], truth, problem.inputs))
             return Run(keys, truth, jax.tree.map(jnp.zeros_like, shapes))
 
         return self.layout.map(one, (self, key), numbers)
@@ -74,9 +77,9 @@ class Problem(eqx.Module):
 def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[Scalar, Outcome]:
     """A run's summed loss. It starts afresh at the start of a series, and after a failure."""
     setup = problem.setup_at(free)
-    truth, segment = problem.source.segment(run.keys[0], run.truth, index)
-    fresh = setup.start(subkey(run.keys[1], index), run.truth)
-    if setup.model.burn_in:  # Derivatives through it would explode.
+    truth, segment = problem.source.segment(run.keys[0], run.truth, index, problem.inputs)
+    fresh = setup.start(subkey(run.keys[1], index), run.truth, problem.inputs)
+    if first_model(setup.model, problem.inputs).burn_in:  # Derivatives through it would explode.
         fresh = jax.lax.stop_gradient(fresh)
     restart = (segment.first == 0) | (run.state.status != 0)
     state = jax.tree.map(lambda new, old: jnp.where(restart, new, old), fresh, run.state)
@@ -84,8 +87,10 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
         state, time=segment.start, origin=segment.origin, cycle=segment.first
     )
 
-    key, series = subkey(run.keys[2], segment.lap), (segment.observations, segment.times)
-    result = scan_cycles(key, setup.filter, setup.model, state, *series, problem.window, True)
+    inputs = row_of(problem.inputs, segment.first + jnp.arange(problem.source.length))
+    rows, options = Row(segment.observations, segment.times, inputs), Options(problem.window, True)
+    key = subkey(run.keys[2], segment.lap)
+    result = scan_cycles(key, setup.filter, setup.model, state, rows, options).result
     losses = problem.objective(result, segment.truth)  # pyright: ignore[reportArgumentType]
     outcome = Outcome(Run(run.keys, truth, result.state), segment.scored.sum(), result.state.status)
     return jnp.sum(jnp.where(segment.scored, losses, 0)), outcome

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from ..assimilation.run import Observations
 from ..core.ensemble import State
-from ..models import StateSpaceModel
 from ..models.clock import Times, tick
+from ..models.driven import Inputs, Model, first_model, row_of
 from ..models.simulation import first_state, simulate_cycles
 from .objectives import Truth
 
@@ -30,20 +30,22 @@ class Segment(NamedTuple):
 class Simulated(eqx.Module):
     """Each run has an endless truth of its own. Cycles before `spinup` are not scored."""
 
-    model: StateSpaceModel
+    model: Model
     length: int = eqx.field(static=True)
     spinup: int = eqx.field(static=True, default=0)
 
-    def begin(self, key: PRNGKeyArray) -> State:
-        return first_state(key, self.model)
+    def begin(self, key: PRNGKeyArray, inputs: Inputs) -> State:
+        return first_state(key, first_model(self.model, inputs))
 
     def segment(
-        self, key: PRNGKeyArray, state: State | None, index: Array
+        self, key: PRNGKeyArray, state: State | None, index: Array, inputs: Inputs
     ) -> tuple[State, Segment]:
         assert state is not None
         cycles = index * self.length + jnp.arange(self.length, dtype=jnp.int32)
-        truth, observations = simulate_cycles(key, self.model, state, cycles, None)
-        start = tick(0.0, cycles[0], self.model.interval)
+        truth, observations = simulate_cycles(
+            key, self.model, state, cycles, None, row_of(inputs, cycles)
+        )
+        start = tick(0.0, cycles[0], first_model(self.model, inputs).interval)
         segment = Segment(
             observations, truth, None, cycles >= self.spinup, start, 0.0, cycles[0], 0
         )
@@ -87,10 +89,12 @@ class Recorded(eqx.Module):
     def length(self) -> int:
         return self.scored.shape[1]
 
-    def begin(self, key: PRNGKeyArray) -> None:
+    def begin(self, key: PRNGKeyArray, inputs: Inputs) -> None:
         return None
 
-    def segment(self, key: PRNGKeyArray, state: State | None, index: Array) -> tuple[None, Segment]:
+    def segment(
+        self, key: PRNGKeyArray, state: State | None, index: Array, inputs: Inputs
+    ) -> tuple[None, Segment]:
         count, length = self.scored.shape
         lap, position = jnp.divmod(index, count)
         arrays = self.observations, self.truth, self.times, self.scored, self.starts

@@ -3,14 +3,17 @@
 import dataclasses
 import functools
 import itertools
+import json
 import typing
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..tables import Dialect
+from ..tables.table import open_netcdf
 from .choices import FilterFlags, ModelFlags, flag, given, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable
-from .models import build_model, parse_value, split_assignment
+from .models import parse_value, split_assignment, undriven_model
 
 
 def grid_axes(grid: list[str], filter: FilterFlags) -> dict[str, list[Any]]:
@@ -43,7 +46,11 @@ def _axis(text: str) -> tuple[str, list[Any]]:
 
 
 def grid_setups(
-    axes: dict[str, list[Any]], model: ModelFlags, filter: FilterFlags, dialect: Dialect
+    axes: dict[str, list[Any]],
+    model: ModelFlags,
+    filter: FilterFlags,
+    dialect: Dialect,
+    output: Path,
 ) -> Callable[..., tuple]:
     """The set-up at a point of the grid. Each filter takes the flags that apply to it."""
     of_filter = axes.keys() & vars(filter).keys()
@@ -61,12 +68,27 @@ def grid_setups(
     used = {name for point in points for name in given(flags_at(point))}
     refuse((of_filter | given(filter).keys()) - used, "to any filter of this sweep")
 
+    assume_climate = _assumes_climate(output)
+
     @functools.cache
     def builder(**arguments: Any) -> Builder:
-        return Builder(build_model(model, **arguments), dialect)
+        system = undriven_model(model, "give fj.sweep its inputs= in Python", **arguments)
+        return Builder(system, dialect, assume_climate=assume_climate)
 
     def setup(**point: Any) -> tuple:
         flags = flags_at({name: point.pop(name) for name in of_filter})
         return builder(**point).setup(flags)
 
     return setup
+
+
+def sweep_notes(model: ModelFlags, filter: FilterFlags, output: Path) -> dict[str, Any]:
+    return {"flags": given(model, filter), "assume_climate": _assumes_climate(output)}
+
+
+def _assumes_climate(path: Path) -> bool:
+    """Whether the sweep in this file began under release 0.1, whose derived targets it keeps."""
+    try:
+        return json.loads(open_netcdf(path).attrs["settings"]).get("assume_climate", True)
+    except (OSError, ValueError, KeyError):
+        return False

@@ -11,8 +11,8 @@ class ModelFlags:
     """Which model.
 
     Args:
-        model: lorenz63, lorenz96, local-level, or FILE.py:NAME for a StateSpaceModel or a function
-            that returns one.
+        model: lorenz63, lorenz96, local-level, or FILE.py:NAME for a model or a function that
+            returns one.
         set: NAME=VALUE, an argument of the model's function, such as rho=30. May be repeated.
     """
 
@@ -73,12 +73,15 @@ class SeriesFlags:
         time: The column of times.
         time_unit: What one unit of the model's time is, when times are dates (default day).
         start: The time of the model's initial distribution (default that of the first row).
+        error: The column of each row's standard deviation, for a Gaussian observation; or one for
+            each observed column, separated by commas.
     """
 
     columns: str | None = None
     time: str | None = None
     time_unit: Literal["second", "minute", "hour", "day", "week", "month", "year"] | None = None
     start: str | None = None
+    error: str | None = None
 
 
 def given(*groups: Any) -> dict[str, Any]:

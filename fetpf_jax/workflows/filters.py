@@ -10,7 +10,8 @@ import numpy as np
 
 from ..assimilation.setup import Setup
 from ..core.covariance import Covariance
-from ..experiments import climatology, forecast_clusters, free_run
+from ..experiments import forecast_clusters
+from ..experiments.derived import derive_target
 from ..filters import (
     ETKF,
     ETPF,
@@ -23,6 +24,7 @@ from ..filters import (
     Localization,
 )
 from ..models import RK4, StateSpaceModel
+from ..models.driven import Inputs, Model, first_model, input_names
 from ..models.systems import Lorenz63
 from ..shrinkage import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS, RBLW, FixedGamma, gaussian, laplace
 from ..storage import load_model, load_target
@@ -51,11 +53,6 @@ _PLAIN = ("inflation", "rejuvenation", "rotate", "bandwidth", "threshold")
 _DERIVED = ("climatology", "clusters", "diagonal")
 
 DEFAULT_RADIUS = 2.0
-_MAX_DENSE = 500  # A derived climatology of a larger state is diagonal.
-
-
-def climate_cycles(size: int) -> int:
-    return min(50_000, max(2**24 // size, 200))
 
 
 def inapplicable(flags: FilterFlags) -> list[str]:
@@ -70,11 +67,18 @@ def inapplicable(flags: FilterFlags) -> list[str]:
 
 @dataclasses.dataclass
 class Builder:
-    """Makes filters for one model, and derives each covariance once."""
+    """Makes filters for one model, and derives each covariance once.
 
-    model: StateSpaceModel
+    Attributes:
+        inputs: Those of the series, for a `Driven` model.
+        assume_climate: Derive targets as for the sweeps that release 0.1 saved.
+    """
+
+    model: Model
     dialect: Dialect
     covariances: dict[str, Covariance] = dataclasses.field(default_factory=dict)
+    inputs: Inputs = dataclasses.field(default_factory=dict)
+    assume_climate: bool = False
 
     def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
         """`members` is the command's default, if it has one."""
@@ -137,7 +141,7 @@ class Builder:
         return self.covariances[name]
 
     def _covariance(self, role: str, name: str) -> Covariance:
-        model = self.model
+        model = first_model(self.model, self.inputs)
         if name not in (*_DERIVED, "identity"):
             if not Path(name).exists():
                 raise ValueError(
@@ -151,25 +155,23 @@ class Builder:
         if name == "identity" or size == 1:  # A target's scale does not matter.
             return np.ones(size)
         # A fixed key makes the target a property of the model, and not of the run's seed.
-        key, cycles = jax.random.key(0), climate_cycles(size)
+        key = jax.random.key(0)
+        inputs = {each: self.inputs[each] for each in input_names(self.model)}
         if name == "clusters":
             _log.info(
                 f"Deriving the {role} from clusters of an ETPF's forecasts; --{role} gives another."
             )
-            return forecast_clusters(key, ETPF(), model)
-        diagonal = name == "diagonal" or size > _MAX_DENSE
-        _log.info(
-            f"Deriving a {'diagonal ' * diagonal}climatology as the {role}, from {cycles:,} cycles "
-            f"of the model; --{role} gives another."
+            return forecast_clusters(key, ETPF(), self.model, inputs=inputs or None)
+        diagonal = name == "diagonal"
+        derived = derive_target(
+            key, self.model, inputs, diagonal, assume_climate=self.assume_climate
         )
-        try:
-            return climatology(
-                free_run(key, model, cycles), 0 if diagonal else None, names=model.names
-            )
-        except ValueError as error:
-            raise ValueError(
-                f"the model's run gives no climatology ({error}); give --{role}"
-            ) from None
+        _log.info(f"Deriving {derived.source} as the {role}; --{role} gives another.")
+        return derived.target
+
+
+def describe_filter(flags: FilterFlags, filter: AbstractFilter, members: int) -> str:
+    return f"{flags.filter or type(filter).__name__.lower()}, {members} members"
 
 
 def _is_the_papers(model: StateSpaceModel) -> bool:

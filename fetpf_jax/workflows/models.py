@@ -5,10 +5,16 @@ import functools
 import importlib.util
 import inspect
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..models import StateSpaceModel, local_level, lorenz63, lorenz96
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..core.labels import listing
+from ..models import GaussianObservation, StateSpaceModel, local_level, lorenz63, lorenz96
+from ..models.driven import Driven, Inputs, Model, input_names, model_at
 from .choices import ModelFlags
 
 _BUILT_IN = {"lorenz63": lorenz63, "lorenz96": lorenz96, "local-level": local_level}
@@ -52,7 +58,7 @@ def _find(name: str) -> Any:
     return getattr(module, attribute)
 
 
-def build_model(flags: ModelFlags, default: str = "lorenz63", **more: Any) -> StateSpaceModel:
+def build_model(flags: ModelFlags, default: str = "lorenz63", **more: Any) -> Model:
     """`more` are arguments beside those of --set."""
     name = flags.model or default
     pairs = (split_assignment("--set", text) for text in flags.set or ())
@@ -64,6 +70,48 @@ def build_model(flags: ModelFlags, default: str = "lorenz63", **more: Any) -> St
             known = ", ".join(accepted) or "none, as it is not a function"
             raise ValueError(f"the model {name} has no argument {key!r}; it has {known}")
     model = found(**arguments) if callable(found) else found
-    if not isinstance(model, StateSpaceModel):
-        raise TypeError(f"--model {name} must give a StateSpaceModel, got {type(model).__name__}")
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"--model {name} must give a StateSpaceModel or Driven, got {type(model).__name__}"
+        )
     return model
+
+
+def undriven_model(flags: ModelFlags, where: str, **more: Any) -> StateSpaceModel:
+    """The model of a command that has no inputs to give it. `where` says how to go on."""
+    model = build_model(flags, **more)
+    if isinstance(model, Driven):
+        raise ValueError(
+            f"the model {flags.model} needs the inputs {listing(model.input_names)}, "
+            f"and this command has none; {where}"
+        )
+    return model
+
+
+class WithErrors(eqx.Module):
+    """Builds a model whose Gaussian observation has each row's standard deviations."""
+
+    model: Model
+    columns: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, inputs: Inputs) -> StateSpaceModel:
+        model = model_at(self.model, inputs)
+        if not isinstance(model.observation, GaussianObservation):
+            kind = type(model.observation).__name__
+            raise ValueError(f"--error needs a GaussianObservation, and this model has a {kind}")
+        errors = jnp.stack([inputs[column] for column in self.columns]).squeeze()
+        covariance = jnp.asarray(model.observation.covariance)
+        if covariance.ndim == 2:  # The correlations stay.
+            ratios = errors / jnp.sqrt(jnp.diag(covariance))
+            covariance = covariance * ratios * ratios[:, None]
+        else:
+            covariance = errors**2
+        return eqx.tree_at(lambda each: each.observation.covariance, model, covariance)
+
+
+def with_errors(model: Model, columns: Sequence[str]) -> Model:
+    """The model as --error makes it."""
+    if not columns:
+        return model
+    names = dict.fromkeys([*input_names(model), *columns])
+    return Driven(WithErrors(model, tuple(columns)), list(names))

@@ -19,6 +19,11 @@ _OUTLIER = 6  # Standard deviations. Chance gives a Gaussian this once in 5e8 dr
 
 
 def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
+    """The scores of the rows that were filtered; those that were forecast are only counted."""
+    ahead = int(dataset["is_forecast"].sum()) if "is_forecast" in dataset else 0
+    if ahead == dataset.sizes["time"]:
+        return {"cycles": 0, "forecast_cycles": ahead}
+    dataset = dataset.isel(time=slice(dataset.sizes["time"] - ahead))
     values = {name: variable.values for name, variable in dataset.items()}
     scores = {
         "log_likelihood": values["log_likelihood"].sum(),
@@ -34,13 +39,16 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
         scores |= {
             "rmse": metrics.rmse(mean, truth),
             "rmse_time_mean": metrics.rmse_time_mean(mean, truth),
-            "crps": values["crps"][known].mean(),
             "spread_error_ratio": metrics.spread_error_ratio(spread, mean, truth),
         }
+        if "crps" in values:
+            scores["crps"] = values["crps"][known].mean()
     counts = {
         "cycles": dataset.sizes["time"],
         "missing": int(np.isnan(values["observation"]).sum()),
     }
+    if ahead:
+        counts["forecast_cycles"] = ahead
     return counts | {name: float(score) for name, score in scores.items()}
 
 

@@ -1,6 +1,6 @@
 """A file of observations to a file of estimates, from the start or from a saved state."""
 
-import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,33 +9,39 @@ import numpy as np
 
 from .. import storage
 from ..assimilation import FilterState
-from ..assimilation.progress import Progress
+from ..assimilation.progress import Counter, Progress
 from ..assimilation.setup import Setup
+from ..assimilation.smoothing import checked_lag
+from ..core.checks import check_count
 from ..core.status import FilterError
 from ..experiments.fingerprint import differences, fingerprint
+from ..models import StateSpaceModel
+from ..models.systems import Select
 from ..numerics.draws import subkeys
 from ..storage.files import check_apart, check_output
 from ..storage.objects import check_json_output, read_document
 from ..storage.results import RESULT_SUFFIXES
 from ..storage.writing import check_storable
-from ..tables import Dialect
+from ..tables import Dialect, Series
 from .choices import FilterFlags, ModelFlags, SeriesFlags, given, named_files, refuse
-from .filters import Builder
-from .models import build_model
+from .filters import Builder, describe_filter
+from .models import with_errors
+from .observed import OpenSeries, open_series, split_forecast
 from .report import Trouble, warn_of_trouble
-from .streaming import filter_series
-from .timing import Clock, read_series, start_clock
+from .streaming import Smoother, Stream
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class FilteredSeries(NamedTuple):
-    """The estimates that were written, how the times were understood, and what was warned of."""
+    """The estimates that were written, what was warned of, and the run's set-up in words."""
 
     dataset: "xr.Dataset"
-    timing: str
     trouble: Trouble
+    model: str
+    filter: str
+    timing: str
 
 
 def assimilate_file(
@@ -45,6 +51,9 @@ def assimilate_file(
     ensemble: Path | None = None,
     save_state: Path | None = None,
     resume: Path | None = None,
+    smooth: bool = False,
+    lag: int | None = None,
+    forecast: int | None = None,
     seed: int | None = None,
     model: ModelFlags = ModelFlags(),
     filter: FilterFlags = FilterFlags(),
@@ -53,58 +62,108 @@ def assimilate_file(
     progress: Progress | None = None,
 ) -> FilteredSeries:
     """`fetpf assimilate`, whose flags these arguments are."""
+    import xarray as xr
+
+    _check_files(output, save_state, resume, [observations, ensemble, *named_files(model, filter)])
+    if lag is not None and not smooth:
+        refuse(["lag"], "without --smooth")
+    if forecast is not None:
+        check_count("--forecast", forecast)
+    saved = None if resume is None else _read_saved(resume)
+    notes = None if saved is None else saved["notes"]
+    observed = open_series(observations, model, series, dialect, notes)
+    check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
+
+    # A chaotic run would give another climatology on another machine, so a state keeps its own.
+    derived: dict[str, Any] = {
+        name: np.array(x) for name, x in (notes or {}).get("derived", {}).items()
+    }
+    builder = Builder(observed.model, dialect, derived, observed.inputs)
+    setup = builder.setup(filter, members=100)
+    setup = setup._replace(model=with_errors(setup.model, observed.errors))
+    digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
+    if saved is None:
+        seed = seed or 0
+        state = _first_state(setup, observed, seed, ensemble, dialect)
+    else:
+        refuse(
+            [name for name, x in {"ensemble": ensemble, "start": series.start}.items() if x],
+            "with --resume",
+        )
+        seed, state = _resumed(saved, digests, seed, series)
+    if filter.members not in (None, len(state.ensemble)):
+        raise ValueError(
+            f"--members is {filter.members}, but {resume or ensemble} has {len(state.ensemble)}"
+        )
+
+    clock, interval = observed.clock, observed.first.interval
+    past, future = (
+        split_forecast(observations, observed, forecast) if forecast else (observed.series, None)
+    )
+    if (
+        resume is not None
+        and clock.times(observed.series, interval, int(state.cycle))[0] <= state.time
+    ):
+        raise ValueError(
+            f"{observations}, row {observed.series.lines[0]}: its time is not after that of "
+            f"{resume}; give only the new rows"
+        )
+    lag = checked_lag(lag, len(past.values), state) if smooth else 0
+    smoother = None if lag == 0 else Smoother(setup.filter, lag)
+
+    notes = {"seed": seed, "clock": vars(clock), "fit": observed.fit}
+    settings = {"observations": observations.name, "flags": given(model, filter), **notes}
+    settings["observed_names"] = _directly_observed(observed.first)
+    counter = Counter(len(past.values) + (len(future.values) if future else 0), progress)
+    stream = Stream(_keys(seed)[1], setup.filter, setup.model, state, settings, counter.add)
+
+    def run(rows: Series, smoother: Smoother | None) -> list["xr.Dataset"]:
+        times = clock.times(rows, interval, int(stream.state.cycle))
+        try:
+            return [stream.run(rows, times, smoother)] if len(times) else []
+        except FilterError as error:
+            raise FilterError(f"{observations}, {error}") from None
+
+    parts, state = run(past, smoother), stream.state
+    if future is not None:
+        parts = _with_forecast(parts, run(future, None)[0])
+    dataset = xr.concat(parts, "time")
+    storage.save_result(output, dataset)
+    if save_state is not None:
+        notes |= {"fingerprint": digests, "derived": builder.derived()}
+        storage.save_state(save_state, state, notes)
+    trouble = warn_of_trouble(dataset, [*past.lines, *(future.lines if future else ())])
+    used = describe_filter(filter, setup.filter, len(state.ensemble))
+    return FilteredSeries(
+        dataset, trouble, observed.describe_model(model), used, clock.describe(interval)
+    )
+
+
+def _check_files(output: Path, save_state: Path | None, resume: Path | None, inputs: list) -> None:
     check_output(output, RESULT_SUFFIXES)
-    inputs = [observations, ensemble, *named_files(model, filter)]
     check_apart([output, save_state], inputs)
     check_apart([output], [resume])  # Only a new state may replace the one that is resumed.
     if save_state is not None:
         check_json_output(save_state)
 
-    saved = None if resume is None else _read_saved(resume)
-    # A chaotic run would give another climatology on another machine, so a state keeps its own.
-    stored = saved["notes"]["derived"] if saved else {}
-    derived: dict[str, Any] = {name: np.array(x) for name, x in stored.items()}
-    builder = Builder(build_model(model, "local-level"), dialect, derived)
-    data = read_series(observations, series, builder.model, dialect)
-    check_storable(output, [*data.names, *(builder.model.names or ())], as_labels=True)
-    setup = builder.setup(filter, members=100)
-    digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
-    if saved is None:
-        seed, clock = seed or 0, start_clock(data, series, dialect)
-        state = _first_state(setup, seed, ensemble, dialect, len(data.names))
-        dates = {"epoch": clock.origin, "time_unit": clock.unit}
-        state = dataclasses.replace(state, time=clock.start, origin=clock.start, **dates)
-    else:
-        refuse(["ensemble"] * bool(ensemble) + ["start"] * bool(series.start), "with --resume")
-        seed, clock, state = _resumed(saved, digests, seed, series)
-    if filter.members not in (None, len(state.ensemble)):
-        raise ValueError(
-            f"--members is {filter.members}, but {resume or ensemble} has {len(state.ensemble)}"
-        )
-    times = clock.times(data, setup.model.interval, int(state.cycle))
-    if resume is not None and times[0] <= state.time:
-        raise ValueError(
-            f"{observations}, row {data.lines[0]}: its time is not after that of {resume}; "
-            "give only the new rows"
-        )
 
-    notes = {"seed": seed, "clock": vars(clock)}
-    settings = {"observations": observations.name, "flags": given(model, filter), **notes}
-    settings |= {"observed_names": setup.model.observed_names}
-    key = _keys(seed)[1]
-    try:
-        dataset, state = filter_series(key, *setup[:2], state, data, times, settings, progress)
-    except FilterError as error:
-        raise FilterError(f"{observations}, {error}") from None
-    storage.save_result(output, dataset)
-    if save_state is not None:
-        storage.save_state(
-            save_state, state, notes | {"fingerprint": digests, "derived": builder.derived()}
-        )
+def _directly_observed(model: StateSpaceModel) -> Sequence[str] | None:
+    """For a plot: the name of the component that each observed column is, or else its own."""
+    operator = getattr(model.observation, "operator", None)
+    if isinstance(operator, Select) and model.names is not None:
+        return [model.names[index] for index in operator.indices]
+    return model.observed_names
 
-    return FilteredSeries(
-        dataset, clock.describe(setup.model.interval), warn_of_trouble(dataset, data.lines)
-    )
+
+def _with_forecast(past: list["xr.Dataset"], future: "xr.Dataset") -> list["xr.Dataset"]:
+    """Both parts with the same variables, and a flag that tells them apart."""
+    if past and "filtered_mean" in past[0]:
+        future = future.assign(filtered_mean=future["mean"], filtered_spread=future["spread"])
+        future = future[list(past[0])]
+    return [
+        part.assign(is_forecast=("time", np.full(part.sizes["time"], part is future, np.int8)))
+        for part in (*past, future)
+    ]
 
 
 def _keys(seed: int) -> jax.Array:
@@ -113,12 +172,15 @@ def _keys(seed: int) -> jax.Array:
 
 
 def _first_state(
-    setup: Setup, seed: int, path: Path | None, dialect: Dialect, seen: int
+    setup: Setup, observed: OpenSeries, seed: int, path: Path | None, dialect: Dialect
 ) -> FilterState:
     if path is None:
-        setup.check(seen)
-        return setup.start(_keys(seed)[0], truth=None)
-    return FilterState(storage.read_states(path, setup.model.names, dialect=dialect))
+        setup.check(observed.inputs, len(observed.series.names))
+        members = setup.start(_keys(seed)[0], None, observed.inputs).ensemble
+    else:
+        members = storage.read_states(path, observed.first.names, dialect=dialect)
+    clock = observed.clock
+    return FilterState(members, time=clock.start, epoch=clock.origin, time_unit=clock.unit)
 
 
 def _read_saved(path: Path) -> dict[str, Any]:
@@ -130,14 +192,15 @@ def _read_saved(path: Path) -> dict[str, Any]:
 
 def _resumed(
     document: dict[str, Any], digests: dict[str, str], seed: int | None, series: SeriesFlags
-) -> tuple[int, Clock, FilterState]:
+) -> tuple[int, FilterState]:
     notes = document["notes"]
-    clock = Clock(**notes["clock"])
     changed = differences(notes["fingerprint"], digests)
-    changed += ["seed"] * (seed not in (None, notes["seed"]))
-    changed += ["time unit"] * (series.time_unit not in (None, clock.unit))
+    if seed not in (None, notes["seed"]):
+        changed.append("seed")
+    if series.time_unit not in (None, notes["clock"]["unit"]):
+        changed.append("time unit")
     if changed:
         raise ValueError(
             f"the run was saved with other settings ({', '.join(changed[:5])}); give the same flags"
         )
-    return notes["seed"], clock, document["state"]
+    return notes["seed"], document["state"]

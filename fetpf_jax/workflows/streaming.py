@@ -1,20 +1,32 @@
 """A long series through a filter, a block of rows at a time, straight into a dataset."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..assimilation import FilterState, assimilate
+from ..assimilation import FilterState, Result
+from ..assimilation.backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
+from ..assimilation.cycle import Cycle, Row
 from ..assimilation.diagnosis import explain
-from ..assimilation.progress import Counter, Progress
+from ..assimilation.predictions import draw_count
+from ..assimilation.run import checked_run
+from ..assimilation.scan import Options, Scanned, scan_cycles
+from ..assimilation.state import undated
+from ..core.angles import shortest
+from ..core.ensemble import State
+from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
+from ..filters.localization import Neighbourhoods
 from ..models import StateSpaceModel
-from ..storage.results import to_xarray
-from ..tables.series import Series
+from ..models.driven import Model, first_model
+from ..storage import to_xarray
+from ..tables import Series
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,55 +34,157 @@ if TYPE_CHECKING:
 _BLOCK_ROWS, _BLOCK_NUMBERS = 512, 2**20
 
 
-def filter_series(
-    key: PRNGKeyArray,
-    filter: AbstractFilter,
-    model: StateSpaceModel,
-    state: FilterState,
-    series: Series,
-    times: np.ndarray,
-    settings: dict[str, Any],
-    progress: Progress | None = None,
-) -> tuple["xr.Dataset", FilterState]:
-    """The estimates, and the state after the last row. Ensembles are held for one block only.
+class Smoother:
+    """Takes the links of a run a block at a time. With a lag it keeps no more of them than that."""
 
-    Every block is padded to one length. So one program serves a series however it is split, and a
-    run that goes on from a saved state repeats the long run's numbers exactly.
+    def __init__(self, filter: AbstractFilter, lag: int | None) -> None:
+        self.around, self._lag = filter.neighbourhoods(), lag
+        self._window: Link | None = None
+        self._parts: list[Link | Smoothed] = []
+
+    def add(self, links: Link) -> None:
+        if self._lag is None:
+            self._parts.append(links)
+            return
+        if self._window is None:
+            self._window = empty_window(jax.tree.map(lambda x: x[0], links), self._lag)
+        self._window, slid = _slide_along(self._window, links)
+        self._parts.append(jax.device_get(slid))
+
+    def estimates(self) -> Smoothed:
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
+        if self._window is not None:
+            return jax.device_get(jax.jit(joined)(whole, self._window))
+        return jax.tree.map(lambda x: np.asarray(x)[1:], jax.jit(look_back)(whole))
+
+
+@jax.jit
+def _slide_along(window: Link, links: Link) -> tuple[Link, Smoothed]:
+    return jax.lax.scan(slide, window, links)
+
+
+@dataclasses.dataclass
+class Stream:
+    """A run that goes on from series to series.
+
+    Attributes:
+        state: Where it stands.
+        settings: Stored with the estimates.
+        advance: Hears of the rows that are done.
     """
-    import xarray as xr
 
-    count = len(times)
-    length = min(max(_BLOCK_NUMBERS // state.ensemble.size, 2), _BLOCK_ROWS)
-    labels = times if series.times is None else series.times
-    counter = Counter(count, progress)
-    parts: list[xr.Dataset] = []
-    for first in range(0, count, length):
-        rows = first + np.arange(length)
-        kept, real = np.minimum(rows, count - 1), min(length, count - first)
-        observations = np.where((rows == kept)[:, None], series.values[kept], np.nan)
-        padded = times[kept] + (rows - kept) * model.interval
-        result = assimilate(
-            key, filter, model, state, observations, times=padded, throw=False, keep_ensembles=True
+    key: PRNGKeyArray
+    filter: AbstractFilter
+    model: Model
+    state: FilterState
+    settings: dict[str, Any]
+    advance: Callable[[int], None]
+
+    def run(
+        self, series: Series, times: np.ndarray, smoother: Smoother | None = None
+    ) -> "xr.Dataset":
+        """The estimates of these rows. Ensembles are held for one block only.
+
+        Every block is padded to one length. So one program serves a series however it is split, and
+        a run that goes on from a saved state repeats the long run's numbers exactly.
+        """
+        import xarray as xr
+
+        members, seen = len(self.state.ensemble), len(series.names)
+        numbers = self.state.ensemble.size + draw_count(members, seen) * seen
+        length = min(max(_BLOCK_NUMBERS // numbers, 2), _BLOCK_ROWS)
+        blocks = (slice(first, first + length) for first in range(0, len(times), length))
+        parts = [self._block(series.rows(rows), times[rows], length, smoother) for rows in blocks]
+        dataset = xr.concat(parts, "time")
+        if smoother is None:
+            return dataset
+        space = first_model(self.model, series.inputs).space  # pyright: ignore[reportArgumentType]
+        return _with_smoothed(dataset, smoother.estimates(), space)
+
+    def _block(
+        self, series: Series, times: np.ndarray, length: int, smoother: Smoother | None
+    ) -> "xr.Dataset":
+        real, rows = len(times), np.arange(length)
+        kept = np.minimum(rows, real - 1)
+        first = first_model(self.model, series.inputs)  # pyright: ignore[reportArgumentType]
+        observations = np.where((rows < real)[:, None], series.values[kept], np.nan)
+        padded = times[kept] + (rows - kept) * first.interval
+        inputs = {name: column[kept] for name, column in series.inputs.items()} or None
+        state, given = checked_run(
+            self.filter, self.model, self.state, observations, padded, inputs
         )
-        if failed := np.flatnonzero(result.status[:real]).tolist():
-            status, y = Status(int(result.status[failed[0]])), observations[failed[0]]
-            cause = explain(status, filter, model, result.last_forecast, y)
-            raise FilterError(f"row {series.lines[first + failed[0]]}: {cause}")
-        part = to_xarray(
+
+        options = Options(
+            keep_ensembles=True, keep_predictions=_can_predict(first, state.ensemble[0])
+        )
+        around = None if smoother is None else smoother.around
+        run = self.key, self.filter, self.model, undated(state), given, options
+        result, _, links = _scan_block(*run, smoother is not None, around)
+        if np.any(result.status[:real]):
+            row, cause = explain(result, self.filter, self.model, given)
+            raise FilterError(f"row {series.lines[row]}: {cause}")
+        if smoother is not None:
+            smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
+        self._stand_at(result, real)
+
+        return to_xarray(
             result,
-            names=model.names,
+            names=first.names,
             observed_names=series.names,
-            times=labels[kept],
+            times=(times if series.times is None else series.times)[kept],
             observations=observations,
             truth=None if series.truth is None else series.truth[kept],
-            settings=settings,
-        )
-        parts.append(part.isel(time=slice(real)))
-        last = jax.tree.map(
-            lambda x, row=real - 1: np.asarray(x)[row],
-            (result.ensembles, result.weights, result.time, result.status),
-        )
-        changes = dict(zip(("ensemble", "weights", "time", "status"), last, strict=True))
-        state = dataclasses.replace(state, **changes, cycle=int(state.cycle) + real)
-        counter.add(real)
-    return xr.concat(parts, "time"), state
+            settings=self.settings,
+        ).isel(time=slice(real))
+
+    def _stand_at(self, result: Result, rows: int) -> None:
+        """Take the state after so many rows. The padding's empty rows left the memory as it was."""
+        stacks = {"ensemble": result.ensembles, "weights": result.weights, "time": result.time}
+        last = jax.tree.map(lambda x: np.asarray(x)[rows - 1], stacks)
+        cycle, memory = int(self.state.cycle) + rows, result.state.memory
+        self.state = dataclasses.replace(self.state, **last, cycle=cycle, memory=memory)
+        self.advance(rows)
+
+
+def _can_predict(model: StateSpaceModel, state: State) -> bool:
+    try:
+        return model.observed_size(state) > 0
+    except TypeError:  # The observation model has no `sample`, or none that JAX can trace.
+        return False
+
+
+@eqx.filter_jit
+def _scan_block(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: Model,
+    state: FilterState,
+    rows: Row,
+    options: Options,
+    smoothing: bool,
+    around: Neighbourhoods | None,
+) -> Scanned:
+    def record(_: None, cycle: Cycle) -> tuple[None, Link | None]:
+        return None, link_of(cycle, around) if smoothing else None
+
+    return scan_cycles(key, filter, model, state, rows, options, record)
+
+
+def _with_smoothed(dataset: "xr.Dataset", smoothed: Smoothed, space: Space) -> "xr.Dataset":
+    """The filter's quantiles are moved and scaled. Its CRPS and ranks no longer apply."""
+    if not np.isfinite(smoothed.mean + smoothed.spread).all():
+        raise FilterError(f"smoothing: {Status.NON_FINITE_ANALYSIS.message}")
+    centre, spread = dataset["mean"], dataset["spread"]
+    scale = np.divide(
+        smoothed.spread, spread.values, out=np.zeros(spread.shape), where=spread.values > 0
+    )
+    levels_first = np.moveaxis(dataset["quantiles"].values, -1, 0)
+    moved = smoothed.mean + scale * shortest(levels_first - centre.values, space.lengths)
+    quantiles = space.wrap(np.clip(moved, *space.walls(moved)))  # pyright: ignore[reportArgumentType]
+    return dataset.drop_vars(["crps", "ranks"], errors="ignore").assign(
+        mean=centre.copy(data=smoothed.mean),
+        spread=spread.copy(data=smoothed.spread),
+        quantiles=dataset["quantiles"].copy(data=np.moveaxis(np.asarray(quantiles), 0, -1)),
+        filtered_mean=centre,
+        filtered_spread=spread,
+    )

@@ -29,6 +29,7 @@ def sweep(
     cycles: int = 10_000,
     spinup: int = 1_000,
     seed: int = 0,
+    inputs: Any = None,
     path: PathLike | None = None,
     batch: int | None = None,
     notes: Mapping[str, Any] | None = None,
@@ -42,6 +43,7 @@ def sweep(
     Args:
         setup: Takes a value of each axis by name, and returns `(filter, model, members)`.
         grid: The numbers or strings along each axis.
+        inputs: Those of `Driven` models, with a row per cycle.
         path: A NetCDF file, rewritten after every chunk. If it exists, the sweep resumes from it.
         batch: The most runs that a device takes at once, which bounds memory.
         notes: Stored with the settings, as JSON.
@@ -51,7 +53,7 @@ def sweep(
         The fields of `Scores` over the axes and `run`, and `failed_runs` over the axes. A failed
         run scores NaN, which xarray's `mean` skips unless given `skipna=False`.
     """
-    points = Grid(setup, grid, runs, cycles, spinup, seed)
+    points = Grid(setup, grid, runs, cycles, spinup, seed, inputs)
     precision = jax.dtypes.canonicalize_dtype(float).name
     settings = {"runs": runs, "cycles": cycles, "spinup": spinup, "seed": seed}
     settings |= {"precision": precision, "grid": points.axes}

@@ -7,15 +7,17 @@ from pathlib import Path
 import jax
 
 from .. import experiments
+from ..core.angles import unwrap
 from ..core.covariance import Covariance
+from ..experiments.derived import climate_cycles
 from ..storage import save_target
 from ..storage.files import check_apart
 from ..storage.objects import check_json_output
 from ..storage.states import read_named_states
 from ..tables import Dialect
 from .choices import FilterFlags, ModelFlags, given, named_files, refuse
-from .filters import Builder, climate_cycles
-from .models import build_model
+from .filters import Builder
+from .models import build_model, undriven_model
 
 
 def make_target(
@@ -47,12 +49,17 @@ def make_target(
         )
         target = experiments.climatology(rows, rank, names=names)
     else:
-        system, key = build_model(model), jax.random.key(seed)
+        system, key = (
+            undriven_model(model, "give a file of states, such as one of fetpf simulate"),
+            jax.random.key(seed),
+        )
         names = system.names
         if clusters is None:
             cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
             target = experiments.climatology(
-                experiments.free_run(key, system, cycles), rank, names=names
+                unwrap(experiments.free_run(key, system, cycles), system.space.lengths),
+                rank,
+                names=names,
             )
         else:
             flags = dataclasses.replace(filter, filter=filter.filter or "etpf")

@@ -1,14 +1,11 @@
-"""From flags and a file to observations on the model's clock."""
+"""A file's times on the model's clock."""
 
-import csv
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
-from ..core.dates import TimeUnit
-from ..models import StateSpaceModel
-from ..tables import Dialect, Series, read_observations
+from ..core.dates import Calendar, TimeUnit
+from ..tables import Dialect, Series
 from ..tables.cells import parse_dates, parse_numbers
 from .choices import SeriesFlags, refuse
 
@@ -54,24 +51,6 @@ def _kind(series: Series) -> str:
     return "dates" if series.times.dtype.kind == "M" else "numbers"
 
 
-def read_series(path: Path, flags: SeriesFlags, model: StateSpaceModel, dialect: Dialect) -> Series:
-    columns = None if flags.columns is None else next(csv.reader([flags.columns]))
-    names = {"expected": model.observed_names, "state_names": model.names}
-    if model.names is None:
-        names["state_names"] = [f"x{index}" for index in range(model.state_shape().size)]
-    series = read_observations(path, columns, time=flags.time, dialect=dialect, **names)
-    try:
-        wanted = model.observed_size()
-    except TypeError:  # A likelihood that cannot be sampled does not tell its size.
-        wanted = len(model.observed_names or series.names)
-    if len(series.names) != wanted:
-        raise ValueError(
-            f"the model observes {wanted} of a row's values, but {path} gives {len(series.names)} "
-            f"({', '.join(series.names[:12])}); choose with --columns and --time, or give --model"
-        )
-    return series
-
-
 def start_clock(series: Series, flags: SeriesFlags, dialect: Dialect) -> Clock:
     kind = _kind(series)
     if kind != "dates":
@@ -90,3 +69,21 @@ def start_clock(series: Series, flags: SeriesFlags, dialect: Dialect) -> Clock:
     if kind == "dates":
         return Clock(kind, origin=str(start), unit=flags.time_unit or "day")
     return Clock(kind, float(start))
+
+
+def later_times(times: np.ndarray, count: int, clock: Clock, interval: float) -> np.ndarray:
+    """Times that go on from a file's at its usual step, which may be one of calendar months."""
+    steps = np.arange(1, count + 1)
+    if times.dtype.kind != "M":
+        return times[-1] + steps * (np.median(np.diff(times)) if len(times) > 1 else interval)
+    if len(times) == 1:
+        calendar = Calendar(str(times[0]), clock.unit)
+        return calendar.dates(steps * interval)
+    # A series of months keeps its distance from their starts, or else from their ends.
+    for shift in (0, 1):
+        months = times.astype("datetime64[M]") + np.timedelta64(shift, "M")
+        offsets = times - months
+        if (offsets == offsets[0]).all():
+            step = np.timedelta64(int(np.median(np.diff(months).astype(int))), "M")
+            return months[-1] + steps * step + offsets[0]
+    return times[-1] + steps * np.sort(np.diff(times))[(len(times) - 2) // 2]

@@ -11,8 +11,8 @@ from .. import plots, tuning
 from ..assimilation.progress import Progress
 from ..assimilation.setup import Setup
 from ..core.checks import check_count, check_positive
-from ..experiments import free_run
-from ..models import StateSpaceModel
+from ..experiments.climate import run_freely
+from ..models.driven import Inputs
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
 from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage
 from ..storage import save_filter
@@ -23,8 +23,8 @@ from ..tuning.fit import default_optimiser
 from ..tuning.parameters import named_leaves
 from .choices import FilterFlags, ModelFlags, SeriesFlags, given, named_files, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable
-from .models import build_model
-from .timing import read_series, start_clock
+from .models import undriven_model, with_errors
+from .observed import OpenSeries, open_series
 
 
 def tune_to_file(
@@ -58,18 +58,31 @@ def tune_to_file(
         check_positive("--learning-rate", learning_rate)
         optimiser = default_optimiser(steps, learning_rate)
 
-    system = build_model(model, "lorenz63" if observations is None else "local-level")
     if observations is None:
-        refuse([*given(series), *["holdout"] * bool(holdout)], "without a file of observations")
-    data = {} if observations is None else _series(observations, series, system, dialect)
+        refuse(
+            [*given(series), *(["holdout"] if holdout else [])], "without a file of observations"
+        )
+        system = undriven_model(model, "give a file of observations with those columns")
+        data, inputs, errors = {}, {}, []
+    else:
+        observed = open_series(observations, model, series, dialect)
+        system, data, inputs, errors = (
+            observed.model,
+            _series(observed),
+            observed.inputs,
+            observed.errors,
+        )
     names = [name.strip().replace("-", "_") for name in parameters.split(",")] if parameters else []
-    setup = Builder(system, dialect).setup(_with_room(filter, names), 100 if data else None)
+    builder = Builder(system, dialect, inputs=inputs)
+    setup = builder.setup(_with_room(filter, names), 100 if data else None)
     key = jax.random.key(seed)
-    setup, names = _tunable(key, setup, names, learn, skewed)
+    setup, names = _tunable(key, setup, inputs, names, learn, skewed)
 
     tuned = tuning.tune(
         key,
-        *setup,
+        setup.filter,
+        with_errors(setup.model, errors),
+        setup.members,
         names,
         objective=objective and objective.replace("-", "_"),
         optimiser=optimiser,
@@ -80,24 +93,25 @@ def tune_to_file(
         progress=progress,
         **data,
     )
+    # The values belong to the model itself, with or without the wrapping of --error.
+    wrapped = "model.build.model." if errors else "model."
+    values = {path.replace(wrapped, "model.", 1): x for path, x in tuned.values.items()}
     # Values of the model that an earlier tuning set are saved again with the new ones.
     before, after = (named_leaves({"model": each}) for each in (system, setup.model))
     earlier = {path: x for path, x in after.items() if not np.array_equal(x, before[path])}
-    save_filter(output, dataclasses.replace(tuned, values=earlier | tuned.values))
+    save_filter(output, dataclasses.replace(tuned, values=earlier | values))
     save_figure(plot, plots.plot(tuned))
     return tuned
 
 
-def _series(
-    path: Path, flags: SeriesFlags, model: StateSpaceModel, dialect: Dialect
-) -> dict[str, Any]:
-    found = read_series(path, flags, model, dialect)
-    clock = start_clock(found, flags, dialect)
-    times = clock.times(found, model.interval)
+def _series(observed: OpenSeries) -> dict[str, Any]:
+    """The arguments of `tune` that describe a series."""
+    series, clock = observed.series, observed.clock
     return {
-        "observations": found.values,
-        "times": times,
-        "truth": found.truth,
+        "observations": series.values,
+        "times": clock.times(series, observed.first.interval),
+        "inputs": series.inputs or None,
+        "truth": series.truth,
         "start": clock.start,
     }
 
@@ -110,7 +124,7 @@ def _with_room(flags: FilterFlags, names: list[str]) -> FilterFlags:
 
 
 def _tunable(
-    key: jax.Array, setup: Setup, names: list[str], learn: bool, skewed: bool
+    key: jax.Array, setup: Setup, inputs: Inputs, names: list[str], learn: bool, skewed: bool
 ) -> tuple[Setup, list[str]]:
     """The set-up with an estimator that has the leaves to tune, and their names."""
     filter, estimator = setup.filter, getattr(setup.filter, "shrinkage", None)
@@ -121,7 +135,9 @@ def _tunable(
     if skewed and isinstance(estimator, LearnedShrinkage) and not estimator.skewed:
         refuse(["skewed"], "to a saved network that was made without it")
     if learn and not isinstance(estimator, LearnedShrinkage):
-        network = LearnedShrinkage.create(key, free_run(key, setup.model, 2000), skewed=skewed)
+        network = LearnedShrinkage.create(
+            key, run_freely(key, setup.model, 2000, inputs), skewed=skewed
+        )
         filter = dataclasses.replace(filter, shrinkage=network)
     elif "gamma" in names and isinstance(estimator, RBLW):
         filter = dataclasses.replace(filter, shrinkage=FixedGamma(0.5, estimator.rule))

@@ -6,36 +6,69 @@ import jax
 import numpy as np
 
 from .. import models
+from ..core.checks import check_count
 from ..core.labels import component_names
 from ..core.status import FilterError, Status
+from ..models.driven import as_inputs, first_model, input_names
 from ..storage.files import check_apart, check_output, header
 from ..storage.writing import TABLE_SUFFIXES, check_storable, write_table
+from ..tables import Dialect, read_observations
 from ..tables.series import TRUTH_PREFIX
-from .choices import ModelFlags, given, named_files
-from .models import build_model
+from .choices import ModelFlags, given, named_files, refuse
+from .models import build_model, undriven_model
 
 
 def simulate_to_file(
-    output: Path, cycles: int = 1000, seed: int = 0, model: ModelFlags = ModelFlags()
-) -> None:
-    """`fetpf simulate`, whose flags these arguments are."""
+    output: Path,
+    cycles: int | None = None,
+    seed: int = 0,
+    model: ModelFlags = ModelFlags(),
+    inputs: Path | None = None,
+    dialect: Dialect = Dialect(),
+) -> int:
+    """`fetpf simulate`, whose flags these arguments are. Returns the number of rows written."""
     check_output(output, TABLE_SUFFIXES)
-    check_apart([output], named_files(model))
-    system = build_model(model)
-    names = component_names(system.observed_names, "y", system.observed_size())
-    names += [
-        TRUTH_PREFIX + name
-        for name in component_names(system.names, "x", system.state_shape().size)
-    ]
-    if len({"time", "metadata", *names}) < len(names) + 2:
-        raise ValueError("the model's observed_names must differ from time, metadata and true_NAME")
-    check_storable(output, names)
-    times = np.round(np.arange(max(cycles, 0)) * system.interval, 12)
-    twin = jax.device_get(
-        models.simulate(jax.random.key(seed), system, cycles, times=times if cycles > 0 else None)
+    check_apart([output], [inputs, *named_files(model)])
+    if cycles is not None:
+        check_count("cycles", cycles)
+    columns, labels, times = {}, None, None
+    if inputs is None:
+        system = undriven_model(model, "give a table of them with --inputs")
+    else:
+        system = build_model(model)
+        if not input_names(system):
+            refuse(["inputs"], "to a model without inputs")
+        series = read_observations(inputs, input_names(system), dialect=dialect).rows(slice(cycles))
+        for row, column in np.argwhere(np.isnan(series.values))[:1]:
+            name = series.names[column]
+            raise ValueError(
+                f"{inputs}, row {series.lines[row]}: the input {name!r} is missing; fill it in"
+            )
+        columns, cycles = (
+            dict(zip(input_names(system), series.values.T, strict=True)),
+            cycles or len(series.values),
+        )
+        if series.times is not None:
+            labels, times = series.times, series.elapsed() - series.elapsed()[0]
+    cycles = cycles or 1000
+    first = first_model(system, as_inputs(system, columns or None, cycles))
+    if times is None:
+        labels = times = np.round(np.arange(cycles) * first.interval, 12)
+
+    names = component_names(first.observed_names, "y", first.observed_size())
+    names += [TRUTH_PREFIX + x for x in component_names(first.names, "x", first.state_shape().size)]
+    if len({"time", "metadata", *names, *columns}) < len(names) + len(columns) + 2:
+        raise ValueError(
+            "the model's observed_names must differ from time, metadata, true_NAME and its inputs"
+        )
+    check_storable(output, [*names, *columns])
+
+    twin = models.simulate(
+        jax.random.key(seed), system, cycles, times=times, inputs=columns or None
     )
     if not np.isfinite(twin.states).all():
         raise FilterError(Status.NON_FINITE_TRUTH.message)
-    columns = dict(zip(names, np.hstack([twin.observations, twin.states]).T, strict=True))
+    columns |= dict(zip(names, np.hstack([twin.observations, twin.states]).T, strict=True))
     metadata = header("twin") | {"settings": {"seed": seed, "flags": given(model)}}
-    write_table(output, {"time": times} | columns, metadata)
+    write_table(output, {"time": np.asarray(labels)} | columns, metadata)
+    return cycles

@@ -136,11 +136,11 @@ def test_bent_draws_follow_the_gamma_or_beta_distribution(bounds, distribution):
 @given(seed=st.integers(0, 2**31))
 def test_the_mean_is_kept_and_far_bounds_change_nothing(keep, dtype, seed):
     rng = np.random.default_rng(seed)
-    centre, noise = rng.random(4) ** 4 * [1, -1, 1, 1], rng.normal(size=(9, 4))
+    centre, noise = rng.random(4) ** 4 * [1, -1, seed % 3 > 0, 1], rng.normal(size=(9, 4))
     members = (centre + 10 ** rng.uniform(-3, 1) * (noise - noise.mean(axis=0))).astype(dtype)
     space = Space(as_bounds(([0, None, 0, -1e9], [None, 0, 1, None])))
     inside = keep(space, members)
-    assert not space.outside(inside).any()
+    assert np.isfinite(inside).all() and not space.outside(inside).any()
     np.testing.assert_allclose(inside.mean(axis=0), centre, atol=100 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(inside[:, 3], members[:, 3])
 
@@ -173,7 +173,7 @@ def test_derivatives(name):
         ({"bounds": 0}, "a pair"),
         ({"bounds": (1, 0)}, "lower < upper"),
         ({"bounds": ([0, 0, 0], None)}, "bounds must have one value, or 2"),
-        ({"bounds": ([0, 0.5], None), "names": ["a", "b"]}, "member 0 of the ensemble has b = 0"),
+        ({"bounds": ([0, 0.5], None), "names": ["a", "b"]}, "row 0 of the ensemble has b = 0"),
         ({"periods": -1}, "none negative"),
         ({"periods": 360, "bounds": (0, 90)}, "a whole period apart"),
     ],

@@ -1,0 +1,137 @@
+"""Forecasts past the last observation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .. import metrics
+from ..core.checks import check_count
+from ..core.ensemble import Ensemble, Weights
+from ..core.fields import Domain, check_domain, with_private
+from ..core.labels import by_name
+from ..filters import AbstractFilter, AnalysisInfo
+from ..models.driven import Model, as_inputs, first_model
+from ..models.observations import AbstractObservation, Observed
+from .predictions import can_sample
+from .run import assimilate
+from .scan import Result
+from .state import FilterState
+
+PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class Forecast(eqx.Module):
+    """The distribution of future states and observations, with cycles along the first axis.
+
+    Attributes:
+        time: That of each cycle.
+        mean, spread: The mean and the standard deviation of each component of the state.
+        probabilities: The levels of the quantiles.
+        quantiles: Those of each component of the state.
+        observed_mean, observed_quantiles: Those of what would be observed, with its error. They are
+            None if the observation model has no `sample`.
+        ensembles, weights: The members, and their weights unless equal.
+        status: That of each cycle; 0 is success.
+        state: The state after the last cycle.
+    """
+
+    time: Float[Array, " cycles"]
+    mean: Float[Array, "cycles state"]
+    spread: Float[Array, "cycles state"]
+    probabilities: Float[Array, " levels"]
+    quantiles: Float[Array, "cycles state levels"]
+    observed_mean: Float[Array, "cycles observed"] | None
+    observed_quantiles: Float[Array, "cycles observed levels"] | None
+    ensembles: Float[Array, "cycles members state"]
+    weights: Float[Array, "cycles members"] | None
+    status: Int[Array, " cycles"]
+    state: FilterState
+
+
+class _NoAnalysis(AbstractFilter):
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        return forecast, AnalysisInfo(jnp.zeros((), y.dtype), len(forecast), weights=weights)
+
+
+def forecast(
+    key: PRNGKeyArray,
+    model: Model,
+    state: FilterState | ArrayLike,
+    cycles: int | None = None,
+    *,
+    times: ArrayLike | None = None,
+    inputs: Any = None,
+    probabilities: Sequence[float] = PROBABILITIES,
+    throw: bool = True,
+) -> Forecast:
+    """Run the members on without observations.
+
+    Args:
+        key: With the run's own key, the members are those that missing observations would give.
+        model: A `StateSpaceModel`, or a `Driven` one.
+        state: Where to start: a result's `state`, or members at time 0.
+        cycles: How many intervals to go; by default one for each of `times`, or row of `inputs`.
+        times: The times or dates to forecast to.
+        inputs: Those of a `Driven` model, with a row for each cycle of the forecast.
+        probabilities: The levels of the quantiles.
+        throw: Raise if a member becomes NaN or infinite. Otherwise the status says so.
+
+    Example:
+        >>> model, key = fj.local_level(), jax.random.key(0)
+        >>> result = fj.assimilate(key, fj.ETKF(), model, model.sample_ensemble(key, 50), [1120.0])
+        >>> fj.forecast(key, model, result.state, 3).observed_quantiles.shape
+        (3, 1, 5)
+    """
+    if cycles is None and times is not None:
+        cycles = np.size(times)
+    if cycles is not None or inputs is None:
+        check_count("cycles", cycles)
+    columns = as_inputs(model, inputs, cycles)
+    cycles = cycles or len(next(iter(columns.values())))
+    levels = jnp.atleast_1d(jnp.asarray(probabilities, float))
+    check_domain("probabilities", levels, Domain.FRACTION)
+
+    first = first_model(model, columns)
+    members = (
+        state.ensemble if isinstance(state, FilterState) else by_name("state", state, first.names)
+    )
+    size = (
+        first.observed_size(jnp.asarray(members, float)[0])
+        if can_sample(first.observation)
+        else len(first.observed_names or "y")
+    )
+    nothing = np.full((cycles, size), np.nan)
+    keep = {"keep_ensembles": True, "keep_predictions": True}
+    result = assimilate(
+        key, _NoAnalysis(), model, state, nothing, times=times, inputs=inputs, throw=throw, **keep
+    )
+    return _summarised(result, levels, state.memory if isinstance(state, FilterState) else None)
+
+
+def _summarised(result: Result, levels: Array, memory: Any) -> Forecast:
+    members, draws = result.ensembles, result.predictions
+    assert members is not None
+    return Forecast(
+        time=result.time,
+        mean=result.mean,
+        spread=result.spread,
+        probabilities=levels,
+        quantiles=metrics.wrapped_quantiles(result.space, members, levels, result.weights),
+        observed_mean=None if draws is None else draws.mean(axis=1),
+        observed_quantiles=None if draws is None else metrics.quantiles(draws, levels),
+        ensembles=members,
+        weights=result.weights,
+        status=result.status,
+        state=with_private(result.state, memory=memory),
+    )

@@ -1,0 +1,125 @@
+"""Estimates that use later observations too."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from ..core.angles import shortest
+from ..core.bounds import confine
+from ..core.checks import check_count, check_size
+from ..core.fields import with_private
+from ..core.status import Status
+from ..filters import AbstractFilter
+from ..filters.localization import Neighbourhoods
+from ..models.driven import Model
+from ..numerics.linalg import safe_divide
+from .backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
+from .cycle import Cycle, Row
+from .run import checked_options, checked_run, finished
+from .scan import Options, Result, scan_cycles
+from .state import FilterState, undated
+
+
+def smooth(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: Model,
+    ensemble: ArrayLike | FilterState,
+    observations: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    inputs: Any = None,
+    lag: int | None = None,
+    gradient_window: int | None = None,
+    throw: bool = True,
+    keep_ensembles: bool = False,
+    keep_predictions: bool = False,
+) -> Result:
+    """As `assimilate`, but each estimate uses later observations too. The model runs no more often.
+
+    Args:
+        key, filter, model, ensemble, observations, times, inputs: As for `assimilate`.
+        lag: Use only so many later cycles. Memory then does not grow with the series, while time
+            grows with the lag. By default all are used, and some ensembles are kept for each cycle.
+        gradient_window, throw, keep_predictions: As for `assimilate`.
+        keep_ensembles: Keep the filter's members, with each component moved and scaled to the
+            smoothed mean and spread.
+
+    Returns:
+        The filter's result, but for `mean` and `spread`. Its own are `filtered_mean` and
+        `filtered_spread`.
+
+    Example:
+        >>> model, key = fj.local_level(), jax.random.key(0)
+        >>> ensemble = model.sample_ensemble(key, 50)
+        >>> result = fj.smooth(key, fj.ETKF(), model, ensemble, [1120.0, 1160.0])
+        >>> bool(result.spread[0, 0] < result.filtered_spread[0, 0])
+        True
+    """
+    state, rows = checked_run(filter, model, ensemble, observations, times, inputs)
+    options = checked_options(gradient_window, keep_ensembles, keep_predictions)
+    lag = checked_lag(lag, len(rows.y), state)
+    result = _smooth(
+        key, filter, model, undated(state), rows, options, filter.neighbourhoods(), lag
+    )
+    return finished(result, filter, model, state, rows, throw)
+
+
+def checked_lag(lag: int | None, cycles: int, state: FilterState) -> int | None:
+    """None where the lag reaches past the end of the series."""
+    if lag is not None:
+        check_count("lag", lag, least=0)
+    lag = None if lag is None or lag >= cycles else lag
+    shape = (cycles if lag is None else lag, *state.ensemble.shape)
+    check_size("a smoother's history", shape, copies=8, remedy="give a smaller lag")
+    return lag
+
+
+@eqx.filter_jit
+def _smooth(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: Model,
+    state: FilterState,
+    rows: Row,
+    options: Options,
+    around: Neighbourhoods | None,
+    lag: int | None,
+) -> Result:
+    run = key, filter, model, state, rows, options
+    if lag == 0:
+        result = scan_cycles(*run).result
+        return with_smoothed(result, Smoothed(result.mean, result.spread))
+    if lag is None:
+        result, _, links = scan_cycles(*run, lambda _, cycle: (None, link_of(cycle, around)))
+        return with_smoothed(result, jax.tree.map(lambda x: x[1:], look_back(links)))
+
+    def record(window: Link, cycle: Cycle) -> tuple[Link, Smoothed]:
+        return slide(window, link_of(cycle, around))
+
+    result, window, slid = scan_cycles(
+        *run, record, lambda cycle: empty_window(link_of(cycle, around), lag)
+    )
+    return with_smoothed(result, joined(slid, window))
+
+
+def with_smoothed(result: Result, smoothed: Smoothed) -> Result:
+    """A filter's result with smoothed estimates in place of its own."""
+    space, members = result.space, result.ensembles
+    if members is not None:
+        deviations = shortest(members - result.mean[:, None], space.lengths)
+        scale = safe_divide(smoothed.spread, result.spread)
+        members = smoothed.mean[:, None] + scale[:, None] * deviations
+        members = space.wrap(jax.vmap(confine, (None, 0, 0))(space, members, result.weights))
+    broken = (result.status == 0) & ~jnp.isfinite(smoothed.mean + smoothed.spread).all(axis=1)
+    return with_private(
+        result,
+        **smoothed._asdict(),
+        filtered_mean=result.mean,
+        filtered_spread=result.spread,
+        ensembles=members,
+        status=jnp.where(broken, jnp.int32(Status.NON_FINITE_ANALYSIS), result.status),
+    )

@@ -1,0 +1,173 @@
+"""A file of observations with its model: the columns, inputs, errors, and a default fit."""
+
+import csv
+import dataclasses
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.labels import component_names
+from ..models import StateSpaceModel, local_level
+from ..models.driven import Inputs, Model, first_model, input_names
+from ..tables import Dialect, Series, read_observations
+from .choices import ModelFlags, SeriesFlags, given
+from .level import fit_local_level
+from .models import build_model
+from .timing import Clock, later_times, start_clock
+
+_log = logging.getLogger(__name__)
+
+
+class OpenSeries(NamedTuple):
+    """A series, and what a run on it needs.
+
+    Attributes:
+        model: The model, before --error.
+        errors: The columns of --error, which are among the series' inputs.
+        fit: The arguments of a local level that was fitted to the series, if one was.
+    """
+
+    series: Series
+    clock: Clock
+    model: Model
+    errors: list[str]
+    fit: dict[str, float] | None
+
+    @property
+    def first(self) -> StateSpaceModel:
+        return first_model(self.model, self.inputs)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.series.inputs  # pyright: ignore[reportReturnType]
+
+    def describe_model(self, flags: ModelFlags) -> str:
+        if self.fit is None:
+            return ", ".join([flags.model or "local-level", *(flags.set or ())])
+        fitted = ["level_variance"] if self.errors else ["level_variance", "observation_variance"]
+        return "local-level, fitted: " + ", ".join(f"{x}={self.fit[x]:.4g}" for x in fitted)
+
+
+def _split(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in next(csv.reader([text]))]
+
+
+def open_series(
+    path: Path,
+    model_flags: ModelFlags,
+    flags: SeriesFlags,
+    dialect: Dialect,
+    notes: dict | None = None,
+) -> OpenSeries:
+    """Read the file for this model. `notes` are a saved state's, whose clock and fit hold."""
+    model, errors = build_model(model_flags, "local-level"), _split(flags.error) or []
+    series = _read(path, model, errors, flags, dialect)
+    if notes is not None:
+        clock, fit = Clock(**notes["clock"]), notes.get("fit")
+    else:
+        clock, fit = start_clock(series, flags, dialect), None
+    if notes is None and not given(model_flags):
+        deviations = series.inputs[errors[0]] if errors else None
+        fit = fit_local_level(
+            clock.times(series, 1.0), series.values[:, 0], deviations, clock.start
+        )
+        _log.info("With no --model or --set, a local level was fitted to the series.")
+    if fit is not None and not given(model_flags):
+        model = local_level(**fit)
+    return OpenSeries(series, clock, model, errors, fit)
+
+
+def _read(
+    path: Path, model: Model, errors: list[str], flags: SeriesFlags, dialect: Dialect
+) -> Series:
+    series = read_observations(
+        path,
+        _split(flags.columns),
+        time=flags.time,
+        expected=model.observed_names,
+        state_names=model.names or component_names(None, "x", model.state_shape().size),
+        inputs=list(dict.fromkeys([*input_names(model), *errors])),
+        dialect=dialect,
+    )
+    series = dataclasses.replace(series, inputs=_complete_inputs(path, series, model, errors))
+    first = first_model(model, series.inputs)  # pyright: ignore[reportArgumentType]
+    try:
+        wanted = first.observed_size()
+    except TypeError:  # A likelihood that cannot be sampled does not tell its size.
+        wanted = len(first.observed_names or series.names)
+    if len(series.names) != wanted:
+        raise ValueError(
+            f"the model observes {wanted} of a row's values, but {path} gives {len(series.names)} "
+            f"({', '.join(series.names[:12])}); choose with --columns and --time, or give --model"
+        )
+    return series
+
+
+def _complete_inputs(
+    path: Path, series: Series, model: Model, errors: list[str]
+) -> dict[str, np.ndarray]:
+    """The inputs, none missing. An error may be left out where its observation is."""
+    if len(errors) not in (0, 1, len(series.names)):
+        raise ValueError(
+            f"--error must name one column, or {len(series.names)}: one per observed one"
+        )
+    inputs = {}
+    for name, column in series.inputs.items():
+        needed = np.ones(len(column), bool)
+        if name in errors and name not in input_names(model):
+            served = [k for k in range(len(series.names)) if errors[k % len(errors)] == name]
+            needed = ~np.isnan(series.values[:, served]).all(axis=1)
+        wrong = needed & ~(column > 0 if name in errors else np.isfinite(column))
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            fault = "missing" if np.isnan(column[row]) else "not positive"
+            raise ValueError(
+                f"{path}, row {series.lines[row]}: the input {name!r} is {fault}; fill it in"
+            )
+        inputs[name] = _carried_over(column, needed | (column > 0))
+    return inputs
+
+
+def _carried_over(column: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Each row's own value if usable, and otherwise the latest that is, or the first."""
+    if not usable.any():
+        return np.ones_like(column)
+    latest = np.maximum.accumulate(np.where(usable, np.arange(len(column)), np.argmax(usable)))
+    return column[latest]
+
+
+def split_forecast(path: Path, observed: OpenSeries, count: int) -> tuple[Series, Series]:
+    """The rows up to the last observation, and at least `count` rows after it.
+
+    The file's own empty rows come first. More can be made only for a model without inputs.
+    """
+    series = observed.series
+    seen = np.flatnonzero(~np.isnan(series.values).all(axis=1))
+    end = seen[-1] + 1 if len(seen) else 0
+    spare = len(series.values) - end
+    if spare < count and input_names(observed.model):
+        raise ValueError(
+            f"--forecast {count} needs the inputs of {count} rows after the last observation, and "
+            f"{path} has {spare}; add rows with inputs and no observation"
+        )
+    more = max(count - spare, 0)
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        return np.vstack([values, np.full((more, values.shape[1]), np.nan)])
+
+    times = series.times
+    if times is not None and more:
+        times = np.concatenate(
+            [times, later_times(times, more, observed.clock, observed.first.interval)]
+        )
+    longer = Series(
+        padded(series.values),
+        series.names,
+        times,
+        None if series.truth is None else padded(series.truth),
+        [*series.lines, *range(series.lines[-1] + 1, series.lines[-1] + 1 + more)],
+        {name: np.pad(column, (0, more), "edge") for name, column in series.inputs.items()},
+    )
+    return longer.rows(slice(end)), longer.rows(slice(end, None))
