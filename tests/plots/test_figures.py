@@ -12,7 +12,7 @@ def test_a_result_shows_its_numbers():
         key(), fj.FETPF(P), model, ensemble, twin.observations, keep_ensembles=True
     )
     labels = {"names": model.names, "observed_names": model.observed_names}
-    *states, size, gamma, ranks = fj.plot(
+    *states, observed, size, gamma, ranks = fj.plot(
         fj.to_xarray(result, **labels, observations=twin.observations, truth=twin.states)
     ).axes
     drawn = {line.get_label(): line.get_ydata() for line in states[0].lines}
@@ -24,8 +24,27 @@ def test_a_result_shows_its_numbers():
         np.testing.assert_array_equal(drawn[label], values[:, 0])
     np.testing.assert_array_equal(size.lines[0].get_ydata(), result.effective_size)
     np.testing.assert_array_equal(gamma.lines[0].get_ydata(), result.gamma)
+    np.testing.assert_allclose(
+        observed.lines[0].get_ydata(), (twin.observations - result.innovation)[:, 0]
+    )
     counts = fj.rank_histogram(result.ensembles, twin.states)
     np.testing.assert_allclose([bar.get_height() for bar in ranks.patches], counts / counts.mean())
+
+
+def test_no_panel_shows_a_constant_and_a_note_names_what_is_left_out():
+    model = fj.StateSpaceModel(
+        lambda key, state, t0, t1: state,
+        fj.GaussianObservation(lambda x: 10 * x[:1], 1.0),
+        initial=fj.Gaussian(np.arange(11.0), [1, 0, *[1] * 9]),
+    )
+    start, ys = fj.FilterState(model.sample_ensemble(key(), 20), time=1900), np.ones(4)
+    result = fj.smooth(key(), fj.ETKF(), model, start, ys, keep_predictions=True)
+    figure = fj.plot(fj.to_xarray(result, observations=ys))
+    figure.draw_without_rendering()
+    labels = [axes.get_ylabel() for axes in figure.axes]
+    assert labels == ["x0", *(f"x{k}" for k in range(2, 9)), "y0\n(observed)"]
+    assert figure.get_supxlabel() == "Not shown: components x9, x10; constants x1 = 1."
+    assert all(label.get_text().isdigit() for label in figure.axes[-1].get_xticklabels())
 
 
 def test_a_sweep_is_a_heat_map_or_curves():
