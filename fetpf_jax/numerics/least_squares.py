@@ -44,8 +44,8 @@ class Ridge(NamedTuple):
 @jax.custom_jvp
 def solve_ridge(designs: Design, data: Data) -> Ridge:
     """The solutions of a stack of problems. Derivatives are finite where singular values repeat."""
-    count, _, size = designs.shape
-    if size > min(count, _SMALL_MATRIX):
+    _, rows, size = designs.shape
+    if 2 * rows <= size:  # The normal matrix would be the larger problem.
         return jax.vmap(_by_svd)(designs, data)
 
     # A loop of one step or none. Unlike a branch, it is skipped under `vmap` if no run needs it.
@@ -140,12 +140,17 @@ def _tangent(design: Design, data: Data, d_design: Design, d_data: Data) -> tupl
 def _by_normal_equations(designs: Design, data: Data) -> Ridge:
     identity = jnp.eye(designs.shape[2], dtype=designs.dtype)
     normal = identity + jax.vmap(matmul)(designs.mT, designs)
-    root = _inverse_roots(normal)
+    if len(identity) <= min(len(designs), _SMALL_MATRIX):
+        root = _inverse_roots(normal)
+        factors = jnp.diagonal(jax.vmap(lapack.cholesky)(normal)[0], axis1=1, axis2=2)
+    else:
+        values, vectors = jax.vmap(lapack.eigh)(normal)
+        factors = jnp.sqrt(values)
+        root = jax.vmap(matmul)(vectors / factors[:, None], vectors.mT)
     coefficients = _apply(root, _apply(root, _apply(designs.mT, data)))
     residuals = data - _apply(designs, coefficients)
     misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
-    pivots = jnp.diagonal(jax.vmap(lapack.cholesky)(normal)[0], axis1=1, axis2=2)
-    return Ridge(coefficients, root, misfit, 2 * jnp.log(pivots).sum(axis=1), 0 * misfit)
+    return Ridge(coefficients, root, misfit, 2 * jnp.log(factors).sum(axis=1), 0 * misfit)
 
 
 def _inverse_roots(stack: Float[Array, "stack size size"]) -> Float[Array, "stack size size"]:
