@@ -99,8 +99,16 @@ def domain_of(owner: Any, name: str) -> tuple[Domain | None, float | None]:
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
-    """Every real array in this precision, so that float32 work stays float32."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+    """Every real or complex array in this precision, so that float32 work stays float32."""
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.asarray(
+            leaf, np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+        )
+
+    return jax.tree.map(convert, tree)
 
 
 def with_private(module: Module, **values: Any) -> Module:

@@ -108,3 +108,14 @@ def test_a_definite_gaussian_draws_through_the_cholesky_factor():
     covariance = np.array([[2.0, 1], [1, 3]])
     expected = np.linalg.cholesky(covariance) @ fj.gaussian(key(), (2,))
     np.testing.assert_allclose(fj.Gaussian([0, 0], covariance)(key()), expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_models_complex_arrays_stay_complex(dtype):
+    def shift(phases, key, state, t0, t1):
+        return jnp.fft.ifft(phases * jnp.fft.fft(state)).real
+
+    dynamics = jax.tree_util.Partial(shift, np.exp(-0.5j * np.pi * np.arange(4)))
+    model = fj.StateSpaceModel(dynamics, fj.GaussianObservation(lambda x: x, 1.0))
+    twin = fj.simulate(key(), model, 1, initial_state=np.arange(4, dtype=dtype))
+    np.testing.assert_allclose(twin.states, [[3, 0, 1, 2]], atol=1e-6)
