@@ -47,6 +47,8 @@ FILTERS = {
     "letpf": lambda size: fj.LETPF(ring(size)),
     "lfetpf": lambda size: fj.LFETPF(ring(size), np.ones(size), 12),
     "letkf": lambda size: fj.LETKF(ring(size), 1.05),
+    "adaptive": lambda size: fj.Adaptive(),
+    "local adaptive": lambda size: fj.Adaptive(ring(size).geometry),
 }
 
 

@@ -87,6 +87,8 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
 
     curvature = None
     if around is not None:
+        if around.radius is None:
+            around = with_private(around, radius=cycle.info.radius)
         regression = LocalRegression.fit(paired, around)
     else:
         regression = GlobalRegression.fit(paired)

@@ -1,11 +1,13 @@
 """One analysis each."""
 
+from .adaptive import Adaptive
 from .base import AbstractFilter, AnalysisInfo
 from .bootstrap import Bootstrap
 from .etpf import ETPF, LETPF
 from .fetpf import FETPF, LFETPF
 from .kalman import ETKF, LETKF
 from .localization import Localization
+from .tempering import Hybrid, tempered
 
 __all__ = [
     "ETKF",
@@ -15,7 +17,10 @@ __all__ = [
     "LETPF",
     "LFETPF",
     "AbstractFilter",
+    "Adaptive",
     "AnalysisInfo",
     "Bootstrap",
+    "Hybrid",
     "Localization",
+    "tempered",
 ]

@@ -46,6 +46,7 @@ class AnalysisInfo(eqx.Module):
         weights: Those of the analysis members, or None if they are equal.
         memory: What a filter with an `initial_memory` takes to the next cycle.
         prior: The covariance that the analysis assumed, if it was not the forecast's own.
+        radius: That of the localization, where it changes from cycle to cycle.
     """
 
     log_likelihood: Scalar
@@ -57,6 +58,7 @@ class AnalysisInfo(eqx.Module):
     weights: Weights | None = None
     memory: PyTree = None
     prior: Prior | None = None
+    radius: Real | None = None
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """With the status of a later stage, unless an earlier one failed."""

@@ -47,16 +47,25 @@ def in_blocks(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
 
 
 class Neighbourhoods(eqx.Module):
-    """The variables nearest to each variable, starting with itself."""
+    """The variables nearest to each variable, starting with itself.
+
+    Attributes:
+        radius: That of the taper; None if each analysis gives its own.
+    """
 
     geometry: Geometry
     indices: Int[Array, "state near"]
-    radius: Real
+    radius: Real | None
+
+    @classmethod
+    def of(cls, geometry: Geometry, radius: Real | None) -> "Neighbourhoods":
+        return cls(geometry, geometry.nearest_variables(_NEAREST), radius)
 
     def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
         """`function(indices, taper, *rows)` for blocks of variables; the taper is of each pair."""
 
         def block(indices: Array, *rows: Array) -> PyTree:
+            assert self.radius is not None
             points = jnp.asarray(self.geometry.variables)[indices]
             taper = taper_at(
                 self.geometry.distance(points[:, :, None], points[:, None]), self.radius
@@ -107,12 +116,7 @@ class Localization(eqx.Module):
     def check(self, size: int, observation: AbstractObservation, seen: int) -> None:
         self._check_radius()
         observation.check_independent()
-        placed = len(self.geometry.variables), len(self.geometry.observations)
-        if placed != (size, seen):
-            raise ValueError(
-                f"the geometry must place {size} variables and {seen} observations, "
-                f"but places {placed[0]} and {placed[1]}"
-            )
+        self.geometry.check(size, seen)
 
     def status(self) -> StatusCode:
         return require(self._in_bounds(self.radius), Status.INVALID_RADIUS)
@@ -126,7 +130,7 @@ class Localization(eqx.Module):
         return in_blocks(function, self._neighbours, self.taper(), *rows)
 
     def neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods(self.geometry, self.geometry.nearest_variables(_NEAREST), self.radius)
+        return Neighbourhoods.of(self.geometry, self.radius)
 
     def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:
         """A composite of local log-likelihoods, which counts an observation once on average.

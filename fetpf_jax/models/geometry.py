@@ -56,6 +56,29 @@ class Geometry(eqx.Module):
         found = np.isfinite(distances)
         return np.where(found, indices, 0).astype(np.int32), np.where(found, distances, reach)
 
+    def check(self, size: int, seen: int) -> None:
+        """Refuse to serve a state of another size, or another number of observations."""
+        placed = len(self.variables), len(self.observations)
+        if placed != (size, seen):
+            raise ValueError(
+                f"the geometry must place {size} variables and {seen} observations, "
+                f"but places {placed[0]} and {placed[1]}"
+            )
+
+    def nearest_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each variable, indices of and distances to its `count` nearest observations."""
+        count, tree = min(count, len(self.observations)), _tree(self.observations, self.period)
+        found = tree.query(_wrapped(self.variables, self.period), count)
+        distances, indices = (np.reshape(x, (len(self.variables), count)) for x in found)
+        return indices.astype(np.int32), distances
+
+    def spacing(self) -> float:
+        """The median distance from a variable's place to the next; 1 if there is only one place."""
+        tree = _tree(np.unique(self.variables, axis=0), self.period)
+        gaps = np.reshape(tree.query(tree.data, 2)[0], (-1, 2))[:, 1]
+        gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+        return float(np.median(gaps)) if len(gaps) else 1.0
+
     def distance(self, one: Float[Array, "*points space"], other: Array) -> Float[Array, "*points"]:
         """The distances between points, the short way round."""
         offsets = jax.lax.stop_gradient(shortest(one - other, self.period))

@@ -99,7 +99,9 @@ def observed_periods(observation: AbstractObservation, state: State) -> Observed
     periods = np.broadcast_to(periods, state.shape)
 
     def expected(state: State) -> Observed:
-        return jnp.ravel((observation.moments(state) or ())[0]).astype(state.dtype)  # pyright: ignore
+        moments = observation.moments(state)
+        assert moments is not None
+        return jnp.ravel(moments[0]).astype(state.dtype)
 
     def growth_per_turn(component: Array) -> Observed:
         turn = jnp.where(jnp.arange(len(state)) == component, periods, 0).astype(state.dtype)

@@ -3,6 +3,7 @@
 from .estimators import RBLW, FixedGamma, Shrinkage, rblw_gamma, sphericity
 from .learned import LearnedShrinkage
 from .samplers import gaussian, laplace
+from .several import MultiTarget
 from .targets import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "RBLW",
     "FixedGamma",
     "LearnedShrinkage",
+    "MultiTarget",
     "Shrinkage",
     "gaussian",
     "laplace",

@@ -24,12 +24,14 @@ from ..filters import (
     LETPF,
     LFETPF,
     AbstractFilter,
+    Adaptive,
     Bootstrap,
+    Hybrid,
     Localization,
 )
 from ..models import Geometry
 from ..models.driven import Model
-from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace
+from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, MultiTarget, gaussian, laplace
 from ..tables.files import PathLike, reading
 from ..transport import Exact, Sinkhorn
 from ..tuning import Tuned
@@ -37,6 +39,7 @@ from ..tuning.parameters import named_leaves, replace_leaves
 from .files import atomic, check_header, check_output, header, versions
 
 _KNOWN = (
+    *(Adaptive, Hybrid, MultiTarget),
     *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),
     *(RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace, LowRankCovariance, FilterState),
 )

@@ -25,8 +25,8 @@ class FilterFlags:
     """Which filter.
 
     Args:
-        filter: fetpf (the default), fetpf2, etpf, etpf2, etkf, bootstrap, lfetpf, letpf, letkf, or
-            the file of a saved filter.
+        filter: adaptive (the default of assimilate), fetpf (that of the rest), fetpf2, etpf, etpf2,
+            etkf, bootstrap, lfetpf, letpf, letkf, or the file of a saved filter.
         members: The ensemble size N.
         synthetic: The number M of synthetic members (default 100).
         inflation: Of the synthetic anomalies (default 1.2), or of a Kalman analysis (default 1).

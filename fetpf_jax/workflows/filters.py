@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..filters import (
     LETPF,
     LFETPF,
     AbstractFilter,
+    Adaptive,
     Bootstrap,
     Localization,
 )
@@ -39,6 +41,7 @@ _TRANSPORT = {"transport", "epsilon", "metric", "rejuvenation"}
 _SHRINKAGE = {"synthetic", "inflation", "sampler", "target", "gamma", "rule", "rejuvenation"}
 _LOCAL, _KALMAN = {"radius", "max_radius"}, {"inflation", "rotate"}
 _FILTERS: dict[str, tuple[type, set[str]]] = {
+    "adaptive": (Adaptive, {"target"}),
     "fetpf": (FETPF, _TRANSPORT | _SHRINKAGE),
     "fetpf2": (FETPF, _TRANSPORT | _SHRINKAGE),
     "etpf": (ETPF, _TRANSPORT),
@@ -93,11 +96,16 @@ class Builder:
             members = document.get("members", members)
         if isinstance(filter, Bootstrap) and name in _FILTERS:
             members = 1000
-        members = members or (10 if hasattr(filter, "localization") else 5)
+        members = members or (
+            10 if hasattr(filter, "localization") or isinstance(filter, Adaptive) else 5
+        )
         return Setup(filter, model, members if flags.members is None else flags.members)
 
     def _filter(self, name: str, flags: FilterFlags) -> AbstractFilter:
         kind, applies = _FILTERS[name]
+        if kind is Adaptive:
+            target = None if flags.target is None else self.covariance("target", flags.target)
+            return Adaptive(self.model.geometry, target)
         options: dict[str, Any] = {key: x for key, x in given(flags).items() if key in _PLAIN}
         if "radius" in applies:
             if self.model.geometry is None:
@@ -170,8 +178,23 @@ class Builder:
         return derived.target
 
 
+def series_filter(flags: FilterFlags, notes: Mapping[str, Any] | None) -> FilterFlags:
+    """The flags with a filter's name: by default the adaptive one, for a series.
+
+    The FETPF stays where a flag is one of its own, or a resumed state's notes name no other.
+    """
+    if flags.filter is not None:
+        return flags
+    adaptive = dataclasses.replace(flags, filter="adaptive")
+    fits = not inapplicable(adaptive) and (notes is None or notes.get("filter") == "adaptive")
+    return adaptive if fits else dataclasses.replace(flags, filter="fetpf")
+
+
 def describe_filter(flags: FilterFlags, filter: AbstractFilter, members: int) -> str:
-    return f"{flags.filter or type(filter).__name__.lower()}, {members} members"
+    localized = (
+        ", localized" if isinstance(filter, Adaptive) and filter.geometry is not None else ""
+    )
+    return f"{flags.filter}{localized}, {members} members"
 
 
 def _is_the_papers(model: StateSpaceModel) -> bool:

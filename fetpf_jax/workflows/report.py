@@ -94,7 +94,7 @@ def warn_of_trouble(dataset: "xr.Dataset", lines: Sequence[int]) -> Trouble:
         warnings.warn(
             f"the filter lost track in rows {_first_few(spans)} ({count} of {len(lines)} rows): "
             "innovations are far larger than predicted. Check the model's noise levels and initial "
-            "distribution, or raise --members, --inflation or --rejuvenation",
+            "distribution, or raise --members, or any --inflation or --rejuvenation",
             stacklevel=2,
         )
     outlying = deviations.max(axis=1) > _OUTLIER

@@ -24,7 +24,7 @@ from ..storage.results import RESULT_SUFFIXES
 from ..storage.writing import check_storable
 from ..tables import Dialect, Series
 from .choices import FilterFlags, ModelFlags, SeriesFlags, given, named_files, refuse
-from .filters import Builder, describe_filter
+from .filters import Builder, describe_filter, series_filter
 from .models import with_errors
 from .observed import OpenSeries, open_series, split_forecast
 from .report import Trouble, warn_of_trouble
@@ -71,6 +71,7 @@ def assimilate_file(
         check_count("--forecast", forecast)
     saved = None if resume is None else _read_saved(resume)
     notes = None if saved is None else saved["notes"]
+    flags, filter = given(model, filter), series_filter(filter, notes)
     observed = open_series(observations, model, series, dialect, notes)
     check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
 
@@ -111,8 +112,8 @@ def assimilate_file(
     lag = checked_lag(lag, len(past.values), state) if smooth else 0
     smoother = None if lag == 0 else Smoother(setup.filter, lag)
 
-    notes = {"seed": seed, "clock": vars(clock), "fit": observed.fit}
-    settings = {"observations": observations.name, "flags": given(model, filter), **notes}
+    notes = {"seed": seed, "clock": vars(clock), "fit": observed.fit, "filter": filter.filter}
+    settings = {"observations": observations.name, "flags": flags, **notes}
     settings["observed_names"] = _directly_observed(observed.first)
     counter = Counter(len(past.values) + (len(future.values) if future else 0), progress)
     stream = Stream(_keys(seed)[1], setup.filter, setup.model, state, settings, counter.add)

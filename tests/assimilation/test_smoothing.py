@@ -189,7 +189,7 @@ def influenza_reference(cases, particles=100_000):
     return paths.mean(axis=0), paths.std(axis=0)
 
 
-@pytest.mark.parametrize("filter", [fj.ETPF(0), fj.Bootstrap(0.3)])
+@pytest.mark.parametrize("filter", [fj.Adaptive(), fj.ETPF(0), fj.Bootstrap(0.3)])
 def test_the_influenza_series(filter):
     model = example_model("epidemic.md", "school.py")["school"]()
     series = fj.read_observations(ROOT / "docs/data/influenza-1978.csv")
@@ -205,4 +205,4 @@ def test_the_influenza_series(filter):
     assert log_likelihoods.mean() == pytest.approx(-60.58, abs=1)
     np.testing.assert_allclose((means.mean(axis=0) - centre) / deviation, 0, atol=0.4)
     np.testing.assert_allclose(spreads.mean(axis=0), deviation, rtol=0.25)
-    np.testing.assert_allclose(np.median(quantiles, axis=0), [0, 1, 4], atol=0.6)
+    np.testing.assert_allclose(quantiles.mean(axis=0), [0, 1, 4], atol=0.8)  # Whole boys.

@@ -18,6 +18,7 @@ PARTICLE_FILTERS = {
     "fetpf": (fj.FETPF(1.0, 20_000, 1.0), 2000),
     "fetpf2": (fj.FETPF(1.0, 2000, 1.0, True), 150),
     "bootstrap": (fj.Bootstrap(3.0, 1.0), 20_000),
+    "adaptive": (fj.Adaptive(), 2000),
     "letpf": (fj.LETPF(ring(1), 0.2), 20_000),
     "lfetpf": (fj.LFETPF(ring(1), 1.0, 20_000, 1.0), 2000),
 }

@@ -1,0 +1,181 @@
+"""The adaptive filter, untuned, against tuned Kalman filters and independent references."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import ROOT, key, main, mean_and_error, side_by_side, table
+from matplotlib.figure import Figure
+from setups import Case, cases
+
+import fetpf_jax as fj
+
+RUNS = 10
+SEARCH_SEED, SCORE_SEED = 1, 2
+INFLATIONS = {
+    "sakov2008": [1.01, 1.02, 1.04],
+    "bocquet2019": [1.01, 1.025, 1.05, 1.1],
+    "todter2015": [1.02, 1.04, 1.08],
+    "log abs": [1.01, 1.03, 1.08],
+    "wrong forcing": [1.1, 1.16, 1.25],
+}
+RADII = {"sakov2008": [3, 5, 9], "bocquet2019": [5, 10, 20], "bach": [1, 2, 3.5]}
+
+
+def cycles_of(case):
+    if case.model.geometry is None:
+        return 5000
+    return 500 if case.members == 40 else 1000
+
+
+def kalman_filters(case):
+    """A grid of ETKFs or LETKFs, all with rotation."""
+    if case.model.geometry is None:
+        return [fj.ETKF(x, True) for x in (1.0, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3, 1.4)]
+    radii = RADII.get(case.name, [2, 3.5, 6])
+    return [
+        fj.LETKF(fj.Localization(case.model.geometry, radius, max(radii)), inflation, True)
+        for radius in radii
+        for inflation in INFLATIONS.get(case.name, [1.03, 1.08, 1.16])
+    ]
+
+
+def as_gaussian(model):
+    """A Kalman filter takes any errors for Gaussian ones of their variance."""
+    observation = model.observation
+    if isinstance(observation, fj.GaussianObservation):
+        return model
+    gaussian = fj.GaussianObservation(lambda state: observation.moments(state)[0], 1.0)
+    return dataclasses.replace(model, observation=gaussian)
+
+
+def scorer(truth, model, members, cycles):
+    """A function of a filter, a seed and a number of runs that gives each run's two scores."""
+
+    @functools.partial(jax.pmap, in_axes=(None, 0))
+    def on_cores(filter, keys):
+        def one(key):
+            keys = jax.random.split(key, 3)
+            twin = fj.simulate(keys[0], truth, cycles)
+            ensemble = truth.sample_ensemble(keys[1], members, twin.initial_state)
+            result = fj.assimilate(keys[2], filter, model, ensemble, twin.observations, throw=False)
+            mean, spread, states = (
+                x[cycles // 5 :] for x in (result.mean, result.spread, twin.states)
+            )
+            return jnp.stack(
+                [fj.rmse_time_mean(mean, states), fj.spread_error_ratio(spread, mean, states)]
+            )
+
+        return jax.lax.map(one, keys)
+
+    def score(filter, seed, runs):
+        cores = jax.device_count()
+        each = -(-runs // cores)
+        scores = [on_cores(filter, keys) for keys in jax.random.split(key(seed), (each, cores, 1))]
+        return np.reshape(scores, (-1, 2))[:runs].T
+
+    return score
+
+
+def compare(case, model=None):
+    """Each run's scores for the adaptive filter, and the errors of the best Kalman filter."""
+    model, lengths = model or case.model, (case.members, cycles_of(case))
+    adaptive = scorer(case.model, model, *lengths)(fj.Adaptive(model.geometry), SCORE_SEED, RUNS)
+    kalman = scorer(case.model, as_gaussian(model), *lengths)
+    best = min(
+        kalman_filters(case),
+        key=lambda x: np.nan_to_num(kalman(x, SEARCH_SEED, 2)[0].mean(), nan=np.inf),
+    )
+    return adaptive, kalman(best, SCORE_SEED, RUNS)[0]
+
+
+def literature():
+    ratios = {}
+
+    def row(case, model=None):
+        (errors, calibration), kalman = compare(case, model)
+        best = np.nanmin([np.nanmean(kalman), case.published or np.inf])
+        ratios[f"{case.name}, N = {case.members}"] = errors / best
+        scores = (
+            mean_and_error(kalman[~np.isnan(kalman)]),
+            mean_and_error(errors),
+            f"{errors.max():.3f}",
+        )
+        return (
+            case.name,
+            case.members,
+            case.published or "",
+            *scores,
+            f"{errors.mean() / best:.2f}",
+            f"{calibration.mean():.2f}",
+        )
+
+    def rows():
+        yield from map(row, cases())
+        yield row(Case("wrong forcing", fj.lorenz96(), 20, None), fj.lorenz96(forcing=7.0))
+
+    header = ["Set-up", "N", "Published", "Our Kalman filter, tuned", "Adaptive", "Its worst run"]
+    table([*header, "Over the better Kalman score", "Spread over error"], rows())
+    published = [
+        x.mean() for x, case in zip(ratios.values(), cases(), strict=False) if case.published
+    ]
+    print(f"\nGeometric mean over the published set-ups: {np.exp(np.mean(np.log(published))):.2f}")
+    draw(ratios)
+
+
+def draw(ratios):
+    figure = Figure(figsize=(7, 5.2), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for position, runs in enumerate(ratios.values()):
+        axes.plot(runs, [position] * len(runs), ".", color="0.65", label="one run" * (not position))
+        axes.plot(runs.mean(), position, "o", color="C0", label="mean" * (not position))
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(ratios)), ratios)
+    axes.invert_yaxis()
+    axes.set_xlabel("RMSE of Adaptive, over that of the best tuned Kalman filter")
+    axes.legend(loc="upper left")
+    figure.savefig(ROOT / "docs/figures/adaptive.png")
+
+
+def cycle_seconds(filter, model, members, cycles):
+    """A function that times one run on one core, per cycle."""
+
+    def measure():
+        scores = fj.twin_experiment(key(0), filter, model, members, runs=1, cycles=cycles, spinup=0)
+        return scores.run_seconds / cycles
+
+    return measure
+
+
+def speed():
+    paper, ring = fj.lorenz63(), fj.lorenz96()
+    fetpf, letkf = (
+        fj.FETPF(fj.LORENZ63_CLIMATOLOGY),
+        fj.LETKF(fj.Localization(ring.geometry, 4, 4), 1.04, True),
+    )
+
+    def row(name, other, model, members, cycles):
+        filters = other, fj.Adaptive(model.geometry)
+        base, ours = side_by_side(*(cycle_seconds(x, model, members, cycles) for x in filters))
+        return name, members, f"{1e6 * base:.0f}", f"{1e6 * ours:.0f}", f"{ours / base:.1f}"
+
+    rows = [("Lorenz '63, FETPF", fetpf, paper, N, 40_000 // N) for N in (5, 30, 100)]
+    rows += [("Lorenz '96, LETKF", letkf, ring, N, 10_000 // N) for N in (7, 20)]
+    table(
+        ["Against", "N", "That filter, µs per cycle", "Adaptive", "Ratio"], (row(*x) for x in rows)
+    )
+
+    models = {size: fj.lorenz96(size) for size in (400, 4000, 40_000)}
+    times = side_by_side(
+        *(cycle_seconds(fj.Adaptive(x.geometry), x, 7, 8) for x in models.values())
+    )
+    table(
+        ["n, with N = 7", "ms per cycle"],
+        ((f"{n:,}", f"{1e3 * t:.1f}") for n, t in zip(models, times, strict=True)),
+    )
+
+
+if __name__ == "__main__":
+    main(literature, speed)

@@ -1,0 +1,278 @@
+"""The adaptive filter: its settings from its memory, one analysis, and what that teaches it."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ...core.bounds import confine
+from ...core.checks import check_instance, check_size
+from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
+from ...core.ensemble import Ensemble, Weights, anomalies, mean
+from ...core.fields import Domain, Real, cast, parameter
+from ...models import Geometry
+from ...models.observations import AbstractObservation, Observed, space_of
+from ...numerics.draws import gaussian, subkeys
+from ...numerics.linalg import safe_sqrt
+from ...shrinkage import RBLW
+from ...shrinkage.targets import factorise_targets
+from ...transport import AbstractTransport, Exact
+from ..base import AbstractFilter, AnalysisInfo, Prior, likelihood_status
+from ..localization import Neighbourhoods
+from .frame import inverse_spread
+from .kernels import Widening, draw_counts
+from .learning import Rule, Setting
+from .local import analyse_locally, view_of
+from .mixture import analyse_globally
+from .nearby import Nearby, radius_for, useful_count
+from .regional import Reach
+
+_MOST_TARGET_ROWS = 48
+
+
+class Memory(NamedTuple):
+    """What an adaptive filter has learnt.
+
+    Attributes:
+        inflation, shrinkage, radius: How far each has moved from what the ensemble suggests.
+        heeded: The running mean of how many observations a variable should heed.
+        analyses: How many analyses it has made.
+        used: The inflation, shrinkage and radius of the latest.
+    """
+
+    inflation: Setting
+    shrinkage: Setting
+    radius: Setting
+    heeded: Scalar
+    analyses: Scalar
+    used: Float[Array, "3"]
+
+
+class Target(NamedTuple):
+    """Rows whose inner product is the target at the forecast's size, and its share of the prior."""
+
+    rows: Float[Array, "rows state"]
+    gamma: Scalar
+    mu: Scalar
+    chosen: Array | int
+
+
+class Adaptive(AbstractFilter):
+    """A filter that needs no tuning: synthetic members, a Kalman step where it fits, and transport.
+
+    It learns its inflation, shrinkage and radius from the observations as it goes. Those are its
+    memory, which a result reports as `learnt`. Units do not matter to it.
+
+    Args:
+        geometry: The coordinates of variables and observations, such as `model.geometry`. With them
+            it localizes, which a state of more than about twenty variables needs.
+        target: A covariance to shrink toward, in any form that the `FETPF` takes. It lets a small
+            ensemble move in directions in which it has no spread.
+        inflation: A further factor on the forecast's anomalies.
+        transport: That of the global filter. Distance is in units of the forecast's spread.
+
+    Example:
+        >>> model, key = fj.lorenz63(), jax.random.key(0)
+        >>> twin = fj.simulate(key, model, 50)
+        >>> ensemble = model.sample_ensemble(key, 10, twin.initial_state)
+        >>> result = fj.assimilate(key, fj.Adaptive(), model, ensemble, twin.observations)
+        >>> sorted(result.learnt)
+        ['inflation', 'shrinkage']
+    """
+
+    geometry: Geometry | None = None
+    target: Covariance | None = parameter("target", Domain.COVARIANCE, scalar=False, default=None)
+    inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0, kw_only=True)
+    transport: AbstractTransport = eqx.field(default_factory=Exact, kw_only=True)
+    _nearby: Nearby | None = eqx.field(default=None, init=False, repr=False)
+
+    def __check_init__(self) -> None:
+        check_instance("transport", self.transport, AbstractTransport, "Exact()")
+        if self.geometry is not None:
+            check_instance("geometry", self.geometry, Geometry, "model.geometry")
+            object.__setattr__(self, "_nearby", Nearby.of(self.geometry))
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        if self.target is not None:
+            check_fits("target", self.target, size, stack=True)
+        if self.geometry is not None:
+            observation.check_independent()
+            self.geometry.check(size, seen)
+            check_size("an ensemble transform", (members, members), 8, remedy="use fewer members")
+            return
+        sources = 2 * members * math.prod(draw_counts(members))
+        self.transport.check(sources, members, size)
+        check_size("the synthetic members", (sources, size), 8, remedy="give the filter a geometry")
+
+    def working_size(self, members: int, size: int) -> int:
+        if self.geometry is not None:
+            return (3 * members + 100) * size + 40 * members**2
+        return 2 * members * math.prod(draw_counts(members)) * (size + members * (size > 1))
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        return None if self.geometry is None else Neighbourhoods.of(self.geometry, radius=None)
+
+    def initial_memory(self, ensemble: Ensemble) -> Memory:
+        zero = jnp.zeros((), jnp.asarray(ensemble).dtype)
+        untouched = Setting(zero, zero)
+        return Memory(
+            untouched, untouched, untouched, zero, zero, jnp.stack([zero + 1, zero, zero])
+        )
+
+    def report(self, memory: Memory) -> dict[str, Scalar]:
+        names = ["inflation", "shrinkage", "radius"][: 2 if self.geometry is None else 3]
+        return {name: memory.used[index] for index, name in enumerate(names)}
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+        memory: Memory | None = None,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        if weights is not None:
+            even = mean(forecast, weights) + anomalies(forecast, weights)
+            forecast = confine(space_of(observation), even)
+        filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
+        key, target_key = subkeys(key, 2)
+        target = filter._target_for(target_key, forecast, memory)
+        analyse = filter._globally if self.geometry is None else filter._locally
+        return analyse(key, forecast, observation, y, memory, target)
+
+    def _target_for(self, key: PRNGKeyArray, forecast: Ensemble, memory: Memory) -> Target:
+        """The target for this forecast. Its share starts at the RBLW estimate."""
+        zero, size = jnp.zeros((), forecast.dtype), forecast.shape[1]
+        if self.target is None:
+            return Target(forecast[:0], zero, zero, -1)
+        shrinkage = RBLW()(forecast, factorise_targets(self.target, size))
+        rows = _rows_of(key, factorise(shrinkage.target, size), forecast.dtype)
+        rows = jnp.where(
+            inverse_spread(forecast) > 0, safe_sqrt(jnp.asarray(shrinkage.mu)) * rows, 0
+        )
+        odds = (
+            jax.scipy.special.logit(jnp.clip(shrinkage.gamma, 0.01, 0.8)) + memory.shrinkage.value
+        )
+        return Target(rows, jax.nn.sigmoid(odds), jnp.asarray(shrinkage.mu), shrinkage.target_index)
+
+    def _shrinkage_rule(self) -> Rule:
+        """A target's share starts from a rough guess, so it may move further and faster."""
+        return (
+            Rule(-3, 3, floor=0.3)
+            if self.target is None
+            else Rule(-8, 3, floor=0.02, pull=0.001, rate=0.05)
+        )
+
+    def _globally(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        observation: AbstractObservation,
+        y: Observed,
+        memory: Memory,
+        target: Target,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        members, zero = len(forecast), 0 * target.gamma
+        # With very few members the unknown factor widens too much on average, which this offsets.
+        inflation = self.inflation**2 * jnp.exp(memory.inflation.value - 2.5 / members**2)
+        doubt = zero + 0.6 * (members / 10) ** -0.6
+        tilt = memory.shrinkage.value if self.target is None else zero
+        widening = Widening(inflation, doubt, tilt, target.gamma, target.rows)
+        stage = analyse_globally(key, forecast, widening, observation, y, self.transport)
+
+        found = stage.findings
+        gamma = found.share if self.target is None else target.gamma
+        # Chance alone must not inflate a large ensemble, or it would not tend to the exact filter.
+        rule = Rule(0, 3, pull=0.002, scepticism=members / (members + 50))
+        memory = memory._replace(
+            inflation=memory.inflation.learn(found.inflation, rule),
+            shrinkage=memory.shrinkage.learn(found.shrinkage, self._shrinkage_rule()),
+            analyses=memory.analyses + 1,
+            used=jnp.stack([jnp.sqrt(inflation), gamma, zero]),
+        )
+        prior = Prior(
+            inflation * (1 - target.gamma),
+            safe_sqrt(inflation * target.gamma) * target.rows,
+            0 * forecast[0],
+        )
+        return stage.members, AnalysisInfo(
+            stage.log_likelihood,
+            stage.effective_size,
+            stage.status,
+            gamma,
+            target.mu,
+            target.chosen,
+            memory=memory,
+            prior=prior,
+        )
+
+    def _locally(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        observation: AbstractObservation,
+        y: Observed,
+        memory: Memory,
+        target: Target,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        assert self._nearby is not None
+        members = len(forecast)
+        nearby = self._nearby.first(24 + 5 * members)
+        view = view_of(forecast, observation, y, nearby)
+        analyses = memory.analyses + 1
+        count = memory.heeded + jnp.maximum(1 / analyses, 0.02) * (
+            useful_count(view.squares, members) - memory.heeded
+        )
+
+        # Each setting is what the ensemble suggests, times what has been learnt.
+        radius = 2.2 * radius_for(count, nearby) * jnp.exp(memory.radius.value)
+        inflation = self.inflation**2 * jnp.exp(memory.inflation.value + 0.3 / members)
+        odds = (
+            3
+            * view.gain
+            / members
+            * (jnp.exp(memory.shrinkage.value) if self.target is None else 1)
+        )
+        reach = Reach(radius, odds / (1 + odds))
+        done = analyse_locally(
+            key, forecast, observation, y, view, nearby, inflation, reach, target.rows, target.gamma
+        )
+
+        gamma = reach.damping if self.target is None else target.gamma
+        memory = Memory(
+            memory.inflation.learn(done.inflation, Rule(0, 3, floor=2, pull=0.002)),
+            memory.shrinkage.learn(done.shrinkage, self._shrinkage_rule()),
+            memory.radius.learn(done.radius, Rule(-1.5, 1.5)),
+            count,
+            analyses,
+            jnp.stack([jnp.sqrt(inflation), gamma, radius]),
+        )
+        status = likelihood_status(done.log_likelihood)
+        return done.members, AnalysisInfo(
+            done.log_likelihood,
+            done.effective_size,
+            status,
+            gamma,
+            target.mu,
+            target.chosen,
+            memory=memory,
+            radius=radius,
+        )
+
+
+def _rows_of(key: PRNGKeyArray, factor: AbstractFactor, dtype: Any) -> Float[Array, "rows state"]:
+    """A few rows whose inner product is the covariance: exactly, or else on average."""
+    if factor.white_size <= _MOST_TARGET_ROWS:
+        return factor.colour(jnp.eye(factor.white_size, dtype=dtype))
+    rows, diagonal = factor.parts()
+    if not 0 < len(rows) <= _MOST_TARGET_ROWS:
+        draws = gaussian(key, (_MOST_TARGET_ROWS, factor.white_size), dtype)
+        return factor.colour(draws) / math.sqrt(_MOST_TARGET_ROWS)
+    count = max(_MOST_TARGET_ROWS - len(rows), 4)  # A low rank stays exact, beside its diagonal.
+    return jnp.vstack(
+        [rows, gaussian(key, (count, len(diagonal)), dtype) * jnp.sqrt(diagonal / count)]
+    )

@@ -1,0 +1,109 @@
+"""Unitless coordinates of an ensemble, and steps from its members that stay within the bounds."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ...core.angles import Periods, shortest
+from ...core.ensemble import Ensemble, State, anomalies, mean
+from ...core.space import Space
+from ...numerics import lapack
+from ...numerics.linalg import (
+    from_contrasts,
+    matmul,
+    polar_factor,
+    round_off,
+    safe_divide,
+    safe_sqrt,
+    smallest_divisor,
+    to_contrasts,
+)
+
+
+class Frame(NamedTuple):
+    """An ensemble as `centre + coordinates @ basis`, where the coordinates have unit covariance.
+
+    Attributes:
+        inverse_spread: One over each component's standard deviation; 0 for a constant.
+        rank: The number of directions in which the members really differ.
+        directions: Those, in units of the spread, as orthonormal rows among rows of zeros.
+    """
+
+    centre: State
+    coordinates: Float[Array, "members axes"]
+    basis: Float[Array, "axes state"]
+    inverse_spread: State
+    rank: Scalar
+    directions: Float[Array, "directions state"]
+
+    def cleaned(self, members: Ensemble, periods: Periods) -> Ensemble:
+        """Members that should lie in the frame's span, less the round-off that does not."""
+        standard = shortest(members - self.centre, periods) * self.inverse_spread
+        stray = standard - matmul(matmul(standard, self.directions.T), self.directions)
+        return members - jax.lax.stop_gradient(safe_divide(stray, self.inverse_spread))
+
+    def slopes(self, values: Float[Array, "members outputs"]) -> Float[Array, "axes outputs"]:
+        """The regression of the members' values on their coordinates."""
+        return matmul(self.coordinates.T, anomalies(values)) / (len(values) - 1)
+
+
+def inverse_spread(ensemble: Ensemble) -> State:
+    """One over each component's standard deviation, or 0 where only round-off differs."""
+    spread = safe_sqrt(jnp.sum(anomalies(ensemble) ** 2, axis=0) / (len(ensemble) - 1))
+    varies = ensemble.max(axis=0) - ensemble.min(axis=0) > 4 * round_off(ensemble) * abs(
+        ensemble[0]
+    )
+    return safe_divide(1.0, jnp.where(varies, spread, 0), smallest_divisor(ensemble))
+
+
+def frame_of(ensemble: Ensemble) -> Frame:
+    """Directions that hold only round-off are taken out, or inflation would make them grow."""
+    members, size = ensemble.shape
+    centre, inverse = mean(ensemble), inverse_spread(ensemble)
+    deviations = jnp.where(inverse > 0, ensemble - centre, 0)
+    standard = deviations * inverse / math.sqrt(members - 1)
+
+    left, values, right = lapack.svd(jax.lax.stop_gradient(standard))
+    blur = 1 + jax.lax.stop_gradient(abs(centre) * inverse)
+    real = values > 16 * round_off(ensemble) * (values[0] + jnp.sum(abs(right) * blur, axis=1))
+    noise = matmul(left * jnp.where(real, 0, values), right) * math.sqrt(members - 1)
+    deviations -= noise * jax.lax.stop_gradient(safe_divide(1.0, inverse))
+
+    if members <= size + 1:
+        axes = from_contrasts(jnp.eye(members - 1, dtype=ensemble.dtype))
+    else:
+        axes = from_contrasts(polar_factor(to_contrasts(standard)))
+    basis = matmul(axes.T, deviations) / math.sqrt(members - 1)
+    return Frame(
+        centre,
+        math.sqrt(members - 1) * axes,
+        basis,
+        inverse,
+        real.sum().astype(ensemble.dtype),
+        real[:, None] * right,
+    )
+
+
+def _reach(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "points 1"]:
+    """How far to go from each anchor toward its point: all the way, or to just inside the bounds.
+
+    Moving along that line keeps any sum that the two share.
+    """
+    lower, upper = space.walls(points)
+    outside = space.outside(points)
+    wall = jnp.where(outside, jnp.where(points < lower, lower, upper), 0)
+    room = safe_divide(abs(wall - anchors), abs(points - anchors), smallest_divisor(points))
+    most = jnp.min(jnp.where(outside, jnp.minimum(room, 1), 1), axis=1, keepdims=True)
+    return most * jnp.maximum(most, 0.9)  # A small overshoot is mirrored.
+
+
+def pulled_inside(space: Space, anchors: Ensemble, points: Ensemble) -> tuple[Ensemble, Array]:
+    """The points within the bounds, and the share of the way from their anchors that is left."""
+    if space.bounds is None:
+        return points, jnp.ones_like(points[:, :1])
+    share = _reach(space, anchors, points)
+    moved = jnp.where(share < 1, anchors + share * (points - anchors), points)
+    return jnp.where(space.outside(moved), space.reflect(moved), moved), share
