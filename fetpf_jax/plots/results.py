@@ -165,7 +165,8 @@ def _draw_estimate(dataset: "xr.Dataset", component: str, seen: str | None, axes
 def _draw_diagnostic(time: np.ndarray, values: np.ndarray, label: str, axes: "Axes") -> None:
     known = np.isfinite(values)
     axes.plot(time[known], values[known], linewidth=0.8, color="C2")
-    axes.set(ylabel=label if label in _DIAGNOSTICS.values() else literal(label), ylim=(0, None))
+    axes.set(ylabel=label if label in _DIAGNOSTICS.values() else literal(label))
+    axes.set_ylim(0, 1.08 * values[known].max(initial=0) or 1)  # A constant stays off the frame.
 
 
 def _mark_forecast(axes: "Axes", dataset: "xr.Dataset") -> None:
