@@ -140,3 +140,13 @@ def test_files_of_format_version_1_open():
     results = [fj.load_result(VERSION_1 / name) for name in ("result.csv", "result.nc")]
     xr.testing.assert_equal(*results)
     assert fj.load_result(VERSION_1 / "sweep.nc")["rmse"].shape == (2, 2)
+
+
+def test_files_of_version_2_open_and_resume(fetpf, folder):
+    stored = ROOT / "tests/data/version-2"
+    results = [fj.load_result(stored / name) for name in ("result.csv", "result.nc")]
+    xr.testing.assert_equal(*results)
+    assert results[0]["is_forecast"].values.tolist() == [0, 0, 0, 0, 1]
+    (folder / "next.csv").write_text("t,y\n5,2\n")
+    fetpf(f"assimilate next.csv --resume '{stored}/state.json' --save-state state.json")
+    assert fj.load_state("state.json").cycle == 5
