@@ -34,6 +34,11 @@ def taper_at(distances: Array, radius: Real) -> Array:
     return gaspari_cohn(distances / (_HALF_WIDTH_PER_RADIUS * radius))
 
 
+def reach_of(radius: float) -> float:
+    """The distance at which the taper ends."""
+    return 2 * _HALF_WIDTH_PER_RADIUS * radius
+
+
 def in_blocks(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
     """`function(*arrays)` for one block of their rows at a time, which bounds its memory."""
     size = len(arrays[0])
@@ -102,7 +107,7 @@ class Localization(eqx.Module):
         check_positive("max_radius", max_radius)
         self.geometry, self.radius, self.max_radius = geometry, radius, float(max_radius)
         self._check_radius()
-        neighbours, distances = geometry.neighbours(2 * _HALF_WIDTH_PER_RADIUS * self.max_radius)
+        neighbours, distances = geometry.neighbours(reach_of(self.max_radius))
         self._neighbours, self._distances = jnp.asarray(neighbours), jnp.asarray(distances)
 
     def _in_bounds(self, radius: Real) -> Array | bool:

@@ -1,7 +1,7 @@
 """Where a model's variables and observations are."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core.angles import shortest
-from ..core.checks import check_shape, is_traced
+from ..core.checks import check_positive, check_shape, is_traced
 from ..numerics.host import call_host
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
+
+
+EARTH_RADIUS = 6371.0  # In km.
 
 
 class Geometry(eqx.Module):
@@ -24,14 +27,28 @@ class Geometry(eqx.Module):
         variables: Where each component of the state is.
         observations: Where each component of an observation is.
         period: The length after which space repeats, for all axes or each; 0 where it does not.
+        sphere: The radius of a sphere, or True for the Earth's in km. The first two coordinates are
+            then latitude and longitude in degrees, and distances follow great circles. Any more
+            coordinates, such as a scaled height, are at right angles to the sphere.
+
+    Example:
+        >>> geometry = fj.Geometry([[0, 179.5]], [[0, -179.5]], sphere=True)
+        >>> geometry.nearest_observations(1)[1].round().tolist()
+        [[111.0]]
     """
 
     variables: Float[np.ndarray, "state space"]
     observations: Float[np.ndarray, "observed space"]
     period: Float[np.ndarray, " space"]
+    sphere: float = eqx.field(static=True)
 
     def __init__(
-        self, variables: ArrayLike, observations: ArrayLike, period: ArrayLike | None = None
+        self,
+        variables: ArrayLike,
+        observations: ArrayLike,
+        period: ArrayLike | None = None,
+        *,
+        sphere: float | bool = False,
     ) -> None:
         self.variables = _coordinates("variables", variables, "space")
         space = self.variables.shape[1]
@@ -40,21 +57,41 @@ class Geometry(eqx.Module):
         if lengths.shape not in [(), (space,)] or not np.all((lengths >= 0) & (lengths < np.inf)):
             raise ValueError(f"period must be 1 or {space} lengths, none negative, got {period!r}")
         self.period = np.full(space, lengths)
+        self.sphere = EARTH_RADIUS if sphere is True else float(sphere)
+        if sphere:
+            check_positive("sphere", self.sphere)
+            latitudes = np.append(self.variables[:, 0], self.observations[:, 0])
+            if space < 2 or self.period.any() or np.abs(latitudes).max() > 90:
+                raise ValueError(
+                    "on a sphere, each row starts with a latitude from -90 to 90 and a longitude, "
+                    "and there is no period"
+                )
+
+    def _search(
+        self, points: np.ndarray, count: int, reach: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each variable, the indices of and the distances to the nearest points."""
+        tree = _tree(points, self.period, self.sphere)
+        found = tree.query(
+            _embedded(self.variables, self.period, self.sphere), count, distance_upper_bound=reach
+        )
+        distances, indices = (np.reshape(x, (len(self.variables), count)) for x in found)
+        within = np.isfinite(distances)
+        indices = np.where(within, indices, 0).astype(np.int32)
+        if self.sphere:  # The tree measures through the sphere.
+            pairs = np.asarray(self.variables)[:, None], np.asarray(points)[indices]
+            distances = np.where(within, on_sphere(np, *pairs, self.sphere), np.inf)
+        return indices, np.minimum(distances, reach)
 
     def neighbours(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, indices of and distances to the observations within `reach`.
 
-        Rows are padded to one length with index 0 at distance `reach`.
+        Rows are padded to one length with entries at distance `reach`.
         """
-        tree, variables = (
-            _tree(self.observations, self.period),
-            _wrapped(self.variables, self.period),
-        )
+        tree = _tree(self.observations, self.period, self.sphere)
+        variables = _embedded(self.variables, self.period, self.sphere)
         most = max(1, np.max(tree.query_ball_point(variables, reach, return_length=True)))
-        nearest = tree.query(variables, int(most), distance_upper_bound=reach)
-        distances, indices = (np.reshape(x, (len(variables), most)) for x in nearest)
-        found = np.isfinite(distances)
-        return np.where(found, indices, 0).astype(np.int32), np.where(found, distances, reach)
+        return self._search(self.observations, int(most), reach)
 
     def check(self, size: int, seen: int) -> None:
         """Refuse to serve a state of another size, or another number of observations."""
@@ -67,27 +104,29 @@ class Geometry(eqx.Module):
 
     def nearest_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, indices of and distances to its `count` nearest observations."""
-        count, tree = min(count, len(self.observations)), _tree(self.observations, self.period)
-        found = tree.query(_wrapped(self.variables, self.period), count)
-        distances, indices = (np.reshape(x, (len(self.variables), count)) for x in found)
-        return indices.astype(np.int32), distances
+        return self._search(self.observations, min(count, len(self.observations)))
 
     def spacing(self) -> float:
         """The median distance from a variable's place to the next; 1 if there is only one place."""
-        tree = _tree(np.unique(self.variables, axis=0), self.period)
-        gaps = np.reshape(tree.query(tree.data, 2)[0], (-1, 2))[:, 1]
+        tree = _tree(np.unique(self.variables, axis=0), self.period, self.sphere)
+        sample = tree.data[:: max(len(tree.data) // 10_000, 1)]
+        gaps = np.reshape(tree.query(sample, 2)[0], (-1, 2))[:, 1]
         gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
         return float(np.median(gaps)) if len(gaps) else 1.0
 
     def distance(self, one: Float[Array, "*points space"], other: Array) -> Float[Array, "*points"]:
         """The distances between points, the short way round."""
-        offsets = jax.lax.stop_gradient(shortest(one - other, self.period))
-        return jnp.sqrt(jnp.sum(offsets**2, axis=-1))
+        one, other = jax.lax.stop_gradient((one, other))
+        if self.sphere:
+            return on_sphere(jnp, one, other, self.sphere)
+        return jnp.sqrt(
+            jnp.sum(shortest(one - other, jax.lax.stop_gradient(self.period)) ** 2, axis=-1)
+        )
 
     def nearest_variables(self, count: int) -> Int[Array, "state near"]:
         """For each variable, itself and then the nearest others: `count` in all, at most."""
         size = len(self.variables)
-        search = functools.partial(_nearest, count=min(count, size))
+        search = functools.partial(_nearest, sphere=self.sphere, count=min(count, size))
         if not is_traced(self):
             return jnp.asarray(search(np.asarray(self.variables), np.asarray(self.period))[0])
         shape = jax.ShapeDtypeStruct((size, min(count, size)), np.int32)
@@ -95,23 +134,46 @@ class Geometry(eqx.Module):
         return call_host(search, [shape], *arrays)[0]
 
 
-def _wrapped(points: np.ndarray, period: np.ndarray) -> np.ndarray:
+def unit_vectors(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:
+    """Places on the unit sphere, from degrees."""
+    north, east = np.radians(np.asarray(latitude, float)), np.radians(np.asarray(longitude, float))
+    return np.stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1
+    )
+
+
+def on_sphere(numpy: Any, one: Any, other: Any, radius: float) -> Any:
+    """Great-circle distances by the haversine, with any further coordinates at right angles."""
+    north, east = (numpy.radians(one[..., k] - other[..., k]) / 2 for k in (0, 1))
+    widths = numpy.cos(numpy.radians(one[..., 0])) * numpy.cos(numpy.radians(other[..., 0]))
+    haversine = numpy.clip(numpy.sin(north) ** 2 + widths * numpy.sin(east) ** 2, 0, 1)
+    arcs = 2 * radius * numpy.arcsin(numpy.sqrt(haversine))
+    return numpy.sqrt(arcs**2 + numpy.sum((one[..., 2:] - other[..., 2:]) ** 2, axis=-1))
+
+
+def _embedded(points: np.ndarray, period: np.ndarray, sphere: float) -> np.ndarray:
+    """The points in the space in which a tree searches."""
+    points, period = np.asarray(points, float), np.asarray(period, float)
+    if sphere:
+        return np.hstack([sphere * unit_vectors(points[:, 0], points[:, 1]), points[:, 2:]])
     # Twice, since the remainder of a tiny negative number rounds to the period itself.
-    points, length = np.asarray(points, float), np.where(period > 0, period, 1).astype(float)
+    length = np.where(period > 0, period, 1)
     return np.where(period > 0, points % length % length, points)
 
 
-def _tree(points: np.ndarray, period: np.ndarray) -> "KDTree":
+def _tree(points: np.ndarray, period: np.ndarray, sphere: float) -> "KDTree":
     from scipy.spatial import KDTree
 
-    period = np.asarray(period, float)
-    return KDTree(_wrapped(points, period), boxsize=period if period.any() else None)
+    box = np.asarray(period, float) if np.any(period) else None
+    return KDTree(_embedded(points, period, sphere), boxsize=box)
 
 
-def _nearest(points: np.ndarray, period: np.ndarray, count: int) -> list[np.ndarray]:
+def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) -> list[np.ndarray]:
     if points.ndim > 2:  # A batch of geometries.
-        return [np.stack([_nearest(*each, count)[0] for each in zip(points, period, strict=True)])]
-    tree = _tree(points, period)
+        return [
+            np.stack([_nearest(*x, sphere, count)[0] for x in zip(points, period, strict=True)])
+        ]
+    tree = _tree(points, period, sphere)
     found = np.reshape(tree.query(tree.data, count)[1], (len(points), count))
     # Among variables at one place, a variable need not come first, or be found at all.
     own = np.arange(len(points))[:, None]

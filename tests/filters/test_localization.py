@@ -135,3 +135,16 @@ def test_the_radius_is_held_to_its_bound():
     assert jax.vmap(status)(np.array([2.0, 2.1])).tolist() == [0, fj.Status.INVALID_RADIUS]
     with pytest.raises(ValueError, match="must place 3 variables"):
         fj.LETPF(bounded).analyse(key(), forecast[:, :3], OBSERVATION, y[:3])
+
+
+def test_a_sphere_has_great_circle_distances_across_the_date_line_and_the_poles():
+    rng = np.random.default_rng(0)
+    points = np.c_[np.degrees(np.arcsin(rng.uniform(-1, 1, 200))), rng.uniform(-180, 360, 200)]
+    north, east = np.radians(points.T)
+    cosines = np.outer(np.sin(north), np.sin(north))
+    cosines += np.outer(np.cos(north), np.cos(north)) * np.cos(east - east[:, None])
+    expected = 6371 * np.arccos(np.clip(cosines, -1, 1))[:150, 150:]
+    indices, distances = fj.Geometry(points[:150], points[150:], sphere=True).neighbours(5000.0)
+    for near, found, exact in zip(indices, distances, expected, strict=True):
+        assert sorted(near[found < 5000]) == np.flatnonzero(exact < 5000).tolist()
+        np.testing.assert_allclose(found[found < 5000], exact[near[found < 5000]])
