@@ -9,7 +9,8 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool
 
 from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
-from .ensemble import Ensemble, State, Weights, mean, variance
+from .angles import unwrap
+from .ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from .space import Space
 
 _FAR = 20  # A bound this many deviations from the mean has no effect on a shape.
@@ -55,6 +56,12 @@ def confine(space: Space, ensemble: Ensemble, weights: Weights | None = None) ->
     mirrored = jnp.where(space.outside(ensemble), space.reflect(ensemble), ensemble)
     restored = _with_mean(space, mirrored, mean(ensemble, weights), weights)
     return jnp.where(space.outside(ensemble).any(axis=0), restored, ensemble)
+
+
+def evened(space: Space, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
+    """Equally weighted members with the weighted mean and covariance."""
+    unwrapped = unwrap(ensemble, space.lengths, weights)
+    return space.wrap(confine(space, mean(unwrapped, weights) + anomalies(unwrapped, weights)))
 
 
 def _with_mean(space: Space, inside: Ensemble, centre: State, weights: Weights | None) -> Ensemble:

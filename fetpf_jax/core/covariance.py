@@ -111,6 +111,25 @@ class LowRankFactor(AbstractFactor):
         return sum(self.factor.shape)
 
 
+class RowsFactor(AbstractFactor):
+    """The covariance `rows.T @ rows` of a sample. It may be singular, so it serves only to draw."""
+
+    rows: Rows
+
+    def whiten(self, rows: Rows) -> Rows:
+        raise TypeError("the covariance of a sample has no inverse")
+
+    def colour(self, draws: Float[Array, "rows white"]) -> Rows:
+        return matmul(draws, self.rows)
+
+    def parts(self) -> tuple[Rows, Float[Array, " state"]]:
+        return self.rows, jnp.zeros_like(self.rows[0])
+
+    @property
+    def white_size(self) -> int:
+        return len(self.rows)
+
+
 def check_fits(name: str, covariance: Any, size: int, *, stack: bool = False) -> None:
     """Refuse a covariance that is not one of `size` components."""
     low_rank = isinstance(covariance, LowRankCovariance)

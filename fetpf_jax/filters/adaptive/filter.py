@@ -1,17 +1,18 @@
 """The adaptive filter: its settings from its memory, one analysis, and what that teaches it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ...core.bounds import confine
+from ...core.angles import unwrap
+from ...core.bounds import evened
 from ...core.checks import check_instance, check_size
 from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
-from ...core.ensemble import Ensemble, Weights, anomalies, mean
+from ...core.ensemble import Ensemble, Weights
 from ...core.fields import Domain, Real, cast, parameter
 from ...models import Geometry
 from ...models.observations import AbstractObservation, Observed, space_of
@@ -24,40 +25,12 @@ from ..base import AbstractFilter, AnalysisInfo, Prior, likelihood_status
 from ..localization import Neighbourhoods
 from .frame import inverse_spread
 from .kernels import Widening, draw_counts
-from .learning import Rule, Setting
-from .local import analyse_locally, view_of
+from .learning import Memory, Rule, Target, shrinkage_rule
+from .local import analyse_locally, learn_locally, local_settings, view_of
 from .mixture import analyse_globally
-from .nearby import Nearby, radius_for, useful_count
-from .regional import Reach
+from .nearby import Nearby, nearby_count
 
 _MOST_TARGET_ROWS = 48
-
-
-class Memory(NamedTuple):
-    """What an adaptive filter has learnt.
-
-    Attributes:
-        inflation, shrinkage, radius: How far each has moved from what the ensemble suggests.
-        heeded: The running mean of how many observations a variable should heed.
-        analyses: How many analyses it has made.
-        used: The inflation, shrinkage and radius of the latest.
-    """
-
-    inflation: Setting
-    shrinkage: Setting
-    radius: Setting
-    heeded: Scalar
-    analyses: Scalar
-    used: Float[Array, "3"]
-
-
-class Target(NamedTuple):
-    """Rows whose inner product is the target at the forecast's size, and its share of the prior."""
-
-    rows: Float[Array, "rows state"]
-    gamma: Scalar
-    mu: Scalar
-    chosen: Array | int
 
 
 class Adaptive(AbstractFilter):
@@ -116,11 +89,7 @@ class Adaptive(AbstractFilter):
         return None if self.geometry is None else Neighbourhoods.of(self.geometry, radius=None)
 
     def initial_memory(self, ensemble: Ensemble) -> Memory:
-        zero = jnp.zeros((), jnp.asarray(ensemble).dtype)
-        untouched = Setting(zero, zero)
-        return Memory(
-            untouched, untouched, untouched, zero, zero, jnp.stack([zero + 1, zero, zero])
-        )
+        return Memory.blank(jnp.asarray(ensemble).dtype)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
         names = ["inflation", "shrinkage", "radius"][: 2 if self.geometry is None else 3]
@@ -136,8 +105,8 @@ class Adaptive(AbstractFilter):
         memory: Memory | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         if weights is not None:
-            even = mean(forecast, weights) + anomalies(forecast, weights)
-            forecast = confine(space_of(observation), even)
+            space = space_of(observation)
+            forecast = unwrap(evened(space, forecast, weights), space.lengths)
         filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
         key, target_key = subkeys(key, 2)
         target = filter._target_for(target_key, forecast, memory)
@@ -158,14 +127,6 @@ class Adaptive(AbstractFilter):
             jax.scipy.special.logit(jnp.clip(shrinkage.gamma, 0.01, 0.8)) + memory.shrinkage.value
         )
         return Target(rows, jax.nn.sigmoid(odds), jnp.asarray(shrinkage.mu), shrinkage.target_index)
-
-    def _shrinkage_rule(self) -> Rule:
-        """A target's share starts from a rough guess, so it may move further and faster."""
-        return (
-            Rule(-3, 3, floor=0.3)
-            if self.target is None
-            else Rule(-8, 3, floor=0.02, pull=0.001, rate=0.05)
-        )
 
     def _globally(
         self,
@@ -190,7 +151,7 @@ class Adaptive(AbstractFilter):
         rule = Rule(0, 3, pull=0.002, scepticism=members / (members + 50))
         memory = memory._replace(
             inflation=memory.inflation.learn(found.inflation, rule),
-            shrinkage=memory.shrinkage.learn(found.shrinkage, self._shrinkage_rule()),
+            shrinkage=memory.shrinkage.learn(found.shrinkage, shrinkage_rule(target)),
             analyses=memory.analyses + 1,
             used=jnp.stack([jnp.sqrt(inflation), gamma, zero]),
         )
@@ -220,47 +181,21 @@ class Adaptive(AbstractFilter):
         target: Target,
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert self._nearby is not None
-        members = len(forecast)
-        nearby = self._nearby.first(24 + 5 * members)
+        nearby = self._nearby.first(nearby_count(len(forecast)))
         view = view_of(forecast, observation, y, nearby)
-        analyses = memory.analyses + 1
-        count = memory.heeded + jnp.maximum(1 / analyses, 0.02) * (
-            useful_count(view.squares, members) - memory.heeded
+        settings, memory = local_settings(
+            memory, view, nearby, len(forecast), target, self.inflation
         )
-
-        # Each setting is what the ensemble suggests, times what has been learnt.
-        radius = 2.2 * radius_for(count, nearby) * jnp.exp(memory.radius.value)
-        inflation = self.inflation**2 * jnp.exp(memory.inflation.value + 0.3 / members)
-        odds = (
-            3
-            * view.gain
-            / members
-            * (jnp.exp(memory.shrinkage.value) if self.target is None else 1)
-        )
-        reach = Reach(radius, odds / (1 + odds))
-        done = analyse_locally(
-            key, forecast, observation, y, view, nearby, inflation, reach, target.rows, target.gamma
-        )
-
-        gamma = reach.damping if self.target is None else target.gamma
-        memory = Memory(
-            memory.inflation.learn(done.inflation, Rule(0, 3, floor=2, pull=0.002)),
-            memory.shrinkage.learn(done.shrinkage, self._shrinkage_rule()),
-            memory.radius.learn(done.radius, Rule(-1.5, 1.5)),
-            count,
-            analyses,
-            jnp.stack([jnp.sqrt(inflation), gamma, radius]),
-        )
-        status = likelihood_status(done.log_likelihood)
+        done = analyse_locally(key, forecast, observation, y, view, nearby, settings, target)
         return done.members, AnalysisInfo(
             done.log_likelihood,
             done.effective_size,
-            status,
-            gamma,
+            likelihood_status(done.log_likelihood),
+            memory.used[1],
             target.mu,
             target.chosen,
-            memory=memory,
-            radius=radius,
+            memory=learn_locally(memory, done, target),
+            radius=settings.reach.radius,
         )
 
 

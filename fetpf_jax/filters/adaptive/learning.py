@@ -1,9 +1,9 @@
 """What the adaptive filter learns: one small step per cycle up the observations' likelihood."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Scalar
+from jaxtyping import Array, Float, Scalar
 
 from ...numerics.linalg import safe_sqrt
 
@@ -30,12 +30,12 @@ class Rule(NamedTuple):
         rate: The share of a full step that one cycle takes.
     """
 
-    lowest: float
+    lowest: Scalar | float
     highest: float
     floor: float = 1.0
     pull: float = 0.005
     scepticism: float = 0.0
-    rate: float = 0.02
+    rate: Scalar | float = 0.02
 
 
 class Setting(NamedTuple):
@@ -53,3 +53,45 @@ class Setting(NamedTuple):
             step, -_LONGEST_STEP, _LONGEST_STEP
         )
         return Setting(jnp.clip(value, rule.lowest, rule.highest), information)
+
+
+class Memory(NamedTuple):
+    """What an adaptive filter has learnt.
+
+    Attributes:
+        inflation, shrinkage, radius: How far each has moved from what the ensemble suggests.
+        heeded: The running mean of how many observations a variable should heed.
+        analyses: How many analyses it has made.
+        used: The inflation, shrinkage and radius of the latest.
+    """
+
+    inflation: Setting
+    shrinkage: Setting
+    radius: Setting
+    heeded: Scalar
+    analyses: Scalar
+    used: Float[Array, "3"]
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Memory":
+        zero = jnp.zeros((), dtype)
+        untouched = Setting(zero, zero)
+        return cls(untouched, untouched, untouched, zero, zero, jnp.stack([zero + 1, zero, zero]))
+
+
+class Target(NamedTuple):
+    """Rows whose inner product is the target at the forecast's size, and its share of the prior."""
+
+    rows: Float[Array, "rows state"]
+    gamma: Scalar
+    mu: Scalar
+    chosen: Array | int
+
+
+def shrinkage_rule(target: Target) -> Rule:
+    """A target's share starts from a rough guess, so it may move further and faster."""
+    return (
+        Rule(-8, 3, floor=0.02, pull=0.001, rate=0.05)
+        if len(target.rows)
+        else Rule(-3, 3, floor=0.3)
+    )

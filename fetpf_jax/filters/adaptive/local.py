@@ -7,14 +7,15 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ...core.bounds import confine, truncate
 from ...core.ensemble import Ensemble, anomalies, mean, variance
+from ...core.fields import Real
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...numerics.draws import subkeys
 from ...numerics.linalg import safe_divide
 from ..kalman import rotate
 from ..localization import taper_at
 from .frame import inverse_spread
-from .learning import LARGEST_SQUARE, Evidence
-from .nearby import Nearby, squared_correlations
+from .learning import LARGEST_SQUARE, Evidence, Memory, Rule, Target, shrinkage_rule
+from .nearby import Nearby, radius_for, squared_correlations, useful_count
 from .regional import Reach, kalman_step
 from .sharing import NEAREST, Gaussianised, shares_of, transport_shares
 
@@ -48,6 +49,32 @@ def view_of(
     return View(gaussianised, squared_correlations(forecast, responses, nearby), gain)
 
 
+class Settings(NamedTuple):
+    """Those of one analysis: factors on the variance and on transport's share, and the reach."""
+
+    inflation: Scalar
+    reach: Reach
+    sharing: Real = 1.0
+
+
+def local_settings(
+    memory: Memory, view: View, nearby: Nearby, members: int, target: Target, inflation: Real = 1.0
+) -> tuple[Settings, Memory]:
+    """Each is what the ensemble suggests, times what has been learnt. The memory notes them."""
+    analyses = memory.analyses + 1
+    weight = jnp.maximum(1 / analyses, 0.02)
+    heeded = memory.heeded + weight * (useful_count(view.squares, members) - memory.heeded)
+    radius = 2.2 * radius_for(heeded, nearby) * jnp.exp(memory.radius.value)
+    variance = inflation**2 * jnp.exp(memory.inflation.value + 0.3 / members)
+    # With a target, what is learnt of the shrinkage is the target's share.
+    odds = 3 * view.gain / members * (1 if len(target.rows) else jnp.exp(memory.shrinkage.value))
+    damping = odds / (1 + odds)
+    used = jnp.stack([jnp.sqrt(variance), target.gamma if len(target.rows) else damping, radius])
+    return Settings(variance, Reach(radius, damping)), memory._replace(
+        heeded=heeded, analyses=analyses, used=used
+    )
+
+
 class Analysed(NamedTuple):
     """The analysis, and the evidence on the logarithm or log odds of each setting."""
 
@@ -66,11 +93,10 @@ def analyse_locally(
     y: Observed,
     view: View,
     nearby: Nearby,
-    inflation: Scalar,
-    reach: Reach,
-    target: Float[Array, "rows state"],
-    gamma: Scalar,
+    settings: Settings,
+    target: Target,
 ) -> Analysed:
+    inflation, reach, sharing = settings
     space, gaussianised, (noise_key, turn_key) = (
         space_of(observation),
         view.gaussianised,
@@ -86,6 +112,7 @@ def analyse_locally(
 
     # 2. Transport a share of each observation.
     shares, radius = shares_of(gaussianised, prior, y), _TRANSPORT_REACH * reach.radius
+    shares = shares._replace(total=shares.curved + sharing * (shares.total - shares.curved))
     moved = transport_shares(noise_key, prior, observation, y, shares, nearby, radius)
     seen = jnp.sum(~jnp.isnan(y)).astype(y.dtype)
     nothing = Evidence(0 * seen, 0 * seen)
@@ -107,7 +134,7 @@ def analyse_locally(
         )
         powers = 1 - taken[:, None] * shares.total[nearby.indices]
         updated = kalman_step(
-            moved.members, gaussianised, powers, nearby, reach, exposure, target, gamma
+            moved.members, gaussianised, powers, nearby, reach, exposure, target.rows, target.gamma
         )
         analysis = truncate(
             space, updated.mean + rotate(turn_key, updated.anomalies), forecast, None
@@ -116,7 +143,7 @@ def analyse_locally(
         log_likelihood += pooling * updated.log_likelihoods.sum()
         log_likelihood += jnp.sum((1 - shares.total) * gaussianised.constants(prior))
         on_target = pooling * updated.on_target.sum()
-        on_shrinkage = Evidence(on_target, on_target**2) if len(target) else updated.damping
+        on_shrinkage = Evidence(on_target, on_target**2) if len(target.rows) else updated.damping
         on_inflation, on_radius = _from_innovations(gaussianised.residuals(prior)), updated.radius
 
     analysis = jnp.where(inverse_spread(forecast) > 0, analysis, forecast)
@@ -127,6 +154,18 @@ def analyse_locally(
         on_inflation,
         on_shrinkage,
         on_radius,
+    )
+
+
+def learn_locally(memory: Memory, done: Analysed, target: Target, haste: Real = 1.0) -> Memory:
+    """`haste` multiplies the rates."""
+    shortest = jnp.minimum(memory.radius.value, -1.5)  # A search may have set it below the range.
+    rules = Rule(0, 3, floor=2, pull=0.002), shrinkage_rule(target), Rule(shortest, 1.5)
+    inflation, shrinkage, radius = (x._replace(rate=jnp.minimum(x.rate * haste, 1)) for x in rules)
+    return memory._replace(
+        inflation=memory.inflation.learn(done.inflation, inflation),
+        shrinkage=memory.shrinkage.learn(done.shrinkage, shrinkage),
+        radius=memory.radius.learn(done.radius, radius),
     )
 
 

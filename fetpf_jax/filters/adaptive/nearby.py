@@ -14,6 +14,11 @@ from ..localization import in_blocks, taper_at
 MOST_NEARBY = 128
 
 
+def nearby_count(members: int) -> int:
+    """How many of its nearest observations a variable can have use for."""
+    return min(24 + 5 * members, MOST_NEARBY)
+
+
 class Nearby(NamedTuple):
     """Each variable's nearest observations, nearest first.
 
