@@ -55,6 +55,12 @@ class Layout(eqx.Module):
         chunks = -(-runs // (len(devices) * max_batch))
         return cls(tuple(devices), -(-runs // (len(devices) * chunks)))
 
+    @classmethod
+    def one_at_a_time(cls) -> "Layout":
+        """One run on one device of each host."""
+        firsts = {device.process_index: device for device in reversed(jax.devices())}
+        return cls(tuple(firsts[host] for host in sorted(firsts)), 1)
+
     @property
     def size(self) -> int:
         return len(self.devices) * self.batch

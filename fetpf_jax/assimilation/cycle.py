@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest, unwrap
+from ..core.bounds import evened
 from ..core.checks import as_real, check_shape
 from ..core.ensemble import (
     Ensemble,
@@ -23,6 +24,7 @@ from ..filters.base import AbstractFilter, AnalysisInfo, as_memory, check_proble
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
+from ..models.host import HostDynamics, reporting_host_errors
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
 from .state import FilterState, dated_like, timed, undated
@@ -39,6 +41,7 @@ class AbstractSummary(eqx.Module):
             the observation model has no `moments`.
         innovation_variance: The variance that the forecast predicts for it.
         learnt: What a filter with a memory reports of it, by name.
+        failed_members: How many were left out and rebuilt, where `HostDynamics` may drop them.
     """
 
     time: Float[Array, " *cycles"]
@@ -52,6 +55,7 @@ class AbstractSummary(eqx.Module):
     innovation: Float[Array, "*cycles observed"]
     innovation_variance: Float[Array, "*cycles observed"]
     learnt: dict[str, Float[Array, " *cycles"]] = eqx.field(default_factory=dict, kw_only=True)
+    failed_members: Int[Array, " *cycles"] | None = eqx.field(default=None, kw_only=True)
 
 
 class Estimate(AbstractSummary):
@@ -130,9 +134,19 @@ def run_cycle(
 
     members = model.space.reflect(state.ensemble)
     forecast = forecast_members(keys[0], model, members, state.time, passage.end)
+    failed, equal = None, state.weights is None
+    if isinstance(model.dynamics, HostDynamics) and model.dynamics.on_failure == "drop":
+        failed = ~jnp.isfinite(forecast).all(axis=1)
+        forecast, weights = without_failed(forecast, state.weights, failed)
+        state = with_private(state, weights=weights)
     analysis, info = guarded_update(
         filter, keys[1], forecast, state.weights, observation, y, state.memory
     )
+    if failed is not None and equal:  # With nothing observed, the weights are still there.
+        analysis, info = (
+            evened(model.space, analysis, info.weights),
+            with_private(info, weights=None),
+        )
     status = first_failure(state.status, passage.status, jnp.asarray(info.status))
 
     def unless_failed(value: ArrayLike) -> Array:
@@ -153,12 +167,23 @@ def run_cycle(
         status=status,
         innovation=innovation,
         innovation_variance=innovation_variance,
+        failed_members=None if failed is None else failed.sum(dtype=jnp.int32),
         learnt=jax.tree.map(unless_failed, learnt),
         log_likelihood=unless_failed(info.log_likelihood),
     )
     carried = {"memory": info.memory, "origin": passage.origin}
     after = FilterState(analysis, info.weights, passage.time, state.cycle + 1, status, **carried)
     return Cycle(state, after, estimate, forecast, info, observation, y, keys)
+
+
+def without_failed(
+    forecast: Ensemble, weights: Weights | None, failed: Array
+) -> tuple[Ensemble, Weights]:
+    """Failed members get a survivor's place and no weight, if at least two survive."""
+    enough = jnp.sum(~failed) >= 2
+    weights = jnp.where(failed & enough, 0, equal_weights(forecast) if weights is None else weights)
+    stand_in = forecast[jnp.argmin(failed)]
+    return jnp.where(failed[:, None] & enough, stand_in, forecast), weights / weights.sum()
 
 
 class _Passage(NamedTuple):
@@ -194,6 +219,7 @@ def _innovation(
     return innovation, variance(means, weights) + mean(variances, weights)
 
 
+@reporting_host_errors
 def step(
     key: PRNGKeyArray,
     filter: AbstractFilter,

@@ -13,6 +13,7 @@ from ..core.labels import by_name
 from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
 from ..models.driven import Inputs, Model, as_inputs, first_model
+from ..models.host import reporting_host_errors
 from .cycle import Row, checked_state
 from .diagnosis import explain
 from .scan import Options, Result, scan_cycles
@@ -21,6 +22,7 @@ from .state import FilterState, dated_like, timed, undated
 Observations = Float[Array, "cycles observed"]
 
 
+@reporting_host_errors
 def assimilate(
     key: PRNGKeyArray,
     filter: AbstractFilter,

@@ -15,6 +15,7 @@ from ..core.status import Status
 from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
+from ..models.host import reporting_host_errors
 from ..numerics.linalg import safe_divide
 from .backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from .cycle import Cycle, Row
@@ -23,6 +24,7 @@ from .scan import Options, Result, scan_cycles
 from .state import FilterState, undated
 
 
+@reporting_host_errors
 def smooth(
     key: PRNGKeyArray,
     filter: AbstractFilter,

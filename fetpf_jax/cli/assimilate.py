@@ -7,13 +7,15 @@ from cyclopts import Parameter
 
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags, SeriesFlags, assimilate_file
+from ..workflows.executors import workers_for
 from ..workflows.report import summarise_run
-from .options import FilterGroup, Json, ModelGroup, Reading, SeriesGroup, check_seed
+from .options import FilterGroup, Json, ModelGroup, Reading, SeriesGroup, Workers, check_seed
 from .terminal import print_json, print_table, progress_bar
 
 _LABELS = {
     "cycles": "Cycles",
     "forecast_cycles": "Forecast cycles",
+    "failed_members": "Failed members, rebuilt",
     "missing": "Missing values",
     "log_likelihood": "Log-likelihood",
     "effective_size": "Mean effective size",
@@ -41,6 +43,7 @@ def assimilate(
     filter: FilterGroup = FilterFlags(),
     series: SeriesGroup = SeriesFlags(),
     dialect: Reading = Dialect(),
+    workers: Workers = None,
     json: Json = False,
 ) -> None:
     """Filter a series and write the estimates; by default of a local level fitted to it.
@@ -49,7 +52,7 @@ def assimilate(
         observations: A CSV, TSV, xlsx, NetCDF or .npy file with a row per time.
         output: A .csv, .tsv or .nc file (default NAME-estimates.csv, for the file NAME.csv).
         ensemble: A table of initial members, in place of draws from the model.
-        save_state: Write where the run ends to this JSON file.
+        save_state: Write where the run ends to this JSON file; with host dynamics, after every row.
         resume: Go on from such a file, with the same model and filter flags.
         smooth: Let every estimate use later observations too.
         lag: With --smooth, use only this many later rows, which bounds the memory.
@@ -57,7 +60,7 @@ def assimilate(
         seed: Fixes every random draw (default 0).
     """
     output = output or Path(f"{observations.stem}-estimates.csv")
-    with progress_bar("Filtering") as progress:
+    with workers_for(workers, model), progress_bar("Filtering") as progress:
         run = assimilate_file(
             observations,
             output,

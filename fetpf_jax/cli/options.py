@@ -15,6 +15,12 @@ def check_seed(_: Any, seed: int | None) -> None:
 
 
 Seed = Annotated[int, Parameter(validator=check_seed, help="Fixes every random draw.")]
+Workers = Annotated[
+    str | None,
+    Parameter(
+        help="A number of processes, or a Dask scheduler's address, for host dynamics or tiles."
+    ),
+]
 Json = Annotated[bool, Parameter(help="Print one JSON object in place of the table.")]
 ModelGroup = Annotated[ModelFlags, Parameter(name="*", group="Model")]
 FilterGroup = Annotated[FilterFlags, Parameter(name="*", group="Filter")]

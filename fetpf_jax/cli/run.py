@@ -6,9 +6,10 @@ import numpy as np
 from ..experiments import twin_experiment
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags
+from ..workflows.executors import workers_for
 from ..workflows.filters import Builder
 from ..workflows.models import undriven_model
-from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
+from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading, Workers
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
 
@@ -18,6 +19,7 @@ def run(
     filter: FilterGroup = FilterFlags(),
     protocol: ProtocolFlags = ProtocolFlags(),
     dialect: Reading = Dialect(),
+    workers: Workers = None,
     json: Json = False,
 ) -> None:
     """Score a filter in a twin experiment; by default the paper's FETPF with 5 members."""
@@ -28,7 +30,7 @@ def run(
         dialect,
     ).setup(filter)
     lengths = protocol.lengths()
-    with progress_bar("Filtering") as progress:
+    with workers_for(workers, model), progress_bar("Filtering") as progress:
         key = jax.random.key(protocol.seed)
         scores = twin_experiment(key, *setup, **lengths, throw=False, progress=progress)
 

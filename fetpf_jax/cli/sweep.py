@@ -14,7 +14,8 @@ from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags
 from ..workflows.axes import grid_axes, grid_setups, sweep_notes
 from ..workflows.choices import given, named_files
-from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading
+from ..workflows.executors import workers_for
+from .options import FilterGroup, Json, ModelGroup, ProtocolFlags, Reading, Workers
 from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ def sweep(
     protocol: ProtocolFlags = ProtocolFlags(),
     hosts: HostFlags = HostFlags(),
     dialect: Reading = Dialect(),
+    workers: Workers = None,
     json: Json = False,
 ) -> None:
     """Score every combination of some settings. The same command resumes an interrupted sweep.
@@ -66,7 +68,7 @@ def sweep(
         jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
 
     setup = grid_setups(axes, model, filter, dialect, output)
-    with progress_bar("Sweeping") as progress:
+    with workers_for(workers, model), progress_bar("Sweeping") as progress:
         options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
         notes = sweep_notes(model, filter, output)
         dataset = workflows.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)

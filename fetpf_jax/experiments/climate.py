@@ -19,11 +19,13 @@ from ..core.ensemble import Ensemble, State, anomalies, equal_weights
 from ..filters import AbstractFilter
 from ..models import simulate
 from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
+from ..models.host import reporting_host_errors
 from ..numerics.draws import subkey, subkeys
 
 _LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 
 
+@reporting_host_errors
 def free_run(
     key: PRNGKeyArray, model: Model, cycles: int = 50_000, *, inputs: Any = None
 ) -> Float[Array, "cycles state"]:

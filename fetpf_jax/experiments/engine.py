@@ -121,6 +121,9 @@ class Engine:
         # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
         self._call = max(_CALL_NUMBERS // (work * self.layout.batch), 8 if size > members else 1)
 
+        if model.runs_on_host:  # No run and no cycle may be padding.
+            self.layout, self._block = Layout.one_at_a_time(), 1
+
         varies = jax.tree.map(_varies, *setups)
         self._varied = [eqx.filter(setup, varies) for setup in setups]
         self._shared = self.layout.share((key, eqx.filter(setups[0], varies, inverse=True), inputs))

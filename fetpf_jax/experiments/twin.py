@@ -12,6 +12,7 @@ from ..assimilation.setup import Setup
 from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models.driven import Model, as_inputs
+from ..models.host import reporting_host_errors
 from .engine import Engine, check_protocol
 
 
@@ -34,6 +35,7 @@ class Scores:
     run_seconds: float
 
 
+@reporting_host_errors
 def twin_experiment(
     key: PRNGKeyArray,
     filter: AbstractFilter,

@@ -2,6 +2,7 @@
 
 from .driven import Driven
 from .geometry import Geometry
+from .host import HostDynamics
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 from .rk4 import RK4
 from .simulation import Twin, simulate
@@ -16,6 +17,7 @@ __all__ = [
     "Gaussian",
     "GaussianObservation",
     "Geometry",
+    "HostDynamics",
     "StateSpaceModel",
     "Twin",
     "local_level",

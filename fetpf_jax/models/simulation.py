@@ -16,6 +16,7 @@ from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from .clock import Times, as_times, check_regular, from_first_date, tick
 from .driven import Inputs, Model, as_inputs, first_model, model_at
+from .host import reporting_host_errors
 from .observations import AbstractObservation, Observed
 from .state_space import StateSpaceModel
 
@@ -67,6 +68,7 @@ def draw_observation(key: PRNGKeyArray, observation: AbstractObservation, state:
         return jnp.atleast_1d(observation.sample(key, state)).astype(state.dtype)
 
 
+@reporting_host_errors
 def simulate(
     key: PRNGKeyArray,
     model: Model,

@@ -28,6 +28,7 @@ from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like, while_loop
 from .clock import tick
 from .geometry import Geometry
+from .host import HostDynamics, pointing_to_host
 from .observations import AbstractObservation, Observed, on_space
 from .rk4 import RK4
 
@@ -110,6 +111,11 @@ class StateSpaceModel(eqx.Module):
         """The bounds and periods together."""
         return Space(self.bounds, self.periods)
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether each run of the dynamics is costly, so that no driver may pad its work."""
+        return isinstance(self.dynamics, HostDynamics)
+
     def check_inside(self, what: str, states: Ensemble) -> None:
         """Refuse states outside the bounds, if they are known before the run."""
         self.space.check(states.shape[1])
@@ -133,8 +139,14 @@ class StateSpaceModel(eqx.Module):
     def advance(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar | None) -> State:
         """The state at `end`, or one interval on. Where no time passes, it stays as it is."""
         if end is None and isinstance(self.dynamics, RK4):
-            with watching_draws("the vector field", self.dynamics, state):
+            with (
+                watching_draws("the vector field", self.dynamics, state),
+                pointing_to_host("the vector field"),
+            ):
                 return self.space.reflect(self.dynamics.advance(state, start, self.interval))
+        if isinstance(self.dynamics, HostDynamics):  # It skips a span of no time by itself.
+            end = start + self.interval if end is None else end
+            return self.space.reflect(self.dynamics(key, state, start, end))
         if end is None:
             return self._dynamics(key, state, start, start + self.interval)
         moves = end > start
@@ -142,7 +154,10 @@ class StateSpaceModel(eqx.Module):
         return jnp.where(moves, moved, state)
 
     def _dynamics(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar) -> State:
-        with watching_draws("the dynamics", self.dynamics, (key, state)):
+        with (
+            watching_draws("the dynamics", self.dynamics, (key, state)),
+            pointing_to_host("the dynamics"),
+        ):
             moved = jnp.asarray(self.dynamics(key, state, start, end), state.dtype)
         check_shape("the state that dynamics returns", moved.shape, *state.shape)
         return self.space.reflect(moved)

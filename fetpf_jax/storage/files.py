@@ -13,6 +13,7 @@ from typing import Any
 from ..tables.files import PathLike
 
 FORMAT_VERSIONS = {"filter": 1, "state": 2, "target": 1, "result": 2, "sweep": 1, "twin": 1}
+FORMAT_VERSIONS |= {"journal": 1, "memory": 1, "analysis": 1}
 
 
 def versions() -> dict[str, str]:
@@ -83,8 +84,8 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
     final = Path(path).resolve()
     if final.exists() and not final.is_file():
         raise ValueError(f"cannot write {path}: it is not a regular file")
-    draft = final.with_name(f".{final.stem}.{os.getpid()}.draft{Path(path).suffix.lower()}")
-    _clear_drafts(final)
+    draft = draft_of(final, Path(path).suffix.lower())
+    clear_drafts(final)
     try:
         yield draft
         with draft.open("rb+") as written:
@@ -98,13 +99,17 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _clear_drafts(final: Path) -> None:
+def draft_of(final: Path, suffix: str) -> Path:
+    return final.with_name(f".{final.stem}.{os.getpid()}.draft{suffix}")
+
+
+def clear_drafts(final: Path) -> None:
     """Remove the drafts of this file that killed processes left."""
     for draft in final.parent.glob(f".{glob.escape(final.stem)}.*.draft*"):
         process = re.fullmatch(rf"\.{re.escape(final.stem)}\.(\d+)\.draft(\.\w+)?", draft.name)
         if process and not _is_running(int(process[1])):
             with contextlib.suppress(OSError):
-                draft.unlink()
+                (shutil.rmtree if draft.is_dir() else os.remove)(draft)
 
 
 def _is_running(process: int) -> bool:

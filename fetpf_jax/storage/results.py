@@ -90,6 +90,8 @@ def to_xarray(
     for name in ("effective_size", "gamma", "mu", "target_index", "status"):
         variables[name] = "time", getattr(result, name)
 
+    if result.failed_members is not None:
+        variables["failed_members"] = "time", result.failed_members
     for name, values in result.learnt.items():
         variables[LEARNT_PREFIX + name] = "time", values
 
@@ -155,10 +157,10 @@ def _exact_floats() -> dict[str, Any]:
 
 
 def load_result(path: PathLike) -> "xr.Dataset":
-    """Open a file of `save_result`, or of `sweep`."""
+    """Open a file of `save_result` or of `sweep`, or the summary of `fetpf analyse`."""
     if sniff(path) == "netcdf":
         dataset = open_netcdf(path)
-        check_header(path, dataset.attrs, "result", "sweep")
+        check_header(path, dataset.attrs, "result", "sweep", "analysis")
         return dataset
 
     import pandas as pd

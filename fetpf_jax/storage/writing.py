@@ -44,7 +44,7 @@ def check_storable(path: PathLike, names: Iterable[str], *, as_labels: bool = Fa
             )
 
 
-def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
+def netcdf_bytes(dataset: "xr.Dataset") -> bytes:
     """The file is built in memory, since HDF5 crashes the process when a disk fills up."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
@@ -52,11 +52,16 @@ def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:  # Older xarray gives a buffer NetCDF-3 alone.
         dataset.dump_to_store(H5NetCDFStore(file, mode="w"))
+    return content.getvalue()
+
+
+def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
+    content = netcdf_bytes(dataset)
     with atomic(path) as draft:
-        draft.write_bytes(content.getbuffer())
+        draft.write_bytes(content)
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a name that looks like a formula, unless an apostrophe leads it."""
     return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name
 
@@ -76,7 +81,7 @@ def write_table(
         dataset = frame.set_index(frame.columns[0]).to_xarray()
         return write_netcdf(path, dataset.assign_attrs(as_attributes(metadata)))
     with atomic(path, TABLE_SUFFIXES) as draft:
-        frame = frame.rename(columns=_as_text)
+        frame = frame.rename(columns=as_text)
         note = json.dumps(
             metadata, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
         )

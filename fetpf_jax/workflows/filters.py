@@ -162,6 +162,11 @@ class Builder:
         size = model.state_shape().size
         if name == "identity" or size == 1:  # A target's scale does not matter.
             return np.ones(size)
+        if model.runs_on_host:
+            raise ValueError(
+                f"a {role} is not derived from HostDynamics, whose runs are costly; give --{role} "
+                "identity, or a file that fetpf climatology made from states of yours"
+            )
         # A fixed key makes the target a property of the model, and not of the run's seed.
         key = jax.random.key(0)
         inputs = {each: self.inputs[each] for each in input_names(self.model)}

@@ -17,6 +17,7 @@ from ..models import GaussianObservation, StateSpaceModel, local_level, lorenz63
 from ..models.driven import Driven, Inputs, Model, input_names, model_at
 from .choices import ModelFlags
 
+USER_MODULE = "fetpf_user_model"
 _BUILT_IN = {"lorenz63": lorenz63, "lorenz96": lorenz96, "local-level": local_level}
 
 
@@ -37,12 +38,17 @@ def split_assignment(flag: str, text: str) -> tuple[str, str]:
 
 @functools.cache
 def _import(path: Path, modified: int) -> Any:
-    specification = importlib.util.spec_from_file_location("fetpf_user_model", path)
+    specification = importlib.util.spec_from_file_location(USER_MODULE, path)
     if specification is None or specification.loader is None:
         raise ValueError(f"--model {path} is not a Python file")
-    module = sys.modules["fetpf_user_model"] = importlib.util.module_from_spec(specification)
+    module = sys.modules[USER_MODULE] = importlib.util.module_from_spec(specification)
     sys.path.append(str(path.parent))  # It may import its neighbours, as a script can.
     specification.loader.exec_module(module)
+    return module
+
+
+def import_model_file(path: Path) -> Any:
+    module = sys.modules[USER_MODULE] = _import(path.resolve(), path.stat().st_mtime_ns)
     return module
 
 
@@ -52,7 +58,7 @@ def _find(name: str) -> Any:
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"--model must be {', '.join(_BUILT_IN)} or FILE.py:NAME, got {name!r}")
-    module = _import(Path(file).resolve(), Path(file).stat().st_mtime_ns)
+    module = import_model_file(Path(file))
     if not hasattr(module, attribute):
         raise ValueError(f"{file} defines no {attribute!r}")
     return getattr(module, attribute)

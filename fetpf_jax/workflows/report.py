@@ -47,6 +47,8 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
         "cycles": dataset.sizes["time"],
         "missing": int(np.isnan(values["observation"]).sum()),
     }
+    if "failed_members" in values:
+        counts["failed_members"] = int(values["failed_members"].sum())
     if ahead:
         counts["forecast_cycles"] = ahead
     return counts | {name: float(score) for name, score in scores.items()}

@@ -14,12 +14,13 @@ from ..assimilation.setup import Setup
 from ..assimilation.smoothing import checked_lag
 from ..core.checks import check_count
 from ..core.status import FilterError
-from ..experiments.fingerprint import differences, fingerprint
+from ..experiments.fingerprint import fingerprint
 from ..models import StateSpaceModel
 from ..models.systems import Select
 from ..numerics.draws import subkeys
 from ..storage.files import check_apart, check_output
-from ..storage.objects import check_json_output, read_document
+from ..storage.journal import journal_of
+from ..storage.objects import check_json_output
 from ..storage.results import RESULT_SUFFIXES
 from ..storage.writing import check_storable
 from ..tables import Dialect, Series
@@ -28,6 +29,7 @@ from .filters import Builder, describe_filter, series_filter
 from .models import with_errors
 from .observed import OpenSeries, open_series, split_forecast
 from .report import Trouble, warn_of_trouble
+from .resuming import Checkpoints, read_saved, resumed, rows_done
 from .streaming import Smoother, Stream
 
 if TYPE_CHECKING:
@@ -69,7 +71,7 @@ def assimilate_file(
         refuse(["lag"], "without --smooth")
     if forecast is not None:
         check_count("--forecast", forecast)
-    saved = None if resume is None else _read_saved(resume)
+    saved = None if resume is None else read_saved(resume)
     notes = None if saved is None else saved["notes"]
     flags, filter = given(model, filter), series_filter(filter, notes)
     observed = open_series(observations, model, series, dialect, notes)
@@ -91,7 +93,7 @@ def assimilate_file(
             [name for name, x in {"ensemble": ensemble, "start": series.start}.items() if x],
             "with --resume",
         )
-        seed, state = _resumed(saved, digests, seed, series)
+        seed, state = resumed(saved, digests, seed, series)
     if filter.members not in (None, len(state.ensemble)):
         raise ValueError(
             f"--members is {filter.members}, but {resume or ensemble} has {len(state.ensemble)}"
@@ -101,8 +103,12 @@ def assimilate_file(
     past, future = (
         split_forecast(observations, observed, forecast) if forecast else (observed.series, None)
     )
+    done = [] if resume is None or notes is None else rows_done(resume, notes, past)
+    if done and smooth:
+        refuse(["smooth"], "to a run that was stopped part of the way")
     if (
-        resume is not None
+        resume
+        and not done
         and clock.times(observed.series, interval, int(state.cycle))[0] <= state.time
     ):
         raise ValueError(
@@ -115,24 +121,36 @@ def assimilate_file(
     notes = {"seed": seed, "clock": vars(clock), "fit": observed.fit, "filter": filter.filter}
     settings = {"observations": observations.name, "flags": flags, **notes}
     settings["observed_names"] = _directly_observed(observed.first)
-    counter = Counter(len(past.values) + (len(future.values) if future else 0), progress)
-    stream = Stream(_keys(seed)[1], setup.filter, setup.model, state, settings, counter.add)
+    notes |= {"columns": past.names, "fingerprint": digests, "derived": builder.derived()}
+    counter = Counter(
+        len(past.values) - len(done) + (len(future.values) if future else 0), progress
+    )
+    costly = save_state is not None and observed.first.runs_on_host
+    checkpoints = Checkpoints(save_state, notes, past, done) if save_state and costly else None
+
+    def advance(estimates: "xr.Dataset") -> None:
+        if checkpoints is not None:
+            checkpoints.save(estimates, stream.state)
+        counter.add(estimates.sizes["time"])
 
     def run(rows: Series, smoother: Smoother | None) -> list["xr.Dataset"]:
         times = clock.times(rows, interval, int(stream.state.cycle))
         try:
             return [stream.run(rows, times, smoother)] if len(times) else []
         except FilterError as error:
-            raise FilterError(f"{observations}, {error}") from None
+            error.args = (f"{observations}, {error}",)
+            raise
 
-    parts, state = run(past, smoother), stream.state
+    stream = Stream(_keys(seed)[1], setup.filter, setup.model, state, settings, advance)
+    parts, state = [*done, *run(past.rows(slice(len(done), None)), smoother)], stream.state
     if future is not None:
         parts = _with_forecast(parts, run(future, None)[0])
     dataset = xr.concat(parts, "time")
     storage.save_result(output, dataset)
     if save_state is not None:
-        notes |= {"fingerprint": digests, "derived": builder.derived()}
         storage.save_state(save_state, state, notes)
+        if costly:
+            journal_of(save_state).unlink()
     trouble = warn_of_trouble(dataset, [*past.lines, *(future.lines if future else ())])
     used = describe_filter(filter, setup.filter, len(state.ensemble))
     return FilteredSeries(
@@ -182,26 +200,3 @@ def _first_state(
         members = storage.read_states(path, observed.first.names, dialect=dialect)
     clock = observed.clock
     return FilterState(members, time=clock.start, epoch=clock.origin, time_unit=clock.unit)
-
-
-def _read_saved(path: Path) -> dict[str, Any]:
-    document = read_document(path, "state")
-    if "clock" not in document["notes"]:
-        raise ValueError(f"{path} was not saved by fetpf assimilate; go on with fj.load_state")
-    return document
-
-
-def _resumed(
-    document: dict[str, Any], digests: dict[str, str], seed: int | None, series: SeriesFlags
-) -> tuple[int, FilterState]:
-    notes = document["notes"]
-    changed = differences(notes["fingerprint"], digests)
-    if seed not in (None, notes["seed"]):
-        changed.append("seed")
-    if series.time_unit not in (None, notes["clock"]["unit"]):
-        changed.append("time unit")
-    if changed:
-        raise ValueError(
-            f"the run was saved with other settings ({', '.join(changed[:5])}); give the same flags"
-        )
-    return notes["seed"], document["state"]

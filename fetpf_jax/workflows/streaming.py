@@ -25,6 +25,7 @@ from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models import StateSpaceModel
 from ..models.driven import Model, first_model
+from ..models.host import reporting_host_errors
 from ..storage import to_xarray
 from ..tables import Series
 
@@ -70,7 +71,7 @@ class Stream:
     Attributes:
         state: Where it stands.
         settings: Stored with the estimates.
-        advance: Hears of the rows that are done.
+        advance: Hears of each block's estimates, once the state stands after it.
     """
 
     key: PRNGKeyArray
@@ -78,8 +79,9 @@ class Stream:
     model: Model
     state: FilterState
     settings: dict[str, Any]
-    advance: Callable[[int], None]
+    advance: Callable[["xr.Dataset"], None]
 
+    @reporting_host_errors
     def run(
         self, series: Series, times: np.ndarray, smoother: Smoother | None = None
     ) -> "xr.Dataset":
@@ -93,6 +95,8 @@ class Stream:
         members, seen = len(self.state.ensemble), len(series.names)
         numbers = self.state.ensemble.size + draw_count(members, seen) * seen
         length = min(max(_BLOCK_NUMBERS // numbers, 2), _BLOCK_ROWS)
+        if first_model(self.model, series.inputs).runs_on_host:  # pyright: ignore[reportArgumentType]
+            length = 1
         blocks = (slice(first, first + length) for first in range(0, len(times), length))
         parts = [self._block(series.rows(rows), times[rows], length, smoother) for rows in blocks]
         dataset = xr.concat(parts, "time")
@@ -127,7 +131,7 @@ class Stream:
             smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
         self._stand_at(result, real)
 
-        return to_xarray(
+        part = to_xarray(
             result,
             names=first.names,
             observed_names=series.names,
@@ -136,6 +140,8 @@ class Stream:
             truth=None if series.truth is None else series.truth[kept],
             settings=self.settings,
         ).isel(time=slice(real))
+        self.advance(part)
+        return part
 
     def _stand_at(self, result: Result, rows: int) -> None:
         """Take the state after so many rows. The padding's empty rows left the memory as it was."""
@@ -143,7 +149,6 @@ class Stream:
         last = jax.tree.map(lambda x: np.asarray(x)[rows - 1], stacks)
         cycle, memory = int(self.state.cycle) + rows, result.state.memory
         self.state = dataclasses.replace(self.state, **last, cycle=cycle, memory=memory)
-        self.advance(rows)
 
 
 def _can_predict(model: StateSpaceModel, state: State) -> bool:

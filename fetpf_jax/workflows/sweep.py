@@ -11,6 +11,7 @@ import numpy as np
 
 from ..assimilation.progress import Progress
 from ..experiments.grid import Grid, Table
+from ..models.host import reporting_host_errors
 from ..numerics.unstable import broadcast_to_hosts
 from ..storage.files import check_output, header, versions
 from ..storage.sweeps import load_scores, sweep_dataset
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@reporting_host_errors
 def sweep(
     setup: Callable[..., tuple],
     grid: Mapping[str, Sequence[Any]],

@@ -1,0 +1,192 @@
+"""Dynamics that are not written in JAX."""
+
+import contextlib
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, Literal, NoReturn, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from ..core.checks import is_traced
+from ..core.ensemble import State
+from ..core.status import FilterError
+from ..core.workers import Failure, attempt, run_all
+from ..numerics.host import call_host
+
+Parameters = ParamSpec("Parameters")
+Value = TypeVar("Value")
+
+# An exception cannot pass through a compiled program. Its text can, with its number in this table.
+_errors: dict[int, FilterError] = {}
+_numbers = itertools.count()
+_in_use: list[bool] = []
+_TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class HostDynamics(eqx.Module):
+    """A Python function as a model's dynamics: NumPy, SciPy, or a call to any executable.
+
+    It runs once for each member and cycle, and has no derivative.
+
+    Args:
+        function: `function(rng, state, t0, t1)` returns the state at `t1`. `state` is a NumPy
+            array, and `rng` a `Generator` that depends on the run's key, the cycle and the member.
+        whole_ensemble: Hand it all members at once, as rows, in place of one at a time.
+        executor: Any of `concurrent.futures`, to run members side by side. A process pool needs a
+            function that can be imported, and the start method "spawn".
+        on_failure: "raise" ends the run at an exception. With "drop", a member that raises or is
+            not finite is left out of that cycle, rebuilt by the analysis, and counted.
+        arguments: Arrays that are passed after `t1`, such as a `Driven` model's inputs.
+
+    Example:
+        >>> def walk(rng, state, t0, t1):
+        ...     return state + rng.normal(size=state.shape) * (t1 - t0) ** 0.5
+        >>> sensor = fj.GaussianObservation(lambda x: x, 1.0)
+        >>> model = fj.StateSpaceModel(fj.HostDynamics(walk), sensor)
+        >>> fj.simulate(jax.random.key(0), model, 4, initial_state=[0.0]).states.shape
+        (4, 1)
+    """
+
+    function: Callable[..., ArrayLike] = eqx.field(static=True)
+    whole_ensemble: bool = eqx.field(static=True)
+    on_failure: Literal["raise", "drop"] = eqx.field(static=True)
+    arguments: tuple[Array, ...]
+    _executor: Executor | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., ArrayLike],
+        *,
+        whole_ensemble: bool = False,
+        executor: Executor | None = None,
+        on_failure: Literal["raise", "drop"] = "raise",
+        arguments: Sequence[ArrayLike] = (),
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, got {function!r:.60}")
+        if on_failure not in ("raise", "drop"):
+            raise ValueError(f"on_failure must be 'raise' or 'drop', got {on_failure!r}")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be one of concurrent.futures, got {executor!r:.60}")
+        self.function, self.whole_ensemble, self.on_failure = function, whole_ensemble, on_failure
+        self.arguments, self._executor = tuple(map(jnp.asarray, arguments)), executor
+
+    def __call__(self, key: PRNGKeyArray, state: State, t0: ArrayLike, t1: ArrayLike) -> State:
+        """Where no time passes, or the state is not finite, the function is not called."""
+        _in_use[:] = [True]
+        state, times = (
+            jnp.asarray(state),
+            jnp.stack([jnp.asarray(t0, float), jnp.asarray(t1, float)]),
+        )
+        shape = jax.ShapeDtypeStruct(state.shape, state.dtype)
+        run = functools.partial(
+            _advance_all, self.function, self.whole_ensemble, self.on_failure, self._executor
+        )
+
+        @jax.custom_jvp
+        def on_host(*arrays: Array) -> State:
+            return call_host(run, [shape], *arrays)[0]
+
+        on_host.defjvp(_refuse_derivative)
+        return on_host(jax.random.key_data(key), state, times, *self.arguments)
+
+
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise TypeError(
+        "HostDynamics has no derivative, so nothing can be differentiated or tuned through it; "
+        "write the dynamics in JAX, or compare settings with a sweep"
+    )
+
+
+def _advance_all(
+    function: Callable,
+    whole_ensemble: bool,
+    on_failure: str,
+    executor: Executor | None,
+    keys: np.ndarray,
+    states: np.ndarray,
+    times: np.ndarray,
+    *arguments: np.ndarray,
+) -> list[np.ndarray]:
+    """All arrays have the axes of the batch in front, of which the last is that of the members."""
+    if states.ndim == 1:
+        one = (np.asarray(x)[None] for x in (keys, states, times, *arguments))
+        return [_advance_all(function, whole_ensemble, on_failure, executor, *one)[0][0]]
+    moved, due = states.copy(), np.isfinite(states).all(axis=-1) & (times[..., 1] > times[..., 0])
+    places: list[tuple] = [tuple(place) for place in np.argwhere(due)]
+    if whole_ensemble:
+        places = [(*run, slice(None)) for run in np.ndindex(due.shape[:-1]) if due[run].any()]
+
+    def call(place: tuple) -> tuple:
+        first = (*place[:-1], 0) if whole_ensemble else place
+        rng, extras = (
+            np.random.default_rng(keys[first].tolist()),
+            (np.array(x[first]) for x in arguments),
+        )
+        return function, rng, states[place].copy(), *times[first].tolist(), *extras
+
+    for place, value in zip(places, run_all(attempt, map(call, places), executor), strict=True):
+        if isinstance(value, Failure) and on_failure == "drop":
+            moved[place] = np.nan
+        elif isinstance(value, Failure):
+            _fail(f"raised {value.summary}", place[-1], times[place], value.traceback)
+        elif np.shape(value) != moved[place].shape:
+            _fail(
+                f"returned shape {np.shape(value)} for {moved[place].shape}",
+                place[-1],
+                times[place],
+            )
+        else:
+            moved[place] = value
+    return [moved]
+
+
+def _fail(what: str, member: Any, times: np.ndarray, traceback: str = "") -> NoReturn:
+    start, end = times.reshape(-1, 2)[0]
+    who = "the ensemble" if isinstance(member, slice) else f"member {member}"
+    error = FilterError(f"from time {start:.10g} to {end:.10g}, the model of {who} {what}")
+    if traceback:
+        error.add_note(traceback)
+    _errors[number := next(_numbers)] = error
+    raise RuntimeError(f"{error} [host error {number}]\n{traceback}")
+
+
+def reporting_host_errors(driver: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
+    """The driver, with a host model's exception as a `FilterError` and not as one of XLA's."""
+
+    @functools.wraps(driver)
+    def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Value:
+        try:
+            value = driver(*arguments, **options)
+            return jax.block_until_ready(value) if _in_use and not is_traced(value) else value
+        except (RuntimeError, ValueError) as error:
+            found = re.search(r"\[host error (\d+)\]", str(error))
+            if found is None or int(found[1]) not in _errors:
+                raise
+            raise _errors.pop(int(found[1])) from None
+
+    return run
+
+
+@contextlib.contextmanager
+def pointing_to_host(what: str) -> Iterator[None]:
+    """Where JAX cannot trace the user's code, say so, and say what to do."""
+    try:
+        yield
+    except Exception as error:
+        causes = (error, error.__cause__, error.__context__)
+        untraceable = any(isinstance(each, _TRACING_ERRORS) for each in causes)
+        if not (untraceable or (isinstance(error, TypeError) and "immutable" in str(error))):
+            raise
+        message = (
+            f"JAX cannot trace {what}: {str(error).splitlines()[0]} Write it with jax.numpy, or "
+            "give the model fj.HostDynamics(function), which runs any Python code"
+        )
+        raise TypeError(message).with_traceback(error.__traceback__) from None

@@ -1,0 +1,5 @@
+"""A model that the processes of a pool can import without JAX."""
+
+
+def walk(rng, state, t0, t1):
+    return state + rng.normal(size=state.shape) * (t1 - t0) ** 0.5
