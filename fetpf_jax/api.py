@@ -28,6 +28,7 @@ from .filters import (
     Localization,
     tempered,
 )
+from .gridded import MemberAnalysis, analyse
 from .metrics import (
     crps,
     normalised_innovation,
@@ -117,6 +118,7 @@ __all__ = [
     "LearnedShrinkage",
     "Localization",
     "LowRankCovariance",
+    "MemberAnalysis",
     "MultiTarget",
     "Result",
     "Scores",
@@ -126,6 +128,7 @@ __all__ = [
     "Status",
     "Tuned",
     "Twin",
+    "analyse",
     "assimilate",
     "climatology",
     "crps",

@@ -1,5 +1,6 @@
 """The manual's `python` and `bash` blocks run, in each page's order. So do the notebooks."""
 
+import glob
 import re
 import shutil
 from pathlib import Path
@@ -30,7 +31,8 @@ def test_examples(page, fetpf, folder, monkeypatch):
     for language, code in BLOCK.findall(text(page)):
         if language == "bash":
             for line in code.replace("\\\n", "").splitlines():
-                fetpf(line.removeprefix("fetpf "))
+                expanded = re.sub(r"\S*\*\S*", lambda x: " ".join(sorted(glob.glob(x[0]))), line)
+                fetpf(expanded.removeprefix("fetpf "))
         elif named := re.match(r"# (\w+\.py)\n", code):
             Path(named[1]).write_text(code)
         else:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import cyclopts
 import jax
 
+from ..workflows.models import USER_MODULE
+from .analyse import analyse
 from .assimilate import assimilate
 from .data import climatology, plot, simulate
 from .info import info
@@ -24,7 +26,18 @@ app = cyclopts.App(
     version=lambda: importlib.metadata.version("fetpf-jax"),
     default_parameter=cyclopts.Parameter(negative=()),
 )
-for command in (run, assimilate, simulate, plot, tune, sweep, climatology, reproduce, info):
+for command in (
+    run,
+    assimilate,
+    analyse,
+    simulate,
+    plot,
+    tune,
+    sweep,
+    climatology,
+    reproduce,
+    info,
+):
     app.command(command, sort_key=len(list(app)))
 
 
@@ -44,7 +57,7 @@ def _describe(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}"
     message = " ".join(str(error).split())
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if frame.filename == getattr(sys.modules.get("fetpf_user_model"), "__file__", None):
+        if frame.filename == getattr(sys.modules.get(USER_MODULE), "__file__", None):
             return f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {message}"
     return message or type(error).__name__
 
@@ -62,5 +75,8 @@ def execute(arguments: Sequence[str]) -> int:
         if os.environ.get("FETPF_TRACEBACK"):
             raise
         note(f"error: {_describe(error)}")
+        for line in "\n".join(getattr(error, "__notes__", ())).splitlines():
+            if "JAX_TRACEBACK_FILTERING" not in line and line.strip("-"):
+                note(line)
         return 1 if isinstance(error, RuntimeError) else 2
     return 0

@@ -1,7 +1,7 @@
 """`fetpf simulate`, `fetpf climatology` and `fetpf plot`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from cyclopts import Parameter
@@ -10,13 +10,18 @@ from .. import plots
 from ..core.checks import check_count
 from ..core.labels import component_names
 from ..plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..plots.maps import variables_of
 from ..storage import load_result
 from ..storage.files import check_apart, check_output
 from ..tables import Dialect
 from ..workflows import FilterFlags, ModelFlags, make_target, simulate_to_file
 from ..workflows.choices import refuse
+from ..workflows.members import SUMMARY
 from .options import FilterGroup, ModelGroup, Reading, Seed
 from .terminal import note, print_table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Output = Annotated[Path, Parameter(alias="-o")]
 
@@ -92,10 +97,10 @@ def plot(
     components: str | None = None,
     last: int | None = None,
 ) -> None:
-    """Draw the estimates of `assimilate`, or the scores of `sweep`.
+    """Draw the estimates of `assimilate`, the scores of `sweep`, or the maps of `analyse`.
 
     Args:
-        result: The file that either wrote.
+        result: The file or folder that it wrote.
         output: A .png, .pdf or .svg file (default the result's name with .png).
         components: Which of the state to draw, separated by commas (default the first eight).
         last: Draw only this many last cycles.
@@ -103,7 +108,10 @@ def plot(
     output = output or result.with_suffix(".png")
     check_output(output, FIGURE_SUFFIXES)
     check_apart([output], [result])
-    dataset = load_result(result)
+    dataset = load_result(result / SUMMARY if result.is_dir() else result)
+    if dataset.attrs["format"] == "fetpf-analysis":
+        refuse(["last"] if last is not None else [], "to maps")
+        dataset, components = _chosen_maps(dataset, components), None
     if dataset.attrs["format"] == "fetpf-sweep":
         refuse(["components"] * bool(components) + ["last"] * (last is not None), "to a sweep")
     if last is not None:
@@ -121,3 +129,13 @@ def plot(
         dataset = dataset.sel(component=list(dict.fromkeys(wanted)))
     save_figure(output, plots.plot(dataset))
     note(f"Wrote {output}.")
+
+
+def _chosen_maps(summary: "xr.Dataset", components: str | None) -> "xr.Dataset":
+    known = variables_of(summary)
+    wanted = known if components is None else [name.strip() for name in components.split(",")]
+    if not set(wanted) <= set(known):
+        raise ValueError(f"--components must be among {', '.join(known[:12])}, got {components}")
+    return summary[
+        [f"{name}_{kind}" for name in wanted for kind in ("mean", "increment", "spread")]
+    ]

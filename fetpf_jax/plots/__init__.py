@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from ..tuning import Tuned
 from .history import plot_history
+from .maps import plot_maps
 from .results import plot_result
 from .sweeps import plot_sweep
 
@@ -15,10 +16,12 @@ __all__ = ["plot"]
 
 
 def plot(outcome: "xr.Dataset | Tuned") -> "Figure":
-    """The figure of a dataset from `to_xarray`, `sweep` or `load_result`, or of a tuning."""
+    """Draw a dataset from `to_xarray`, `sweep`, `analyse` or `load_result`, or a tuning."""
     if isinstance(outcome, Tuned):
         return plot_history(outcome.history)
     kind = getattr(outcome, "attrs", {}).get("format")
+    if kind == "fetpf-analysis":
+        return plot_maps(outcome)
     if kind not in ("fetpf-result", "fetpf-sweep"):
         raise TypeError(
             f"plot takes what to_xarray, sweep, load_result or tune return, "

@@ -1,0 +1,98 @@
+"""The adaptive filter's settings for one analysis of fields."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Scalar
+
+from ..core.ensemble import mean
+from ..filters.adaptive.learning import Memory
+from ..filters.adaptive.local import (
+    Analysed,
+    analyse_locally,
+    learn_locally,
+    local_settings,
+    view_of,
+)
+from ..filters.adaptive.nearby import Nearby
+from .tiles import Plan, Tile, tape, target_of, target_scale
+
+Predicted = Callable[[float | None], tuple[Tile, Nearby]]
+"""For a radius, the predicted values as a tile, and each one's observations at other places.
+
+Heights count in proportion to the radius, and not at all for None.
+"""
+
+_REHEARSALS, _HASTE = 3, 25.0
+_RADII, _SHRINKAGES = np.arange(0.5, -4.6, -0.5), np.array([0.0, -3, -1.5, 1.5, 3])
+
+
+@eqx.filter_jit
+def _adapt(
+    plan: Plan, predicted: Tile, heeded: Nearby, memory: Memory, sharing: Scalar
+) -> tuple[Plan, Memory, Analysed, Scalar]:
+    """Analyse the predicted values with the `heeded` observations, and see how well they fit."""
+    members, rows, nearby = predicted.members, len(predicted.target), predicted.nearby
+    odds = rows / len(members) * jnp.exp(memory.shrinkage.value)  # At first, as if pooled.
+    plan = plan._replace(gamma=odds / (1 + odds), mu=target_scale(predicted, plan))
+    entries: list = []
+    observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
+    view = view_of(members, observation, plan.y, nearby)
+    settings, memory = local_settings(
+        memory, view, nearby, len(members), target, plan.filter.inflation
+    )
+    settings = settings._replace(sharing=sharing)
+    done = analyse_locally(plan.key, members, observation, plan.y, view, heeded, settings, target)
+    misfit = jnp.mean((mean(done.members) - plan.y) ** 2 / plan.variances)
+    plan = plan._replace(settings=settings, residuals=tuple(entries))
+    return plan, memory, done, misfit
+
+
+def _learn(
+    plan: Plan, tile: Tile, memory: Memory, sharing: float, haste: float
+) -> tuple[Plan, Memory]:
+    plan, memory, done, _ = _adapt(plan, tile, tile.nearby, memory, jnp.asarray(sharing))
+    return plan, learn_locally(memory, done, target_of(plan, tile), haste)
+
+
+def _misfit(plan: Plan, predicted: Predicted, memory: Memory, sharing: float) -> float:
+    """How badly each observation is predicted from those at other places."""
+    tile, others = predicted(float(memory.used[2]))
+    return float(_adapt(plan, tile, others, memory, jnp.asarray(sharing))[3])
+
+
+def _first_memory(plan: Plan, predicted: Predicted) -> Memory:
+    """What one cycle's observations teach, since there may be no other.
+
+    The inflation is learnt in long steps. The radius and the shrinkage are those with which the
+    observations at other places predict each one best.
+    """
+    memory, (tile, _) = Memory.blank(float), predicted(None)
+    for _ in range(_REHEARSALS):
+        learnt = _learn(plan, tile, memory, 0.0, _HASTE)[1]
+        memory = memory._replace(inflation=learnt.inflation, used=learnt.used)
+    suggested = float(memory.used[2])
+
+    def best(name: str, values: np.ndarray) -> Memory:
+        trials = []
+        for value in values:
+            trial = memory._replace(
+                **{name: getattr(memory, name)._replace(value=jnp.asarray(value))}
+            )
+            radius = suggested * jnp.exp(trial.radius.value)
+            trials.append(trial._replace(used=trial.used.at[2].set(radius)))
+        return min(trials, key=lambda trial: _misfit(plan, predicted, trial, 0.0))
+
+    memory = best("radius", _RADII)
+    memory = best("shrinkage", _SHRINKAGES)
+    return best("radius", float(memory.radius.value) + np.array([0, -0.5, -0.25, 0.25, 0.5]))
+
+
+def plan_adaptive(plan: Plan, predicted: Predicted, memory: Memory | None) -> tuple[Plan, Memory]:
+    """The plan of the adaptive filter, and its next memory."""
+    memory = memory or _first_memory(plan, predicted)
+    # Observations far sharper than the forecast leave weight on too few members for transport.
+    sharing = min((1.0, 0.0), key=lambda share: _misfit(plan, predicted, memory, share))
+    return _learn(plan, predicted(float(memory.used[2]))[0], memory, sharing, 1.0)

@@ -1,0 +1,154 @@
+"""A localized filter, one tile of variables at a time.
+
+The members' predicted values are analysed first, as a state of their own. That settles all that
+tiles share: the residuals at every step of the filter, and its settings. Each tile then takes the
+same steps with those residuals replayed, so it does not matter how the variables are divided.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.bounds import confine
+from ..core.covariance import LowRankCovariance, RowsFactor, factorise
+from ..core.ensemble import Ensemble, variance
+from ..core.fields import with_private
+from ..core.space import Space
+from ..core.status import StatusCode
+from ..filters import LFETPF, Adaptive
+from ..filters.adaptive.learning import Target
+from ..filters.adaptive.local import (
+    Settings,
+    analyse_locally,
+    view_of,
+)
+from ..filters.adaptive.nearby import Nearby
+from ..filters.base import likelihood_status
+from ..models.observations import GaussianObservation, Observed, PerMember, on_space
+from ..shrinkage import Shrinkage
+
+
+def _itself(state: Array) -> Array:
+    return state
+
+
+class _Tape(GaussianObservation):
+    """Notes the residuals that a filter asks for, or hands it those that were noted, in order."""
+
+    entries: list = eqx.field(static=True, kw_only=True)
+    replaying: bool = eqx.field(static=True, kw_only=True)
+
+    def whitened_residuals(
+        self, ensemble: Ensemble, y: Observed, *, independent: bool = False
+    ) -> tuple[PerMember, Observed]:
+        if self.replaying:
+            return self.entries.pop(0)
+        self.entries.append(super().whitened_residuals(ensemble, y, independent=independent))
+        return self.entries[-1]
+
+
+def tape(variances: Array, entries: list, replaying: bool) -> Any:
+    # Equinox would object to arrays in a static field, but these never leave the trace.
+    blank = _Tape(_itself, variances, entries=[], replaying=replaying)
+    return with_private(blank, entries=entries)
+
+
+class Tile(NamedTuple):
+    """Some variables: their members, the target's rows, their bounds, and their observations."""
+
+    members: Ensemble
+    target: Float[Array, "rows state"]
+    bounds: tuple[Array, Array] | None
+    nearby: Nearby
+
+
+class Plan(NamedTuple):
+    """All that tiles share.
+
+    Attributes:
+        settings: Those of an adaptive filter.
+        gamma, mu: The target's share of the covariance, and its scale.
+        residuals: What the filter asked of the observation model, in order.
+    """
+
+    key: PRNGKeyArray
+    filter: Any
+    y: Observed
+    variances: Observed
+    settings: Settings | None = None
+    gamma: Any = 0.0
+    mu: Any = 0.0
+    residuals: tuple = ()
+
+
+def _update(
+    plan: Plan, tile: Tile, observation: GaussianObservation
+) -> tuple[Ensemble, StatusCode]:
+    """The analysis by a filter that has a `localization`."""
+    nearby, filter = tile.nearby, plan.filter
+    localization = with_private(
+        filter.localization, _neighbours=nearby.indices, _distances=nearby.distances
+    )
+    filter = with_private(filter, localization=localization)
+    if isinstance(filter, LFETPF):
+        shrinkage = Shrinkage(plan.gamma, plan.mu, RowsFactor(tile.target))
+        filter = with_private(filter, shrinkage=lambda *_: shrinkage, _factors=(shrinkage.target,))
+    analysis, info = filter.update(plan.key, tile.members, None, observation, plan.y)
+    return analysis, jnp.asarray(info.status)
+
+
+def target_of(plan: Plan, tile: Tile) -> Target:
+    return Target(jnp.sqrt(plan.mu) * tile.target, plan.gamma, plan.mu, 0)
+
+
+@eqx.filter_jit
+def analyse_tile(plan: Plan, tile: Tile) -> tuple[Ensemble, StatusCode]:
+    space = Space(tile.bounds)
+    tile = tile._replace(members=space.reflect(tile.members))  # As after any dynamics.
+    observation: Any = on_space(tape(plan.variances, list(plan.residuals), replaying=True), space)
+    if plan.settings is None:
+        analysis, status = _update(plan, tile, observation)
+    else:
+        view = view_of(tile.members, observation, plan.y, tile.nearby)
+        done = analyse_locally(
+            plan.key,
+            tile.members,
+            observation,
+            plan.y,
+            view,
+            tile.nearby,
+            plan.settings,
+            target_of(plan, tile),
+        )
+        analysis, status = done.members, likelihood_status(done.log_likelihood)
+    return confine(space, analysis), status
+
+
+@eqx.filter_jit
+def plan_fixed(plan: Plan, predicted: Tile) -> Plan:
+    """The plan of a filter whose settings are given."""
+    if isinstance(plan.filter, LFETPF):
+        floor = 1e-2 * jnp.sum(predicted.target**2, axis=0) + 1e-6 * plan.variances
+        target = factorise(LowRankCovariance(predicted.target.T, floor), len(floor))
+        plan = plan._replace(
+            gamma=plan.filter.shrinkage(predicted.members, (target,)).gamma,
+            mu=target_scale(predicted, plan),
+        )
+    entries: list = []
+    _update(plan, predicted, tape(plan.variances, entries, replaying=False))
+    return plan._replace(residuals=tuple(entries))
+
+
+def target_scale(predicted: Tile, plan: Plan) -> Array:
+    """The factor on the target that gives it the forecast's variance, at the observations."""
+    ours, its = (
+        jnp.sum(x / plan.variances)
+        for x in (variance(predicted.members), jnp.sum(predicted.target**2, axis=0))
+    )
+    return jnp.where(its > 0, ours / jnp.where(its > 0, its, 1), 0)
+
+
+def is_localized(filter: Any) -> bool:
+    return isinstance(filter, Adaptive) or hasattr(filter, "localization")

@@ -1,0 +1,180 @@
+"""The update of a matrix of members, from their predicted values: in tiles, or all at once."""
+
+import functools
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..assimilation.progress import Counter, Progress
+from ..core.covariance import RowsFactor
+from ..core.fields import with_private
+from ..core.space import Space
+from ..core.status import FilterError, Status
+from ..core.workers import run_all
+from ..filters import FETPF, AbstractFilter, Adaptive
+from ..filters.adaptive.learning import Memory
+from ..filters.adaptive.nearby import Nearby, nearby_count
+from ..filters.localization import reach_of
+from ..models import GaussianObservation, Geometry
+from ..models.observations import on_space
+from ..models.systems import Select
+from ..shrinkage import Shrinkage
+from .adapting import plan_adaptive
+from .search import Places, Search, elsewhere
+from .tiles import Plan, Tile, analyse_tile, plan_fixed
+
+_QUEUED_TILES = 32
+
+
+class Columns(NamedTuple):
+    """Variables to update: their members, the target's rows, their places, and any bounds."""
+
+    members: Float[np.ndarray, "members state"]
+    target: Float[np.ndarray, "rows state"]
+    places: Places
+    bounds: tuple[float, float] | None = None
+
+
+class Work(NamedTuple):
+    """How to do the work. `vertical_radius` is in the units of the levels."""
+
+    vertical_radius: float | None
+    tile_size: int
+    executor: Executor | None
+    progress: Progress | None
+
+
+def _raise_if_failed(status: Any) -> None:
+    if status:
+        raise FilterError(
+            f"the analysis failed with {Status(int(status)).name}: {Status(int(status)).message}"
+        )
+
+
+def _run_tile(plan: Plan, search: Search, part: Columns, size: int) -> tuple[np.ndarray, int]:
+    """On any worker. Repeating the last variable fills the tile, so that one program serves all."""
+    count = len(part.places)
+    rows = np.minimum(np.arange(size), count - 1)
+    members, target = (np.asarray(x[:, rows], float) for x in (part.members, part.target))
+    with jax.enable_x64():
+        bounds = part.bounds and tuple(map(jnp.asarray, part.bounds))
+        tile = Tile(jnp.asarray(members), jnp.asarray(target), bounds, search(part.places[rows]))  # pyright: ignore[reportArgumentType]
+        analysis, status = analyse_tile(plan._replace(key=jax.random.wrap_key_data(plan.key)), tile)
+        return np.asarray(analysis)[:, :count], int(status)
+
+
+def update_in_tiles(
+    key: PRNGKeyArray,
+    filter: Any,
+    states: list[Columns],
+    predicted: Columns,
+    y: np.ndarray,
+    variances: np.ndarray,
+    memory: Memory | None,
+    work: Work,
+) -> tuple[list[np.ndarray], Memory | None]:
+    """The analysis of each of `states`, and an adaptive filter's next memory."""
+    grid = max((part.places for part in states), key=len)[:, :2]
+    spacing = Geometry(grid, grid[:1], sphere=True).spacing()
+    adaptive = isinstance(filter, Adaptive)
+
+    def search_at(radius: float | None) -> Search:
+        stretch = radius / work.vertical_radius if radius and work.vertical_radius else 0.0
+        return search_with(stretch, np.inf if adaptive else reach_of(radius or 0))
+
+    @functools.lru_cache(1)
+    def search_with(stretch: float, reach: float) -> Search:
+        count = nearby_count(len(predicted.members)) if adaptive else None
+        return Search(predicted.places, count, reach, stretch, spacing)
+
+    @functools.lru_cache(1)
+    def as_tile(search: Search) -> tuple[Tile, Nearby]:
+        nearby = search(predicted.places)
+        members, target = map(jnp.asarray, predicted[:2])
+        return Tile(members, target, None, nearby), elsewhere(nearby, predicted.places)
+
+    plan = Plan(key, filter, jnp.asarray(y), jnp.asarray(variances))
+    if adaptive:
+        plan, memory = plan_adaptive(plan, lambda radius: as_tile(search_at(radius)), memory)
+        radius = float(memory.used[2])
+    else:
+        radius = float(filter.localization.radius)
+        plan = plan_fixed(plan, as_tile(search_at(radius))[0])
+    plan, search = jax.device_get(plan._replace(key=jax.random.key_data(key))), search_at(radius)
+
+    # Fewer variables than a quarter of the members would change how a rejuvenation is drawn.
+    size = max(
+        min(work.tile_size, max(len(part.places) for part in states)), len(predicted.members)
+    )
+    spans = [
+        (k, slice(x, x + size))
+        for k, part in enumerate(states)
+        for x in range(0, len(part.places), size)
+    ]
+
+    def call(index: int, span: slice) -> tuple:
+        members, target, places, bounds = states[index]
+        return plan, search, Columns(members[:, span], target[:, span], places[span], bounds), size
+
+    analyses, counter = (
+        [np.empty_like(part.members) for part in states],
+        Counter(len(spans), work.progress),
+    )
+    done = run_all(_run_tile, (call(*span) for span in spans), work.executor, _QUEUED_TILES)
+    for (index, span), (analysis, status) in zip(spans, done, strict=True):
+        _raise_if_failed(status or (not np.isfinite(analysis).all() and Status.NON_FINITE_ANALYSIS))
+        analyses[index][:, span] = analysis
+        counter.add(1)
+    return analyses, memory
+
+
+def update_at_once(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    states: list[Columns],
+    predicted: Columns,
+    y: np.ndarray,
+    variances: np.ndarray,
+) -> list[np.ndarray]:
+    """A global filter, on the states with the predicted values appended to them."""
+    parts = [*states, predicted]
+    members = np.hstack([part.members for part in parts], dtype=float)
+    target = np.hstack([part.target for part in parts], dtype=float)
+    sizes, spread = [len(part.places) for part in parts], members.std(axis=0)
+    limits = np.repeat([part.bounds or (-np.inf, np.inf) for part in parts], sizes, axis=0).T
+    # Transport measures distance in units of each variable's spread.
+    scale = np.where(spread > 0, spread, 1)
+    own = slice(len(scale) - len(y), None)
+    operator = Select(range(own.start, len(scale)), len(scale))
+    space = Space((jnp.asarray(limits[0] / scale), jnp.asarray(limits[1] / scale)))
+    errors = jnp.asarray(variances / scale[own] ** 2)
+    observation = on_space(GaussianObservation(operator, errors), space)
+    if isinstance(filter, FETPF):
+        mu = np.sum(predicted.members.var(axis=0, ddof=1) / variances) / np.sum(
+            predicted.target**2 / variances
+        )
+        gamma = getattr(filter.shrinkage, "gamma", len(target) / (len(target) + len(members)))
+        filter = with_private(
+            filter,
+            shrinkage=_Given(
+                Shrinkage(gamma, jnp.asarray(mu), RowsFactor(jnp.asarray(target / scale)))
+            ),
+        )
+    analysis, info = filter.analyse(key, members / scale, observation, y / scale[own])
+    _raise_if_failed(info.status)
+    analysis = np.clip(scale * np.asarray(analysis), *limits)  # For the round-off of the scaling.
+    return np.split(analysis, np.cumsum(sizes)[:-1], axis=1)[:-1]
+
+
+class _Given(eqx.Module):
+    """An estimator that has its answer."""
+
+    shrinkage: Shrinkage
+
+    def __call__(self, *_: Any) -> Shrinkage:
+        return self.shrinkage
