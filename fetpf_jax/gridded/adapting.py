@@ -17,6 +17,7 @@ from ..filters.adaptive.local import (
     view_of,
 )
 from ..filters.adaptive.nearby import Nearby
+from ..models.observations import Observed
 from .tiles import Plan, Tile, tape, target_of, target_scale
 
 Predicted = Callable[[float | None], tuple[Tile, Nearby]]
@@ -26,13 +27,13 @@ Heights count in proportion to the radius, and not at all for None.
 """
 
 _REHEARSALS, _HASTE = 3, 25.0
-_RADII, _SHRINKAGES = np.arange(0.5, -4.6, -0.5), np.array([0.0, -3, -1.5, 1.5, 3])
+_RADII, _SHRINKAGES = np.arange(-4.5, 0.6, 0.5), np.array([0.0, -3, -1.5, 1.5, 3])
 
 
 @eqx.filter_jit
 def _adapt(
     plan: Plan, predicted: Tile, heeded: Nearby, memory: Memory, sharing: Scalar
-) -> tuple[Plan, Memory, Analysed, Scalar]:
+) -> tuple[Plan, Memory, Analysed, Observed]:
     """Analyse the predicted values with the `heeded` observations, and see how well they fit."""
     members, rows, nearby = predicted.members, len(predicted.target), predicted.nearby
     odds = rows / len(members) * jnp.exp(memory.shrinkage.value)  # At first, as if pooled.
@@ -45,9 +46,9 @@ def _adapt(
     )
     settings = settings._replace(sharing=sharing)
     done = analyse_locally(plan.key, members, observation, plan.y, view, heeded, settings, target)
-    misfit = jnp.mean((mean(done.members) - plan.y) ** 2 / plan.variances)
+    misfits = (mean(done.members) - plan.y) ** 2 / plan.variances
     plan = plan._replace(settings=settings, residuals=tuple(entries))
-    return plan, memory, done, misfit
+    return plan, memory, done, misfits
 
 
 def _learn(
@@ -57,42 +58,48 @@ def _learn(
     return plan, learn_locally(memory, done, target_of(plan, tile), haste)
 
 
-def _misfit(plan: Plan, predicted: Predicted, memory: Memory, sharing: float) -> float:
+def _misfits(plan: Plan, predicted: Predicted, memory: Memory, sharing: float = 0.0) -> np.ndarray:
     """How badly each observation is predicted from those at other places."""
     tile, others = predicted(float(memory.used[2]))
-    return float(_adapt(plan, tile, others, memory, jnp.asarray(sharing))[3])
+    return np.asarray(_adapt(plan, tile, others, memory, jnp.asarray(sharing))[3])
+
+
+def _first_as_good(misfits: list[np.ndarray]) -> int:
+    """The first that differs from the best by no more than chance, which is much for few data."""
+    excess, count = np.array(misfits) - min(misfits, key=np.mean), len(misfits[0])
+    chance = (0.5 + 20 / count) * excess.std(axis=1) / count**0.5
+    return int(np.argmax(excess.mean(axis=1) <= chance))
 
 
 def _first_memory(plan: Plan, predicted: Predicted) -> Memory:
     """What one cycle's observations teach, since there may be no other.
 
-    The inflation is learnt in long steps. The radius and the shrinkage are those with which the
-    observations at other places predict each one best.
+    The inflation is learnt in long steps. The radius and the shrinkage are the most cautious with
+    which the observations at other places predict each one as well as with any.
     """
     memory, (tile, _) = Memory.blank(float), predicted(None)
     for _ in range(_REHEARSALS):
         learnt = _learn(plan, tile, memory, 0.0, _HASTE)[1]
         memory = memory._replace(inflation=learnt.inflation, used=learnt.used)
     suggested = float(memory.used[2])
+    radii = np.unique(np.maximum(_RADII, np.log(2 * tile.nearby.spacing / suggested)))
 
-    def best(name: str, values: np.ndarray) -> Memory:
-        trials = []
-        for value in values:
-            trial = memory._replace(
-                **{name: getattr(memory, name)._replace(value=jnp.asarray(value))}
-            )
-            radius = suggested * jnp.exp(trial.radius.value)
-            trials.append(trial._replace(used=trial.used.at[2].set(radius)))
-        return min(trials, key=lambda trial: _misfit(plan, predicted, trial, 0.0))
+    def trial(name: str, value: float) -> Memory:
+        setting = getattr(memory, name)._replace(value=jnp.asarray(float(value), float))
+        changed = memory._replace(**{name: setting})
+        return changed._replace(
+            used=memory.used.at[2].set(suggested * jnp.exp(changed.radius.value))
+        )
 
-    memory = best("radius", _RADII)
-    memory = best("shrinkage", _SHRINKAGES)
-    return best("radius", float(memory.radius.value) + np.array([0, -0.5, -0.25, 0.25, 0.5]))
+    for name, values in (("radius", radii), ("shrinkage", _SHRINKAGES), ("radius", radii)):
+        trials = [trial(name, value) for value in values]
+        memory = trials[_first_as_good([_misfits(plan, predicted, x) for x in trials])]
+    return memory
 
 
 def plan_adaptive(plan: Plan, predicted: Predicted, memory: Memory | None) -> tuple[Plan, Memory]:
     """The plan of the adaptive filter, and its next memory."""
     memory = memory or _first_memory(plan, predicted)
     # Observations far sharper than the forecast leave weight on too few members for transport.
-    sharing = min((1.0, 0.0), key=lambda share: _misfit(plan, predicted, memory, share))
+    sharing = min((1.0, 0.0), key=lambda share: _misfits(plan, predicted, memory, share).mean())
     return _learn(plan, predicted(float(memory.used[2]))[0], memory, sharing, 1.0)

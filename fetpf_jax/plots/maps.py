@@ -53,7 +53,7 @@ def _draw_map(axes: "Axes", summary: "xr.Dataset", name: str, kind: str, level: 
         with warnings.catch_warnings(action="ignore"):  # Matplotlib warns of any curved grid.
             image = axes.pcolormesh(unwrapped, north, values, **style)
     else:
-        size = np.clip(4e4 / values.size, 1, 60)
+        size = np.clip(4e5 / values.size, 1, 60)
         image = axes.scatter(east, north, c=values, s=size, linewidths=0, **style)
     axes.set(ylabel="latitude", facecolor="0.8")
     axes.figure.colorbar(

@@ -135,3 +135,9 @@ def test_members_that_do_not_match_are_refused(change, message):
     members = [MEMBERS.isel(member=k) for k in range(3)]
     with pytest.raises(ValueError, match=message):
         analysed(sightings("height", [0], [0]), members=[*members[:2], change(members[2])])
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_few_observations_do_not_earn_a_long_radius(count):
+    result = analysed(scattered(count), fj.Adaptive(), MEMBERS.isel(member=slice(3)))
+    assert 500 < result.learnt["radius"] < 2500  # Cells are up to 1100 km wide.
