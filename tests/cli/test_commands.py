@@ -97,7 +97,10 @@ def test_runs_that_all_fail_are_counted_and_an_error(fetpf):
 
 
 def test_the_nile(fetpf):
-    printed = fetpf(f"assimilate {NILE} --filter etpf --rejuvenation 0 --members 5000 --json")
+    printed = fetpf(
+        f"assimilate {NILE} --model local-level --filter etpf --rejuvenation 0 "
+        "--members 5000 --json"
+    )
     estimates, (_, kalman) = pd.read_csv("nile-estimates.csv"), kalman_nile()
     assert json.loads(printed.out)["log_likelihood"] == pytest.approx(kalman.llf, abs=0.4)
     assert estimates["time"].tolist() == list(range(1871, 1971))
@@ -117,7 +120,8 @@ def test_a_users_model_through_every_command(fetpf, folder):
     fetpf(f"simulate {model} --cycles 60 -o twin.csv")
     assert (folder / "twin.csv").read_text().startswith("time,'=u,true_u,true_v")
     printed = fetpf(
-        f"assimilate twin.csv {model} --members 10 -o out.nc --json --save-state s.json"
+        f"assimilate twin.csv {model} --filter fetpf --members 10 -o out.nc --json "
+        "--save-state s.json"
     )
     assert "Deriving a climatology" in printed.err
     assert json.loads(printed.out)["rmse"] < 0.25
