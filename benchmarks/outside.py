@@ -103,7 +103,7 @@ def sizes():
             line = f"analyse {' '.join(files)} --observations seen.csv"
             runs = (
                 fetpf(f"{line} -o adaptive"),
-                fetpf(f"{line} -o letkf --filter letkf --radius {radius}"),
+                fetpf(f"{line} -o letkf --filter letkf --radius {radius} --outlier inf"),
             )
             cells = [f"{x['wall_seconds']:.0f} s, {x['megabytes']:.0f} MB" for x in runs]
             numpy = seconds(lambda: analyse_files(files, "seen.csv", "numpy", radius))
