@@ -14,6 +14,7 @@ from ..assimilation.progress import Progress
 from ..core.checks import check_count, check_instance, check_positive
 from ..core.labels import listing
 from ..filters import FETPF, LFETPF, AbstractFilter, Adaptive
+from ..filters.adaptive.learning import USED_NAMES
 from ..filters.base import as_memory
 from ..storage.files import header
 from .fields import Field, gridded_names, read_field
@@ -144,9 +145,7 @@ def analyse(
         feedback[f"{name}_spread"] = np.where(placed, values.std(axis=0, ddof=1), np.nan)
     feedback["fate"] = fate
     learnt: dict[str, float] = (
-        {}
-        if memory is None
-        else dict(zip(("inflation", "shrinkage", "radius"), memory.used.tolist(), strict=True))
+        {} if memory is None else dict(zip(USED_NAMES, memory.used.tolist(), strict=True))
     )
     result = _with_values(members, datasets, dimension, fields, analyses)
     return MemberAnalysis(result, feedback, _summary(datasets[0], fields, analyses), memory, learnt)

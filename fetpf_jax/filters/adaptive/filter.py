@@ -25,7 +25,7 @@ from ..base import AbstractFilter, AnalysisInfo, Prior, likelihood_status
 from ..localization import Neighbourhoods
 from .frame import inverse_spread
 from .kernels import Widening, draw_counts
-from .learning import Memory, Rule, Target, shrinkage_rule
+from .learning import USED_NAMES, Memory, Rule, Target, shrinkage_rule
 from .local import analyse_locally, learn_locally, local_settings, view_of
 from .mixture import analyse_globally
 from .nearby import Nearby, nearby_count
@@ -92,7 +92,7 @@ class Adaptive(AbstractFilter):
         return Memory.blank(jnp.asarray(ensemble).dtype)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
-        names = ["inflation", "shrinkage", "radius"][: 2 if self.geometry is None else 3]
+        names = USED_NAMES[: 2 if self.geometry is None else 3]
         return {name: memory.used[index] for index, name in enumerate(names)}
 
     def update(

@@ -55,6 +55,10 @@ class Setting(NamedTuple):
         return Setting(jnp.clip(value, rule.lowest, rule.highest), information)
 
 
+USED_NAMES = ("inflation", "shrinkage", "radius")
+"""Those of the entries of `Memory.used`."""
+
+
 class Memory(NamedTuple):
     """What an adaptive filter has learnt.
 
