@@ -80,10 +80,10 @@ from .storage import (
     save_target,
     to_xarray,
 )
+from .sweeps import sweep
 from .tables import Dialect, read_observations
 from .transport import AbstractTransport, Exact, Sinkhorn
 from .tuning import Tuned, tune
-from .workflows import sweep
 
 __all__ = [
     "ETKF",

@@ -8,7 +8,7 @@ import pytest
 from helpers import P, key, lorenz_problem, ring
 
 import fetpf_jax as fj
-from fetpf_jax.assimilation.setup import Setup
+from fetpf_jax.batches.setup import Setup
 from fetpf_jax.core.fields import Domain
 from fetpf_jax.experiments import engine
 from fetpf_jax.numerics.draws import subkeys

@@ -1,4 +1,4 @@
-"""One cycle, the scan over cycles, smoothing, forecasting, and batches of runs."""
+"""One cycle, the scan over cycles, smoothing and forecasting."""
 
 from .cycle import Estimate, step
 from .forecasting import Forecast, forecast

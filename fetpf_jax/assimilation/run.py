@@ -16,7 +16,7 @@ from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.host import reporting_host_errors
 from ..numerics.meshes import jit_on_any_mesh
 from .cycle import Row, checked_state
-from .diagnosis import explain
+from .failures import explain
 from .scan import Options, Result, scan_cycles
 from .state import FilterState, dated_like, timed, undated
 

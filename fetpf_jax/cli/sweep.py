@@ -54,7 +54,7 @@ def sweep(
     """
     import jax
 
-    from .. import workflows
+    from .. import sweeps
     from ..core.files import check_apart
     from ..workflows.axes import grid_axes, grid_setups, sweep_notes
     from ..workflows.choices import given, named_files
@@ -74,7 +74,7 @@ def sweep(
     with workers_for(workers, model), progress_bar("Sweeping") as progress:
         options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
         notes = sweep_notes(model, filter, output)
-        dataset = workflows.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
+        dataset = sweeps.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
     if jax.process_index() == 0:
         _report(dataset, list(axes), json)
         report_failures(dataset["status"].values)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..assimilation.progress import Progress
+    from ..core.progress import Progress
 
 
 def _plain(value: Any) -> str:

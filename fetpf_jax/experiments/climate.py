@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..assimilation import assimilate
 from ..assimilation.cycle import forecast_members
-from ..assimilation.setup import Setup
+from ..batches.setup import Setup
 from ..core.angles import unwrap
 from ..core.checks import check_count, check_positive_definite, check_shape, check_size
 from ..core.covariance import LowRankCovariance

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..assimilation.batch import Compiled, Layout, default_batch, usable_memory
-from ..assimilation.checkpoint import Checkpoint, Midway
 from ..assimilation.cycle import Row, cycle_keys, prepare, run_cycle
-from ..assimilation.setup import Setup, run_keys
 from ..assimilation.state import FilterState
+from ..batches.checkpoint import Checkpoint, Midway
+from ..batches.layout import Compiled, Layout, default_batch, usable_memory
+from ..batches.setup import Setup, run_keys
 from ..core.angles import shortest
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..assimilation.checkpoint import Checkpoint
-from ..assimilation.progress import Counter, Progress
-from ..assimilation.setup import Setup
+from ..batches.checkpoint import Checkpoint
+from ..batches.setup import Setup
 from ..core.checks import check_count
 from ..core.fingerprint import fingerprint
+from ..core.progress import Counter, Progress
 from ..models.driven import as_inputs
 from ..transport import Sinkhorn
 from .engine import SCORES, Engine, check_protocol

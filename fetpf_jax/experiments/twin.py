@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from ..assimilation.progress import Counter, Progress
-from ..assimilation.setup import Setup
+from ..batches.setup import Setup
+from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models.driven import Model, as_inputs

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..assimilation.progress import Progress
 from ..core.checks import check_count, check_instance, check_positive
 from ..core.files import header
 from ..core.labels import listing
+from ..core.progress import Progress
 from ..filters import FETPF, LFETPF, AbstractFilter, Adaptive
 from ..filters.adaptive.learning import USED_NAMES
 from ..filters.base import as_memory

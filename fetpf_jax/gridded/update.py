@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..assimilation.progress import Counter, Progress
 from ..core.covariance import RowsFactor
 from ..core.fields import with_private
+from ..core.progress import Counter, Progress
 from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..core.workers import run_all

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..assimilation.batch import Layout
-from ..assimilation.checkpoint import Checkpoint
-from ..assimilation.progress import Progress
 from ..assimilation.run import Observations, checked_series
-from ..assimilation.setup import Setup
+from ..batches.checkpoint import Checkpoint
+from ..batches.layout import Layout
+from ..batches.setup import Setup
 from ..core.checks import as_real, check_count, check_positive, check_shape
 from ..core.files import PathLike, check_output, versions
 from ..core.fingerprint import fingerprint
 from ..core.labels import by_name
+from ..core.progress import Progress
 from ..filters import AbstractFilter
 from ..models import Driven
 from ..models.clock import as_times, check_regular, from_first_date
@@ -27,12 +27,12 @@ from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..numerics.draws import subkey
 from ..numerics.meshes import outside_any_mesh
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
-from .errors import refined
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
 from .parameters import coordinates, in_network
 from .problem import Problem
 from .sources import Recorded, Simulated, Source
+from .standard_errors import refined
 
 if TYPE_CHECKING:
     import optax

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from ..assimilation.batch import Layout, jit
-from ..assimilation.checkpoint import Checkpoint, Midway
-from ..assimilation.progress import Counter, Progress
+from ..batches.checkpoint import Checkpoint, Midway
+from ..batches.layout import Layout, jit
+from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
 from ..numerics.linalg import safe_divide
 from .parameters import FEW, in_network

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from ..assimilation import FilterState
-from ..assimilation.batch import Layout
 from ..assimilation.cycle import Row
 from ..assimilation.scan import Options, scan_cycles
-from ..assimilation.setup import Setup, run_keys
+from ..batches.layout import Layout
+from ..batches.setup import Setup, run_keys
 from ..core.ensemble import State
 from ..core.status import StatusCode
 from ..models.driven import Inputs, first_model, row_of

@@ -3,7 +3,6 @@
 from ..flags import FilterFlags, ModelFlags, SeriesFlags
 from .paper import run_paper
 from .series import assimilate_file
-from .sweep import sweep
 from .target import make_target
 from .tuning import tune_to_file
 from .twin import simulate_to_file
@@ -16,6 +15,5 @@ __all__ = [
     "make_target",
     "run_paper",
     "simulate_to_file",
-    "sweep",
     "tune_to_file",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..assimilation.setup import Setup
+from ..batches.setup import Setup
 from ..core.covariance import Covariance
 from ..experiments import forecast_clusters
 from ..experiments.derived import derive_target

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..assimilation.progress import Progress
+from ..core.progress import Progress
 from ..filters import AbstractFilter, Adaptive
 from ..flags import Dialect, FilterFlags
 from ..gridded import MemberAnalysis, analyse

@@ -13,11 +13,11 @@ from ..core.labels import component_names, find_names, listing
 from ..flags import Dialect, ModelFlags, SeriesFlags
 from ..models import StateSpaceModel, local_level
 from ..models.driven import Inputs, Model, first_model, input_names
+from ..models.level_fit import fit_local_level
 from ..tables import Series, read_observations
 from ..tables.times import NUMBERS
 from ..tuning.arguments import ModelFunction
 from .choices import given
-from .level import fit_local_level
 from .models import build_model, model_function
 from .timing import Clock, later_times, start_clock
 

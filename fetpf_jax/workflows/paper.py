@@ -5,11 +5,11 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..assimilation.progress import Progress
 from ..core.files import atomic
+from ..core.progress import Progress
 from ..experiments import paper
 from ..storage.sweeps import summarise
-from .sweep import sweep
+from ..sweeps import sweep
 
 if TYPE_CHECKING:
     import pandas as pd

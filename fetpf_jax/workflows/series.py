@@ -9,12 +9,12 @@ import numpy as np
 
 from .. import storage
 from ..assimilation import FilterState
-from ..assimilation.progress import Counter, Progress
-from ..assimilation.setup import Setup
 from ..assimilation.smoothing import checked_lag
+from ..batches.setup import Setup
 from ..core.checks import check_count
 from ..core.files import check_apart, check_output
 from ..core.fingerprint import fingerprint
+from ..core.progress import Counter, Progress
 from ..core.status import FilterError
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
 from ..models import StateSpaceModel

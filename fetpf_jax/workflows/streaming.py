@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from ..assimilation import FilterState, Result
 from ..assimilation.backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from ..assimilation.cycle import Cycle, Row
-from ..assimilation.diagnosis import explain
+from ..assimilation.failures import explain
 from ..assimilation.predictions import draw_count
 from ..assimilation.run import checked_run
 from ..assimilation.scan import Options, Scanned, scan_cycles

@@ -11,10 +11,10 @@ import jax
 from jaxtyping import Array
 
 from .. import plots, tuning
-from ..assimilation.progress import Progress
-from ..assimilation.setup import Setup
+from ..batches.setup import Setup
 from ..core.checks import check_count, check_positive
 from ..core.files import check_apart, check_output
+from ..core.progress import Progress
 from ..core.status import FilterError
 from ..experiments.climate import run_freely
 from ..filters import LETKF, LFETPF

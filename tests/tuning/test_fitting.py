@@ -11,7 +11,7 @@ from fitting import exact_nile
 from helpers import everything, kalman_nile, key
 
 import fetpf_jax as fj
-from fetpf_jax.assimilation import checkpoint
+from fetpf_jax.batches import checkpoint
 from fetpf_jax.tuning.arguments import numeric_arguments
 from fetpf_jax.tuning.parameters import named_leaves, resolve
 

@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import key
 
 import fetpf_jax as fj
-from fetpf_jax.assimilation import checkpoint
+from fetpf_jax.batches import checkpoint
 from fetpf_jax.experiments import grid
 from fetpf_jax.storage.sweeps import summarise
 

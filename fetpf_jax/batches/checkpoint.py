@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.files import atomic, header
-from .batch import from_each_host
+from .layout import from_each_host
 
 SECONDS_BETWEEN_SAVES = {"chunk": 30.0, "tuning": 5.0}
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..assimilation.batch import from_each_host
-from ..assimilation.checkpoint import Checkpoint
-from ..assimilation.progress import Progress
-from ..core.files import PathLike, check_output, header, versions
-from ..experiments.grid import Grid, ScoreTable
-from ..models.host import reporting_host_errors
-from ..numerics.meshes import outside_any_mesh
-from ..storage.sweeps import load_scores, sweep_dataset
-from ..storage.writing import check_storable, write_netcdf
+from .batches.checkpoint import Checkpoint
+from .batches.layout import from_each_host
+from .core.files import PathLike, check_output, header, versions
+from .core.progress import Progress
+from .experiments.grid import Grid, ScoreTable
+from .models.host import reporting_host_errors
+from .numerics.meshes import outside_any_mesh
+from .storage.sweeps import load_scores, sweep_dataset
+from .storage.writing import check_storable, write_netcdf
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
+from ..assimilation.cycle import completed
+from ..assimilation.state import FilterState
 from ..core.checks import check_count
 from ..core.ensemble import State
 from ..filters.base import AbstractFilter, check_problem
 from ..models.driven import Inputs, Model, first_model
 from ..numerics.draws import subkey, subkeys
-from .cycle import completed
-from .state import FilterState
 
 
 class Setup(NamedTuple):
