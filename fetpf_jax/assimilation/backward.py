@@ -87,7 +87,7 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
 
     curvature = None
     if around is not None:
-        if around.radius is None:
+        if cycle.info.radius is not None:
             around = with_private(around, radius=cycle.info.radius)
         regression = LocalRegression.fit(paired, around)
     else:

@@ -98,7 +98,7 @@ def _bad_likelihood(
             f"the likelihood of {seen} is undefined for {undefined.sum()} of {len(members)} "
             f"members, such as {_values(names, members[undefined][0])}; give the model bounds"
         )
-    if getattr(filter, "synthetic_size", 0):
+    if filter.target_use() != "never":
         return (
             f"the likelihood of {seen} is defined for the forecast, but not for a synthetic "
             "member; give the model bounds"

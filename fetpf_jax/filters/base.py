@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 from ..core.angles import unwrap
 from ..core.bounds import confine
 from ..core.checks import as_real, check_instance, check_shape, check_size
+from ..core.covariance import Rows
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -20,9 +21,10 @@ from ..core.ensemble import (
     effective_size,
     equal_weights,
 )
-from ..core.fields import Real, cast
+from ..core.fields import Real, cast, with_private
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.user_code import watching_draws
+from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.meshes import jit_on_any_mesh
 from .localization import Localization, Neighbourhoods
@@ -66,11 +68,24 @@ class AnalysisInfo(eqx.Module):
         return dataclasses.replace(self, status=first_failure(jnp.asarray(self.status), status))
 
 
+TargetUse = Literal["never", "optional", "required"]
+
+
+class SampledTarget(NamedTuple):
+    """A target that is made of past states: `mu * rows.T @ rows` is as large as the forecast's."""
+
+    rows: Rows
+    mu: Real
+
+
 class AbstractFilter(eqx.Module):
     """The base of all filters. A filter turns a forecast and an observation into an analysis.
 
     One of your own defines `update`, and `initial_memory` if it carries arrays from cycle to cycle.
     It then works in every driver. Its real settings should be fields, so that they can be tuned.
+
+    Drivers ask a filter what it is and needs through the other methods. By default those answer
+    from a field `localization`, and from any fields that hold filters, so a wrapper needs none.
     """
 
     weighted: ClassVar[bool] = False
@@ -110,10 +125,47 @@ class AbstractFilter(eqx.Module):
         """Named numbers that sum up the memory, which a result keeps for every cycle."""
         return {}
 
-    def neighbourhoods(self) -> Neighbourhoods | None:
-        """Which variables a smoother relates to each other; None for all. A `localization` says."""
+    def _inner_filters(self) -> dict[str, "AbstractFilter"]:
+        """The filters that this one wraps, by the names of their fields."""
+        return {name: x for name, x in vars(self).items() if isinstance(x, AbstractFilter)}
+
+    def _own_localization(self) -> Localization | None:
         localization = getattr(self, "localization", None)
-        return localization.neighbourhoods() if isinstance(localization, Localization) else None
+        return localization if isinstance(localization, Localization) else None
+
+    def is_localized(self) -> bool:
+        """Whether each variable is analysed with the observations near it alone."""
+        inner = self._inner_filters().values()
+        return self._own_localization() is not None or any(x.is_localized() for x in inner)
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        """Which variables a smoother relates to each other; None for all."""
+        if (localization := self._own_localization()) is not None:
+            return localization.neighbourhoods()
+        found = (x.neighbourhoods() for x in reversed(self._inner_filters().values()))
+        return next(filter(None, found), None)
+
+    def default_members(self) -> int:
+        """The size of the ensemble, where neither the user nor the command gives one."""
+        inner = (x.default_members() for x in self._inner_filters().values())
+        return max(inner, default=10 if self.is_localized() else 5)
+
+    def target_use(self) -> TargetUse:
+        """Whether it can shrink toward a target, and whether its synthetic members need one."""
+        inner = self._inner_filters().values()
+        return "optional" if any(x.target_use() != "never" for x in inner) else "never"
+
+    def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
+        """This filter for other variables and observations, such as those of members' files.
+
+        Args:
+            geometry: Their places, which a localized filter takes for its own.
+            target: One for those variables, which replaces the filter's own.
+        """
+        changes: dict = {k: x.placed(geometry, target) for k, x in self._inner_filters().items()}
+        if geometry is not None and (own := self._own_localization()) is not None:
+            changes["localization"] = Localization(geometry, own.radius, own.max_radius)
+        return with_private(self, **changes)
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         """Refuse states of `size` components or observations of `seen`, if they do not fit."""

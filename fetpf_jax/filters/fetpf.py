@@ -14,17 +14,18 @@ from ..core.covariance import Covariance, check_fits, factorise
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, function, parameter, with_private
 from ..core.status import Status, first_failure, require
+from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.draws import subkeys
 from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
-from ..shrinkage.estimators import Estimator
+from ..shrinkage.estimators import Estimator, SampledShrinkage
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import TargetFactors, factorise_targets
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
-from .base import AbstractFilter, AnalysisInfo, Prior
+from .base import AbstractFilter, AnalysisInfo, Prior, SampledTarget, TargetUse
 from .etpf import rejuvenate
 from .importance import Transported, around_posterior, transport_locally, weigh
 from .localization import Localization
@@ -64,6 +65,16 @@ class _AbstractAugmentedFilter(AbstractFilter):
     def _for_run(self, size: int) -> Self:
         prepared = self.prepared(size)
         return with_private(prepared, _factors=factorise_targets(prepared.target, size))
+
+    def target_use(self) -> TargetUse:
+        return "required"
+
+    def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
+        placed = super().placed(geometry, target)
+        if target is None:
+            return placed
+        estimator = SampledShrinkage(target.rows, target.mu, getattr(self.shrinkage, "gamma", None))
+        return with_private(placed, target=jnp.ones(()), shrinkage=estimator)
 
     def initial_memory(self, ensemble: Ensemble) -> PyTree:
         begin = getattr(self.shrinkage, "initial_memory", None)

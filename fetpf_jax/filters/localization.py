@@ -59,22 +59,21 @@ class Neighbourhoods(eqx.Module):
     """The variables nearest to each variable, starting with itself.
 
     Attributes:
-        radius: That of the taper; None if each analysis gives its own.
+        radius: That of the taper, unless an analysis gives its own.
     """
 
     geometry: Geometry
     indices: Int[Array, "state near"]
-    radius: Real | None
+    radius: Real
 
     @classmethod
-    def of(cls, geometry: Geometry, radius: Real | None) -> "Neighbourhoods":
+    def of(cls, geometry: Geometry, radius: Real) -> "Neighbourhoods":
         return cls(geometry, geometry.nearest_variables(_NEAREST), radius)
 
     def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
         """`function(indices, taper, *rows)` for blocks of variables; the taper is of each pair."""
 
         def block(indices: Array, *rows: Array) -> PyTree:
-            assert self.radius is not None
             points = jnp.asarray(self.geometry.variables)[indices]
             taper = taper_at(
                 self.geometry.distance(points[:, :, None], points[:, None]), self.radius

@@ -1,6 +1,7 @@
 """Sharing one observation among several stages, each of which takes a power of its likelihood."""
 
 import dataclasses
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, State, Weights
-from ..core.fields import Domain, Real, parameter
+from ..core.fields import Domain, Real, parameter, with_private
 from ..core.status import first_failure
 from ..models.observations import (
     AbstractObservation,
@@ -22,7 +23,6 @@ from ..models.observations import (
 from ..numerics.draws import subkeys
 from ..numerics.linalg import safe_divide, safe_sqrt
 from .base import AbstractFilter, AnalysisInfo, guarded_update
-from .localization import Neighbourhoods
 
 _HALVINGS, _LEAST_LOG_POWER = 9, -28.0
 
@@ -145,12 +145,24 @@ class Hybrid(AbstractFilter):
     def working_size(self, members: int, size: int) -> int:
         return max(stage.working_size(members, size) for stage in (self.first, self.second))
 
-    def neighbourhoods(self) -> Neighbourhoods | None:
-        return self.second.neighbourhoods() or self.first.neighbourhoods()
+    def prepared(self, size: int) -> Self:
+        return with_private(self, **{k: x.prepared(size) for k, x in self._inner_filters().items()})
 
     def initial_memory(self, ensemble: Ensemble) -> PyTree:
         memories = self.first.initial_memory(ensemble), self.second.initial_memory(ensemble)
         return memories if jax.tree.leaves(memories) else None
+
+    def report(self, memory: PyTree) -> dict[str, Scalar]:
+        """That of both stages. A name that they share gets `first_` or `second_` before it."""
+        first, second = (
+            {} if own is None else stage.report(own)
+            for stage, own in zip((self.first, self.second), memory, strict=True)
+        )
+        return {
+            f"{stage}_{name}" if name in first and name in second else name: value
+            for stage, reported in [("first", first), ("second", second)]
+            for name, value in reported.items()
+        }
 
     def update(
         self,
@@ -173,4 +185,5 @@ class Hybrid(AbstractFilter):
             status=first_failure(jnp.asarray(first.status), jnp.asarray(second.status)),
             weights=second.weights if self.weighted else None,
             memory=None if memory is None else (first.memory, second.memory),
+            radius=first.radius if second.radius is None else second.radius,
         )

@@ -14,14 +14,14 @@ from ..core.checks import check_count, check_instance, check_positive
 from ..core.files import header
 from ..core.labels import listing
 from ..core.progress import Progress
-from ..filters import FETPF, LFETPF, AbstractFilter, Adaptive
-from ..filters.adaptive.learning import USED_NAMES
+from ..filters import AbstractFilter, Adaptive
 from ..filters.base import as_memory
+from ..models import Geometry
 from ..shrinkage import LocalLearnedShrinkage
 from .fields import Field, gridded_names, read_field
 from .observations import Sightings, as_predicted, interpolating, without_outliers
 from .offsets import offset_rows
-from .tiles import is_localized
+from .tiles import goes_in_tiles
 from .update import StatePart, Work, update_at_once, update_in_tiles
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 MEMBER_DIMENSIONS = ("member", "realization", "ensemble", "ens", "number")
 _MOST_PAST_STATES = 64
+_ANYWHERE = Geometry(np.zeros((1, 2)), np.zeros((1, 2)), sphere=True)  # The members give places.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +42,8 @@ class MemberAnalysis:
         feedback: The observations, with the mean and spread of the forecast and of the analysis at
             each, and its fate: used, missing, off the grid, on land, not predicted or outlier.
         summary: For each variable, `NAME_mean`, `NAME_increment` and `NAME_spread`, for `plot`.
-        memory: What an adaptive filter has learnt, for the next cycle's call.
-        learnt: The inflation, shrinkage and radius that it used.
+        memory: What a filter with a memory has learnt, for the next cycle's call.
+        learnt: What it reports of that: for `Adaptive`, its inflation, shrinkage and radius.
     """
 
     members: Any
@@ -98,6 +99,8 @@ def analyse(
     import pandas as pd
 
     filter = Adaptive() if filter is None else filter
+    if isinstance(filter, Adaptive):
+        filter = dataclasses.replace(filter, geometry=_ANYWHERE, target=None)
     _check_options(filter, predicted, target, vertical_radius, outlier, tile_size)
     datasets, labels, dimension = split_members(members, member_dimension)
     sightings = Sightings.of(observations, need_variable=predicted is None)
@@ -129,14 +132,15 @@ def analyse(
         states.append(seen.chosen(placed))
     problem = states, seen.chosen(used), sightings.value[used], sightings.error[used] ** 2
     with jax.enable_x64():
-        memory = memory and as_memory(filter, jnp.zeros((2, 1)), memory)
+        memory = None if memory is None else _structured(filter, memory)
         if not used.any():
             updated = [state.members for state in states]
-        elif is_localized(filter):
+        elif goes_in_tiles(filter):
             work = Work(vertical_radius, tile_size, executor, progress)
             updated, memory = update_in_tiles(key, filter, *problem, memory, work)
         else:
-            updated = update_at_once(key, filter, *problem)
+            updated, memory = update_at_once(key, filter, *problem, memory)
+        reported = {} if memory is None else filter.report(memory)
         memory = jax.device_get(memory)
 
     analyses = dict(zip(chosen, updated, strict=False))
@@ -150,11 +154,22 @@ def analyse(
         feedback[name] = np.where(placed, values.mean(axis=0), np.nan)
         feedback[f"{name}_spread"] = np.where(placed, values.std(axis=0, ddof=1), np.nan)
     feedback["fate"] = fate
-    learnt: dict[str, float] = (
-        {} if memory is None else dict(zip(USED_NAMES, memory.used.tolist(), strict=True))
-    )
+    learnt = {name: float(value) for name, value in reported.items()}
     result = _with_values(members, datasets, dimension, fields, analyses)
     return MemberAnalysis(result, feedback, _summary(datasets[0], fields, analyses), memory, learnt)
+
+
+def _structured(filter: AbstractFilter, memory: Any) -> Any:
+    """A memory that may be only its leaves, as a file holds them, in the filter's own form."""
+    structure = jax.tree.structure(filter.initial_memory(jnp.zeros((2, 1))))
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(memory)]
+    if len(leaves) == structure.num_leaves:
+        return jax.tree.unflatten(structure, leaves)
+    return as_memory(filter, jnp.zeros((2, 1)), memory)  # It ignores or refuses another's.
+
+
+def _is_convolutional(part: Any) -> bool:
+    return isinstance(part, LocalLearnedShrinkage)
 
 
 def _check_options(
@@ -167,27 +182,28 @@ def _check_options(
 ) -> None:
     check_instance("filter", filter, AbstractFilter, "Adaptive()")
     check_count("tile_size", tile_size)
-    name = type(filter).__name__
+    name, needs_target = type(filter).__name__, filter.target_use() == "required"
+    if any(map(_is_convolutional, jax.tree.leaves(filter, is_leaf=_is_convolutional))):
+        raise ValueError("a convolutional network needs a model's own grid; use it in assimilate")
     if not outlier > 0:
         raise ValueError(f"outlier must be positive, got {outlier!r}")
     if vertical_radius is not None:
         check_positive("vertical_radius", vertical_radius)
-        if not is_localized(filter):
-            raise ValueError(f"the {name} is not localized, so it has no use for a vertical radius")
-    if isinstance(getattr(filter, "shrinkage", None), LocalLearnedShrinkage):
-        raise ValueError("a convolutional network needs a model's own grid; use it in assimilate")
+        if not goes_in_tiles(filter):
+            cause = "knows no levels here" if filter.is_localized() else "is not localized"
+            raise ValueError(f"the {name} {cause}, so it has no use for a vertical radius")
     if filter.weighted:
         raise ValueError(
             f"the {name} leaves weights, which members cannot hold; choose another filter"
         )
-    if predicted is not None and (target is not None or isinstance(filter, FETPF | LFETPF)):
+    if predicted is not None and (target is not None or needs_target):
         raise ValueError(
             "predicted values say nothing of synthetic members or a target; use the adaptive "
             "filter without a target, or the LETKF, LETPF, ETKF or ETPF"
         )
-    if target is None and isinstance(filter, FETPF | LFETPF):
+    if target is None and needs_target:
         raise ValueError(f"the {name} needs a target: give past states")
-    if target is not None and not isinstance(filter, Adaptive | FETPF | LFETPF):
+    if target is not None and filter.target_use() == "never":
         raise ValueError(f"the {name} has no use for a target")
 
 

@@ -17,7 +17,7 @@ from ..core.ensemble import Ensemble, variance
 from ..core.fields import with_private
 from ..core.space import Space
 from ..core.status import StatusCode
-from ..filters import LFETPF, Adaptive
+from ..filters import AbstractFilter, Adaptive
 from ..filters.adaptive.learning import Target
 from ..filters.adaptive.local import (
     Settings,
@@ -95,7 +95,7 @@ def _update(
         filter.localization, _neighbours=nearby.indices, _distances=nearby.distances
     )
     filter = with_private(filter, localization=localization)
-    if isinstance(filter, LFETPF):
+    if filter.target_use() == "required":
         shrinkage = Shrinkage(plan.gamma, plan.mu, RowsFactor(tile.target))
         filter = with_private(filter, shrinkage=lambda *_: shrinkage, _factors=(shrinkage.target,))
     analysis, info = filter.update(plan.key, tile.members, None, observation, plan.y)
@@ -134,7 +134,7 @@ def analyse_tile(plan: TilePlan, tile: Tile) -> tuple[Ensemble, StatusCode]:
 @eqx.filter_jit
 def plan_fixed(plan: TilePlan, predicted: Tile) -> TilePlan:
     """The plan of a filter whose settings are given."""
-    if isinstance(plan.filter, LFETPF):
+    if plan.filter.target_use() == "required":
         floor = 1e-2 * jnp.sum(predicted.target**2, axis=0) + 1e-6 * plan.variances
         target = factorise(LowRankCovariance(predicted.target.T, floor), len(floor))
         plan = plan._replace(
@@ -154,5 +154,9 @@ def target_scale(
     return jnp.where(its > 0, ours / jnp.where(its > 0, its, 1), 0)
 
 
-def is_localized(filter: Any) -> bool:
-    return isinstance(filter, Adaptive) or hasattr(filter, "localization")
+def goes_in_tiles(filter: AbstractFilter) -> bool:
+    """Whether tiles can replay the filter's steps. Any other analyses all variables at once."""
+    if isinstance(filter, Adaptive):
+        return True
+    remembers = filter.initial_memory(jnp.zeros((2, 1))) is not None
+    return filter._own_localization() is not None and not remembers

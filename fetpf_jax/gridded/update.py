@@ -4,26 +4,23 @@ import functools
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from ..core.covariance import RowsFactor
-from ..core.fields import with_private
 from ..core.progress import Counter, Progress
 from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..core.workers import run_all
-from ..filters import FETPF, AbstractFilter, Adaptive
+from ..filters import AbstractFilter, Adaptive
 from ..filters.adaptive.learning import Memory
 from ..filters.adaptive.nearby import Nearby, nearby_count
+from ..filters.base import SampledTarget
 from ..filters.localization import reach_of
 from ..models import GaussianObservation, Geometry
 from ..models.observations import on_space
 from ..models.systems import Select
-from ..shrinkage import Shrinkage
 from .adapting import plan_adaptive
 from .search import Places, Search, elsewhere
 from .tiles import Tile, TilePlan, analyse_tile, plan_fixed, target_scale
@@ -148,11 +145,12 @@ def update_at_once(
     predicted: StatePart,
     y: np.ndarray,
     variances: np.ndarray,
-) -> list[np.ndarray]:
-    """A global filter, on the states with the predicted values appended to them."""
+    memory: PyTree,
+) -> tuple[list[np.ndarray], PyTree]:
+    """Any filter, on the states with the predicted values appended; and its next memory."""
     parts = [*states, predicted]
     members = np.hstack([part.members for part in parts], dtype=float)
-    target = np.hstack([part.target for part in parts], dtype=float)
+    rows = np.hstack([part.target for part in parts], dtype=float)
     sizes, spread = [len(part.places) for part in parts], members.std(axis=0)
     limits = np.repeat([part.bounds or (-np.inf, np.inf) for part in parts], sizes, axis=0).T
     # Transport measures distance in units of each variable's spread.
@@ -162,23 +160,17 @@ def update_at_once(
     space = Space((jnp.asarray(limits[0] / scale), jnp.asarray(limits[1] / scale)))
     errors = jnp.asarray(variances / scale[own] ** 2)
     observation = on_space(GaussianObservation(operator, errors), space)
-    if isinstance(filter, FETPF):
+
+    geometry = target = None
+    if filter.is_localized():
+        places = np.vstack([part.places[:, :2] for part in parts])
+        geometry = Geometry(places, places[own], sphere=True)
+    if len(rows):
         mu = target_scale(*map(jnp.asarray, (predicted.members, predicted.target, variances)))
-        gamma = getattr(filter.shrinkage, "gamma", len(target) / (len(target) + len(members)))
-        filter = with_private(
-            filter,
-            shrinkage=_Given(Shrinkage(gamma, mu, RowsFactor(jnp.asarray(target / scale)))),
-        )
-    analysis, info = filter.analyse(key, members / scale, observation, y / scale[own])
+        target = SampledTarget(jnp.asarray(rows / scale), mu)
+    analysis, info = filter.placed(geometry, target).analyse(
+        key, members / scale, observation, y / scale[own], memory=memory
+    )
     _raise_if_failed(info.status)
     analysis = np.clip(scale * np.asarray(analysis), *limits)  # For the round-off of the scaling.
-    return np.split(analysis, np.cumsum(sizes)[:-1], axis=1)[:-1]
-
-
-class _Given(eqx.Module):
-    """An estimator that has its answer."""
-
-    shrinkage: Shrinkage
-
-    def __call__(self, *_: Any) -> Shrinkage:
-        return self.shrinkage
+    return np.split(analysis, np.cumsum(sizes)[:-1], axis=1)[:-1], info.memory

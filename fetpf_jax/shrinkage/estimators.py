@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ..core.covariance import AbstractFactor, Covariance, factorise
+from ..core.covariance import AbstractFactor, Covariance, Rows, RowsFactor, factorise
 from ..core.ensemble import Ensemble, State, anomalies
 from ..core.fields import Domain, Real, parameter
 from ..numerics.linalg import matmul, safe_divide, smallest_divisor
@@ -136,3 +136,20 @@ class FixedGamma(eqx.Module):
     def __call__(self, forecast: Ensemble, targets: TargetFactors) -> Shrinkage:
         _, mu, target, index = _choose(forecast, targets, self.rule)
         return Shrinkage(self.gamma, mu, target, target_index=index)
+
+
+class SampledShrinkage(eqx.Module):
+    """Shrinks toward the covariance of past states, which has too low a rank to whiten by.
+
+    Attributes:
+        gamma: By default the past states' share of all states, as if they were pooled.
+    """
+
+    rows: Rows
+    mu: Real
+    gamma: Real | None
+
+    def __call__(self, forecast: Ensemble, targets: TargetFactors) -> Shrinkage:
+        pooled = len(self.rows) / (len(self.rows) + len(forecast))
+        gamma = pooled if self.gamma is None else self.gamma
+        return Shrinkage(gamma, self.mu, RowsFactor(self.rows))

@@ -1,8 +1,17 @@
 """Target covariances: those of the paper, and the factors of any."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..core.covariance import AbstractFactor, Covariance, check_fits, factorise
+from ..core.covariance import (
+    AbstractFactor,
+    Covariance,
+    LowRankCovariance,
+    Rows,
+    check_fits,
+    factorise,
+)
+from ..numerics.linalg import round_off
 
 TargetFactors = tuple[AbstractFactor, ...]
 
@@ -28,3 +37,9 @@ def factorise_targets(target: Covariance, size: int) -> TargetFactors:
     check_fits("target", target, size, stack=True)
     stack = target if getattr(target, "ndim", 0) == 3 else [target]
     return tuple(factorise(each, size) for each in stack)  # pyright: ignore[reportGeneralTypeIssues]
+
+
+def sampled_covariance(rows: Rows) -> LowRankCovariance:
+    """`rows.T @ rows`, with a hundredth of each variance on its own, to make it invertible."""
+    variances = jnp.sum(rows**2, axis=0)
+    return LowRankCovariance(rows.T, 1e-2 * jnp.where(variances > 0, variances, round_off(rows)))

@@ -18,19 +18,8 @@ from ..core.checks import check_instance
 from ..core.covariance import Covariance, LowRankCovariance
 from ..core.fields import with_private
 from ..core.files import atomic, check_header, check_output, header, versions
-from ..filters import (
-    ETKF,
-    ETPF,
-    FETPF,
-    LETKF,
-    LETPF,
-    LFETPF,
-    AbstractFilter,
-    Adaptive,
-    Bootstrap,
-    Hybrid,
-    Localization,
-)
+from ..filters import AbstractFilter, Localization
+from ..filters.registry import CLASSES
 from ..models import Geometry
 from ..models.driven import Model
 from ..shrinkage import (
@@ -49,8 +38,8 @@ from ..tuning.arguments import ARGUMENTS, built, numeric_arguments
 from ..tuning.parameters import named_leaves, replace_leaves
 
 _KNOWN = (
-    *(Adaptive, Hybrid, MultiTarget, LocalLearnedShrinkage),
-    *(ETPF, FETPF, ETKF, Bootstrap, LETPF, LFETPF, LETKF, Localization, Geometry, Exact, Sinkhorn),
+    *CLASSES,
+    *(Localization, Geometry, Exact, Sinkhorn, MultiTarget, LocalLearnedShrinkage),
     *(RBLW, FixedGamma, LearnedShrinkage, gaussian, laplace, LowRankCovariance, FilterState),
 )
 AnyModel = TypeVar("AnyModel", bound=Model)

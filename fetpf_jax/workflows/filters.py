@@ -13,18 +13,8 @@ from ..batches.setup import Setup
 from ..core.covariance import Covariance
 from ..experiments import forecast_clusters
 from ..experiments.derived import derive_target
-from ..filters import (
-    ETKF,
-    ETPF,
-    FETPF,
-    LETKF,
-    LETPF,
-    LFETPF,
-    AbstractFilter,
-    Adaptive,
-    Bootstrap,
-    Localization,
-)
+from ..filters import ETPF, AbstractFilter, Localization
+from ..filters.registry import NAMED
 from ..flags import Dialect, FilterFlags
 from ..models import RK4, StateSpaceModel
 from ..models.driven import Inputs, Model, first_model, input_names
@@ -46,21 +36,6 @@ from .choices import given, refuse
 
 _log = logging.getLogger(__name__)
 
-_TRANSPORT = {"transport", "epsilon", "metric", "rejuvenation"}
-_SHRINKAGE = {"synthetic", "inflation", "sampler", "target", "gamma", "rule", "rejuvenation"}
-_LOCAL, _KALMAN = {"radius", "max_radius"}, {"inflation", "rotate"}
-_FILTERS: dict[str, tuple[type, set[str]]] = {
-    "adaptive": (Adaptive, {"target"}),
-    "fetpf": (FETPF, _TRANSPORT | _SHRINKAGE),
-    "fetpf2": (FETPF, _TRANSPORT | _SHRINKAGE),
-    "etpf": (ETPF, _TRANSPORT),
-    "etpf2": (ETPF, _TRANSPORT),
-    "etkf": (ETKF, _KALMAN),
-    "bootstrap": (Bootstrap, {"bandwidth", "threshold"}),
-    "lfetpf": (LFETPF, _LOCAL | _SHRINKAGE),
-    "letpf": (LETPF, _LOCAL | {"rejuvenation"}),
-    "letkf": (LETKF, _LOCAL | _KALMAN),
-}
 _PLAIN = ("inflation", "rejuvenation", "rotate", "bandwidth", "threshold")
 _DERIVED = ("climatology", "clusters", "diagonal")
 
@@ -69,15 +44,15 @@ DEFAULT_RADIUS = 2.0
 
 def is_saved(flags: FilterFlags) -> bool:
     """Whether --filter names a file."""
-    return flags.filter is not None and flags.filter not in _FILTERS
+    return flags.filter is not None and flags.filter not in NAMED
 
 
 def inapplicable(flags: FilterFlags) -> list[str]:
     """The given flags that the chosen filter has no use for."""
     name = flags.filter or "fetpf"
-    if name not in _FILTERS and not Path(name).exists():
-        raise ValueError(f"--filter must be {', '.join(_FILTERS)} or a saved file, got {name!r}")
-    applies = {"filter", "members"} | (_FILTERS[name][1] if name in _FILTERS else set())
+    if name not in NAMED and not Path(name).exists():
+        raise ValueError(f"--filter must be {', '.join(NAMED)} or a saved file, got {name!r}")
+    applies = {"filter", "members"} | (NAMED[name].flags if name in NAMED else set())
     applies -= set() if flags.transport == "sinkhorn" else {"epsilon"}
     return [each for each in given(flags) if each not in applies]
 
@@ -102,29 +77,27 @@ class Builder:
     def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
         """`members` is the command's default, if it has one."""
         name = flags.filter or "fetpf"
-        with_what = " with exact transport" * (name in _FILTERS and flags.epsilon is not None)
+        with_what = " with exact transport" * (name in NAMED and flags.epsilon is not None)
         refuse(inapplicable(flags), f"to the filter {name}{with_what}")
-        if name in _FILTERS:
+        if name in NAMED:
             filter, model = self._filter(name, flags), self.model
+            members = NAMED[name].members or members
         else:
             document = read_document(name, "filter")
             rebuilt = any(path.startswith(ARGUMENTS) for path in tuned_values(name))
             model = load_model(name, self.function if rebuilt and self.function else self.model)
             filter = _on_grid_of(model, document["filter"])
             members = document.get("members", members)
-        if isinstance(filter, Bootstrap) and name in _FILTERS:
-            members = 1000
-        members = members or (
-            10 if hasattr(filter, "localization") or isinstance(filter, Adaptive) else 5
-        )
+        members = members or filter.default_members()
         return Setup(filter, model, members if flags.members is None else flags.members)
 
     def _filter(self, name: str, flags: FilterFlags) -> AbstractFilter:
-        kind, applies = _FILTERS[name]
-        if kind is Adaptive:
+        kind, applies, second_order, _ = NAMED[name]
+        if applies == {"target"}:  # It finds all other settings by itself.
             target = None if flags.target is None else self.covariance("target", flags.target)
-            return Adaptive(self.model.geometry, target)
-        options: dict[str, Any] = {key: x for key, x in given(flags).items() if key in _PLAIN}
+            options: dict[str, Any] = {"geometry": self.model.geometry, "target": target}
+            return kind(**options)
+        options = {key: x for key, x in given(flags).items() if key in _PLAIN}
         if "radius" in applies:
             if self.model.geometry is None:
                 raise ValueError(
@@ -134,7 +107,7 @@ class Builder:
             bound = radius if flags.max_radius is None else flags.max_radius
             options["localization"] = Localization(self.model.geometry, radius, bound)
         if "transport" in applies:
-            options |= {"transport": self._transport(flags), "second_order": name.endswith("2")}
+            options |= {"transport": self._transport(flags), "second_order": second_order}
         if "target" in applies:
             rule = flags.rule or "highest"
             options["shrinkage"] = (
@@ -204,19 +177,13 @@ class Builder:
 
 def _on_grid_of(model: Model, filter: AbstractFilter) -> AbstractFilter:
     """A filter with a convolutional network serves any grid. Others keep their own."""
-    if not isinstance(filter, LETKF | LFETPF) or model.geometry is None:
+    network = getattr(filter, "shrinkage", None)
+    if model.geometry is None or not isinstance(network, LocalLearnedShrinkage):
         return filter
-    if not isinstance(filter.shrinkage, LocalLearnedShrinkage):
-        return filter
-    unused = {"target": 1.0} if isinstance(filter, LFETPF) else {}
-    return dataclasses.replace(
-        filter,
-        localization=Localization(
-            model.geometry, filter.localization.radius, filter.localization.max_radius
-        ),
-        shrinkage=filter.shrinkage.on(model.geometry),
-        **unused,
-    )
+    changes: dict[str, Any] = {"shrinkage": network.on(model.geometry)}
+    if filter.target_use() == "required":  # The network supplies it.
+        changes["target"] = 1.0
+    return dataclasses.replace(filter.placed(model.geometry, None), **changes)
 
 
 def series_filter(flags: FilterFlags, notes: Mapping[str, Any] | None) -> FilterFlags:
@@ -232,9 +199,8 @@ def series_filter(flags: FilterFlags, notes: Mapping[str, Any] | None) -> Filter
 
 
 def describe_filter(flags: FilterFlags, filter: AbstractFilter, members: int) -> str:
-    localized = (
-        ", localized" if isinstance(filter, Adaptive) and filter.geometry is not None else ""
-    )
+    named_so = flags.filter in NAMED and "radius" in NAMED[flags.filter].flags
+    localized = ", localized" * (filter.is_localized() and not named_so)
     return f"{flags.filter}{localized}, {members} members"
 
 

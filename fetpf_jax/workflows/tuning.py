@@ -17,7 +17,6 @@ from ..core.files import check_apart, check_output
 from ..core.progress import Progress
 from ..core.status import FilterError
 from ..experiments.climate import run_freely
-from ..filters import LETKF, LFETPF
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
 from ..models import GaussianObservation, StateSpaceModel
 from ..models.driven import Inputs, Model, first_model
@@ -196,9 +195,9 @@ def _new_network(
     key: jax.Array, setup: Setup, inputs: Inputs, options: Mapping[str, Any]
 ) -> LearnedShrinkage | LocalLearnedShrinkage:
     options, states = dict(options), run_freely(key, setup.model, 2000, inputs)
-    if not (options.pop("convolutional", False) or isinstance(setup.filter, LETKF)):
+    if not (options.pop("convolutional", False) or setup.filter.target_use() == "never"):
         return LearnedShrinkage.create(key, states, **options)
-    if not isinstance(setup.filter, LETKF | LFETPF):
+    if not setup.filter.is_localized():
         refuse(["convolutional"], "without --filter letkf or lfetpf")
     refuse(options.keys() & {"skewed", "memory"}, "to a convolutional network")
     geometry = first_model(setup.model, inputs).geometry

@@ -1,7 +1,8 @@
 """The adaptive filter: its settings from its memory, one analysis, and what that teaches it."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,9 +20,9 @@ from ...models.observations import AbstractObservation, Observed, space_of
 from ...numerics.draws import gaussian, subkeys
 from ...numerics.linalg import safe_sqrt
 from ...shrinkage import RBLW
-from ...shrinkage.targets import factorise_targets
+from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...transport import AbstractTransport, Exact
-from ..base import AbstractFilter, AnalysisInfo, Prior, likelihood_status
+from ..base import AbstractFilter, AnalysisInfo, Prior, SampledTarget, TargetUse, likelihood_status
 from ..localization import Neighbourhoods
 from .frame import inverse_spread
 from .kernels import Widening, draw_counts
@@ -86,7 +87,25 @@ class Adaptive(AbstractFilter):
         return 2 * members * math.prod(draw_counts(members)) * (size + members * (size > 1))
 
     def neighbourhoods(self) -> Neighbourhoods | None:
-        return None if self.geometry is None else Neighbourhoods.of(self.geometry, radius=None)
+        if self.geometry is None or self._nearby is None:
+            return None
+        return Neighbourhoods.of(self.geometry, self._nearby.spacing)
+
+    def is_localized(self) -> bool:
+        return self.geometry is not None
+
+    def default_members(self) -> int:
+        return 10
+
+    def target_use(self) -> TargetUse:
+        return "optional"
+
+    def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
+        return dataclasses.replace(
+            self,
+            geometry=geometry if self.is_localized() else None,
+            target=None if target is None else sampled_covariance(target.rows),
+        )
 
     def initial_memory(self, ensemble: Ensemble) -> Memory:
         return Memory.blank(jnp.asarray(ensemble).dtype)
