@@ -123,9 +123,20 @@ def quantiles(
 def wrapped_quantiles(
     space: Space, ensembles: Array, levels: Float[ArrayLike, " levels"], weights: Array | None
 ) -> Float[Array, "cycles state levels"]:
-    """`quantiles` of each cycle's members. Those of an angle run round from opposite its mean."""
+    """`quantiles` of each cycle's members.
+
+    Those of an angle run round from opposite its mean. Those of a discrete component are values
+    that members have.
+    """
     unwrapped = jax.vmap(lambda x, w: unwrap(x, space.lengths, w))(ensembles, weights)
-    return space.wrap(quantiles(unwrapped, levels, weights).mT).mT
+    found = space.wrap(quantiles(unwrapped, levels, weights).mT).mT
+    if space.discrete is None:
+        return found
+    members, each, _ = _sorted(*_weighted(ensembles, weights))
+    search = jnp.vectorize(jnp.searchsorted, signature="(n),(q)->(q)")
+    index = search(jnp.cumsum(each, axis=-2).mT, jnp.asarray(levels))
+    whole = jnp.take_along_axis(members.mT, index, axis=-1, mode="clip")
+    return jnp.where(space.discrete_mask(ensembles.shape[-1])[:, None], whole, found)
 
 
 def ranks(

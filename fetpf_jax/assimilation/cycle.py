@@ -152,8 +152,9 @@ def run_cycle(
         failed = ~jnp.isfinite(forecast).all(axis=1)
         forecast, weights = without_failed(forecast, state.weights, failed)
         state = with_private(state, weights=weights)
+    space = with_private(model.space, unchanged=(forecast == members).all(axis=0))
     analysis, info = guarded_update(
-        filter, keys[1], forecast, state.weights, observation, y, state.memory
+        filter, keys[1], forecast, state.weights, on_space(observation, space), y, state.memory
     )
     if failed is not None and equal:  # With nothing observed, the weights are still there.
         analysis, info = (

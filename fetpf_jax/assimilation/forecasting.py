@@ -14,6 +14,7 @@ from ..core.ensemble import Ensemble, Weights
 from ..core.fields import Domain, check_domain, with_private
 from ..core.labels import by_name
 from ..filters import AbstractFilter, AnalysisInfo
+from ..filters.base import own_ancestors
 from ..models.driven import Model, as_inputs, first_model
 from ..models.observations import AbstractObservation, Observed
 from .predictions import can_sample
@@ -61,7 +62,8 @@ class _NoAnalysis(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        return forecast, AnalysisInfo(jnp.zeros((), y.dtype), len(forecast), weights=weights)
+        zero, own = jnp.zeros((), y.dtype), own_ancestors(observation, forecast)
+        return forecast, AnalysisInfo(zero, len(forecast), weights=weights, ancestors=own)
 
 
 def forecast(

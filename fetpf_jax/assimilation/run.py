@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..core.checks import as_real, check_count, check_shape, concrete
+from ..core.discrete import warn_if_categorical
 from ..core.fields import with_private
 from ..core.labels import by_name
 from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
+from ..models import StateSpaceModel
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.host import reporting_host_errors
 from ..numerics.meshes import jit_on_any_mesh
@@ -120,11 +122,17 @@ def checked_options(
     return Options(gradient_window, ensembles, predictions, repeats)
 
 
+def warn_of_undeclared(model: StateSpaceModel, start: FilterState, result: Result) -> None:
+    if model.discrete is None and result.last_forecast is not None:
+        warn_if_categorical(model.names, start.ensemble, result.last_forecast)
+
+
 def finished(
     result: Result, filter: AbstractFilter, model: Model, start: FilterState, rows: Row, throw: bool
 ) -> Result:
     """The result with its calendar back. Under `jit`, a failure is raised when the program runs."""
     result = with_private(result, state=dated_like(result.state, start))
+    warn_of_undeclared(first_model(model, rows.inputs), start, result)
     if not throw:
         return result
     codes, worst = concrete(result.status), result.status.max()

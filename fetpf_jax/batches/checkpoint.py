@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.files import atomic, header
+from ..core.fingerprint import differences
 from .layout import from_each_host
 
 SECONDS_BETWEEN_SAVES = {"chunk": 30.0, "tuning": 5.0}
@@ -46,11 +47,19 @@ class Checkpoint:
         try:
             with np.load(self._path, allow_pickle=False) as file:
                 leaves = [file[f"arr_{index}"] for index in range(len(blank.leaves))]
-                label, done = str(file["label"]), int(file["cycles"])
+                label, done = json.loads(str(file["label"])), int(file["cycles"])
         except Exception:
             return blank
         fits = [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in blank.leaves]
-        return Midway(done, leaves) if fits and label == self._label else blank
+        return Midway(done, leaves) if fits and self._is_own(label) else blank
+
+    def _is_own(self, stored: dict[str, Any]) -> bool:
+        """A later release of this package resumes it too, though it may have added settings."""
+        own = json.loads(self._label)
+        for each in (stored, own):
+            each.get("versions", {}).pop("fetpf-jax", None)
+        changed = differences(stored.pop("fingerprint", {}), own.pop("fingerprint", {}))
+        return stored == own and not changed
 
     def is_due(self) -> bool:
         return bool(from_each_host(time.monotonic() - self._saved >= self._pause)[0])

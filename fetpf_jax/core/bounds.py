@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from .angles import unwrap
+from .discrete import inherited
 from .ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from .space import Space
 
@@ -59,9 +60,10 @@ def confine(space: Space, ensemble: Ensemble, weights: Weights | None = None) ->
 
 
 def evened(space: Space, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
-    """Equally weighted members with the weighted mean and covariance."""
+    """Equally weighted members with the weighted mean and covariance, and their own classes."""
     unwrapped = unwrap(ensemble, space.lengths, weights)
-    return space.wrap(confine(space, mean(unwrapped, weights) + anomalies(unwrapped, weights)))
+    even = confine(space, mean(unwrapped, weights) + anomalies(unwrapped, weights))
+    return inherited(space, space.wrap(even), ensemble)
 
 
 def _with_mean(space: Space, inside: Ensemble, centre: State, weights: Weights | None) -> Ensemble:

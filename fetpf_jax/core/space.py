@@ -1,4 +1,4 @@
-"""Where states live: between bounds, and on circles."""
+"""Where states live: between bounds, on circles, and in discrete sets."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ from .ensemble import Ensemble, State, Weights, mean, variance
 
 Bound = Float[Array, "*state"]
 Bounds = tuple[Bound, Bound]
+StaticMask = tuple[bool, ...] | bool | None
 StaticPeriods = tuple[float, ...] | float | None
 
 
@@ -61,19 +62,38 @@ def as_periods(value: Any) -> StaticPeriods:
     return tuple(periods.tolist()) if periods.ndim else float(periods)
 
 
+def as_mask(value: Any) -> StaticMask:
+    """Plain truth values: one for all components, or one for each."""
+    if value is None:
+        return None
+    mask = concrete(value)
+    if mask is None or mask.ndim > 1 or mask.dtype.kind != "b":
+        raise ValueError(
+            f"discrete must be True, False, or one of those per component, got {value!r:.60}"
+        )
+    return tuple(mask.tolist()) if mask.ndim else bool(mask)
+
+
 class Space(eqx.Module):
-    """A model's bounds and periods. Without either, every method gives back what it got.
+    """A model's bounds, periods and discrete components.
 
     A periodic component has no walls. Its bounds only say where its range starts; by default at 0.
+    Within a cycle, `unchanged` marks the components that the dynamics left as they were.
     """
 
     bounds: Bounds | None = None
     periods: StaticPeriods = eqx.field(static=True, default=None)
+    discrete: StaticMask = eqx.field(static=True, default=None)
+    unchanged: Bool[Array, " state"] | None = None
+
+    def discrete_mask(self, size: int) -> Bool[np.ndarray, " state"]:
+        return np.broadcast_to(self.discrete or False, size)
 
     def check(self, size: int) -> None:
-        """Refuse bounds or periods that are not those of `size` components."""
+        """Refuse bounds, periods or a mask that are not those of `size` components."""
         lower, upper = self.bounds or (-np.inf, np.inf)
-        for name, value in [("bounds", lower), ("bounds", upper), ("periods", self.periods)]:
+        marks = [("periods", self.periods), ("discrete", self.discrete)]
+        for name, value in [("bounds", lower), ("bounds", upper), *marks]:
             if np.shape(value) not in [(), (size,)]:  # pyright: ignore[reportArgumentType]
                 raise ValueError(f"{name} must have one value, or {size}: one per component")
         low, high = concrete(lower), concrete(upper)

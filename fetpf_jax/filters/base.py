@@ -13,6 +13,7 @@ from ..core.angles import unwrap
 from ..core.bounds import confine
 from ..core.checks import as_real, check_instance, check_shape, check_size
 from ..core.covariance import Rows
+from ..core.discrete import Ancestors, inherited, nearest_ancestors
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -50,6 +51,8 @@ class AnalysisInfo(eqx.Module):
         memory: What a filter with an `initial_memory` takes to the next cycle.
         prior: The covariance that the analysis assumed, if it was not the forecast's own.
         radius: That of the localization, where it changes from cycle to cycle.
+        ancestors: The forecast member from which each analysis member takes the model's discrete
+            components. By default, the one whose values are nearest to those that it was given.
     """
 
     log_likelihood: Scalar
@@ -62,6 +65,7 @@ class AnalysisInfo(eqx.Module):
     memory: PyTree = None
     prior: Prior | None = None
     radius: Real | None = None
+    ancestors: Ancestors | None = None
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """With the status of a later stage, unless an earlier one failed."""
@@ -154,6 +158,11 @@ class AbstractFilter(eqx.Module):
         """Whether it can shrink toward a target, and whether its synthetic members need one."""
         inner = self._inner_filters().values()
         return "optional" if any(x.target_use() != "never" for x in inner) else "never"
+
+    def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
+        """Why `tune` must not fit a model by this filter's log-likelihood; None if it may."""
+        flaws = (x.likelihood_flaw(members, observation) for x in self._inner_filters().values())
+        return next(filter(None, flaws), None)
 
     def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
         """This filter for other variables and observations, such as those of members' files.
@@ -285,6 +294,10 @@ def guarded_update(
         analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
     check_shape("the analysis", analysis.shape, *forecast.shape)
     analysis = space.wrap(confine(space, analysis, info.weights))
+    if space.discrete is not None:
+        if info.ancestors is None:
+            info = dataclasses.replace(info, ancestors=nearest_ancestors(space, analysis, forecast))
+        analysis = inherited(space, analysis, forecast[info.ancestors])
 
     observed = ~jnp.isnan(y).all()
     info = info.followed_by(require(jnp.isfinite(analysis), Status.NON_FINITE_ANALYSIS))
@@ -312,6 +325,13 @@ def guarded_update(
         ),
         prior=jax.tree.map(where_observed, info.prior, info.prior and Prior(1.0, 0.0, 0.0)),  # pyright: ignore[reportArgumentType]
     )
+
+
+def own_ancestors(observation: AbstractObservation, forecast: Ensemble) -> Ancestors | None:
+    """Those of a filter that leaves each member its discrete components, if there are any."""
+    if space_of(observation).discrete is None:
+        return None
+    return jnp.arange(len(forecast), dtype=jnp.int32)
 
 
 def likelihood_status(log_likelihood: Array) -> StatusCode:

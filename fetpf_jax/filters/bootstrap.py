@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..core.discrete import Ancestors, systematic
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.draws import subkeys
-from .base import AbstractFilter, AnalysisInfo
+from .base import AbstractFilter, AnalysisInfo, own_ancestors
 from .importance import around_posterior, weigh
 
 
@@ -19,6 +20,8 @@ class Bootstrap(AbstractFilter):
     """Carries weights, resamples systematically when they grow uneven, and jitters the copies.
 
     Derivatives pass through the weights and the members, but not through which are chosen.
+    `Bootstrap(bandwidth=0)` alone has an unbiased likelihood, since jitter is noise that the model
+    does not have.
 
     Args:
         bandwidth: The jitter, as a multiple of Scott's rule `N^(-1 / (n + 4))` times the spread.
@@ -42,20 +45,24 @@ class Bootstrap(AbstractFilter):
         weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
         uneven = info.effective_size <= self.threshold * len(forecast)
         sources, _ = around_posterior(observation, forecast, weights, forecast)
-        analysis = jnp.where(uneven, self._resample(key, sources, weights), forecast)
-        return analysis, dataclasses.replace(info, weights=jnp.where(uneven, equal, weights))
+        resampled, chosen = self._resample(key, sources, weights)
+        own = own_ancestors(observation, forecast)
+        return jnp.where(uneven, resampled, forecast), dataclasses.replace(
+            info,
+            weights=jnp.where(uneven, equal, weights),
+            ancestors=None if own is None else jnp.where(uneven, chosen, own),
+        )
 
-    def _resample(self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights) -> Ensemble:
+    def _resample(
+        self, key: PRNGKeyArray, forecast: Ensemble, weights: Weights
+    ) -> tuple[Ensemble, Ancestors]:
         members, size = forecast.shape
         offset_key, jitter_key = subkeys(key, 2)
-        mass = jnp.cumsum(weights)
-        offset = jax.random.uniform(offset_key, dtype=forecast.dtype)
-        ends = jnp.ceil(members * mass / mass[-1] - offset).astype(jnp.int32)
-        chosen = jnp.cumsum(jnp.zeros(members, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+        chosen = systematic(weights, members, jax.random.uniform(offset_key, dtype=forecast.dtype))
         copied = (chosen == jnp.roll(chosen, 1)) | (chosen == jnp.roll(chosen, -1))
 
         # With all weight on one member there is no weighted spread left, so use the forecast's.
         weights = jnp.where(weights.max() > 0.99, equal_weights(forecast), weights)
         deviations = anomalies(forecast, weights) / jnp.sqrt(members * (1 - jnp.sum(weights**2)))
         jitter = draw_like(jitter_key, deviations, self.bandwidth * members ** (-1 / (size + 4)))
-        return forecast[chosen] + copied[:, None] * jitter
+        return forecast[chosen] + copied[:, None] * jitter, chosen

@@ -1,5 +1,7 @@
 """The ensemble transform particle filter (Reich, 2013), global and localized."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -8,13 +10,20 @@ from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..core.status import first_failure
-from ..models.observations import AbstractObservation, Observed
+from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.linalg import matmul, safe_sqrt
 from ..transport import AbstractTransport, Exact
 from ..transport.base import check_plan_size
 from ..transport.riccati import riccati_correction
 from .base import AbstractFilter, AnalysisInfo
-from .importance import around_posterior, transport_locally, weigh
+from .importance import (
+    ancestors_by_local_weights,
+    around_posterior,
+    move_by_class,
+    plan_by_class,
+    transport_locally,
+    weigh,
+)
 from .localization import Localization
 
 
@@ -44,7 +53,7 @@ class ETPF(AbstractFilter):
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         self.transport.check(members, members, size)
-        if self.second_order:
+        if self.second_order or space_of(observation).discrete is not None:
             check_plan_size(members, members)
 
     def working_size(self, members: int, size: int) -> int:
@@ -62,15 +71,19 @@ class ETPF(AbstractFilter):
         prior = equal_weights(forecast) if weights is None else weights
         posterior, info = weigh(forecast, prior, observation, y)
         sources, _ = around_posterior(observation, forecast, posterior, forecast)
+        space = space_of(observation)
         if self.second_order:
             plan, status = self.transport(sources, posterior, sources)
             correction, converged = riccati_correction(plan, posterior)
+            plan, ancestors = plan_by_class(key, space, plan, sources)
             analysis = matmul(plan.T, sources) + matmul(correction, anomalies(sources))
             status = first_failure(status, converged)
         else:
-            analysis, status = self.transport.move(sources, posterior, sources)
+            analysis, ancestors, status = move_by_class(
+                key, self.transport, space, sources, posterior, sources
+            )
         analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
-        return analysis, info.followed_by(status)
+        return analysis, dataclasses.replace(info.followed_by(status), ancestors=ancestors)
 
 
 class LETPF(AbstractFilter):
@@ -90,6 +103,9 @@ class LETPF(AbstractFilter):
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         self.localization.check(size, observation, seen)
 
+    def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
+        return self.localization.pooling_flaw()
+
     def update(
         self,
         key: PRNGKeyArray,
@@ -99,7 +115,9 @@ class LETPF(AbstractFilter):
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
         prior = equal_weights(forecast) if weights is None else weights
-        analysis, info, _ = transport_locally(
+        analysis, info, posterior = transport_locally(
             self.localization, forecast, prior, forecast, observation, y
         )
-        return rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation), info
+        ancestors = ancestors_by_local_weights(key, space_of(observation), posterior)
+        analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
+        return analysis, dataclasses.replace(info, ancestors=ancestors)

@@ -5,18 +5,20 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..core.bounds import bend
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
+from ..core.discrete import inherited, systematic
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, function, parameter, with_private
 from ..core.status import Status, first_failure, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..numerics.draws import subkeys
+from ..numerics.draws import subkey, subkeys
 from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
 from ..shrinkage.estimators import Estimator, SampledShrinkage
@@ -27,10 +29,19 @@ from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
 from .base import AbstractFilter, AnalysisInfo, Prior, SampledTarget, TargetUse
 from .etpf import rejuvenate
-from .importance import Transported, around_posterior, transport_locally, weigh
+from .importance import (
+    Transported,
+    ancestors_by_local_weights,
+    around_posterior,
+    move_by_class,
+    transport_locally,
+    weigh,
+)
 from .localization import Localization
 
 Synthetic = Float[Array, "synthetic state"]
+Parents = Int[Array, " lenders"]
+"""The member whose discrete components each source has; unused if there are none."""
 
 
 class _AbstractAugmentedFilter(AbstractFilter):
@@ -50,8 +61,10 @@ class _AbstractAugmentedFilter(AbstractFilter):
     @abc.abstractmethod
     def _transport(
         self,
+        key: PRNGKeyArray,
         sources: Sources,
         prior: SourceWeights,
+        parents: Parents,
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
@@ -91,20 +104,29 @@ class _AbstractAugmentedFilter(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
         prior = equal_weights(forecast) if weights is None else weights
+        space, parents = space_of(observation), jnp.arange(len(forecast), dtype=jnp.int32)
         if self.synthetic_size == 0:
-            analysis, info, _ = self._transport(forecast, prior, forecast, observation, y)
+            analysis, info, _ = self._transport(
+                key, forecast, prior, parents, forecast, observation, y
+            )
         else:
             memory = self.initial_memory(forecast) if memory is None else memory
             # 1. Estimate the synthetic members' covariance, and their share gamma of the prior.
             shrinkage = self._estimate(forecast, weights, memory)
             # 2. Draw them.
             synthetic = mean(forecast, weights) + self._draw(key, shrinkage, forecast)
-            synthetic = bend(space_of(observation), synthetic)
+            synthetic = bend(space, synthetic)
+            if space.discrete is not None:
+                lenders = self._parents(key, prior)
+                synthetic = inherited(space, synthetic, forecast[lenders])
+                parents = jnp.concatenate([parents, lenders])
             # 3. Add them to the members.
             sources, gamma = jnp.concatenate([forecast, synthetic]), shrinkage.gamma
             prior = jnp.concatenate([(1 - gamma) * prior, gamma * equal_weights(synthetic)])
             # 4 and 5. Weigh all by the observation, and transport them onto the members.
-            analysis, info, posterior = self._transport(sources, prior, forecast, observation, y)
+            analysis, info, posterior = self._transport(
+                key, sources, prior, parents, forecast, observation, y
+            )
 
             info = self._with_shrinkage(info, shrinkage, synthetic)
             if memory is not None:
@@ -115,6 +137,11 @@ class _AbstractAugmentedFilter(AbstractFilter):
                 noise_key, analysis, anomalies(forecast, weights), self.rejuvenation
             )
         return analysis, info
+
+    def _parents(self, key: PRNGKeyArray, prior: Weights) -> Int[Array, " synthetic"]:
+        """The members that lend the synthetic ones their discrete components, by their weights."""
+        order = jax.random.permutation(subkey(key, -2), len(prior)).astype(jnp.int32)
+        return order[systematic(prior[order], self.synthetic_size, 0.5)]
 
     def _estimate(self, forecast: Ensemble, weights: Weights | None, memory: PyTree) -> Shrinkage:
         """The estimator's choice, with its target factorised and this filter's inflation in it."""
@@ -209,15 +236,20 @@ class FETPF(_AbstractAugmentedFilter):
 
     def _transport(
         self,
+        key: PRNGKeyArray,
         sources: Sources,
         prior: SourceWeights,
+        parents: Parents,
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
     ) -> Transported:
         weights, info = weigh(sources, prior, observation, y)
         sources, targets = around_posterior(observation, sources, weights, forecast)
-        analysis, status = self.transport.move(sources, weights, targets)
+        analysis, chosen, status = move_by_class(
+            key, self.transport, space_of(observation), sources, weights, targets
+        )
+        info = dataclasses.replace(info, ancestors=None if chosen is None else parents[chosen])
         if self.second_order:
             analysis = match_moments(analysis, sources, weights, self.transport.coordinates)
         return Transported(analysis, info.followed_by(status), weights)
@@ -251,12 +283,22 @@ class LFETPF(_AbstractAugmentedFilter):
     def working_size(self, members: int, size: int) -> int:
         return (members + self.synthetic_size) * size
 
+    def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
+        return self.localization.pooling_flaw()
+
     def _transport(
         self,
+        key: PRNGKeyArray,
         sources: Sources,
         prior: SourceWeights,
+        parents: Parents,
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
     ) -> Transported:
-        return transport_locally(self.localization, sources, prior, forecast, observation, y)
+        moved = transport_locally(self.localization, sources, prior, forecast, observation, y)
+        if space_of(observation).discrete is None:
+            return moved
+        by_parent = jax.ops.segment_sum(moved.weights.T, parents, len(forecast)).T
+        ancestors = ancestors_by_local_weights(key, space_of(observation), by_parent)
+        return moved._replace(info=dataclasses.replace(moved.info, ancestors=ancestors))

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.angles import shortest, unwrap
+from ..core.discrete import Ancestors, classes, resample_in_place, within_classes
 from ..core.ensemble import Ensemble, Weights, effective_size, mean, reweigh
-from ..core.status import first_failure
+from ..core.space import Space
+from ..core.status import StatusCode, first_failure
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..transport.base import Sources, SourceWeights
+from ..numerics.draws import subkey
+from ..numerics.linalg import matmul
+from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
 from .base import AnalysisInfo, likelihood_status
 from .localization import Localization
@@ -46,6 +50,43 @@ def around_posterior(
     sources = unwrap(sources, periods, weights)
     centre = mean(sources, weights)
     return sources, centre + shortest(targets - centre, periods)
+
+
+def plan_by_class(
+    key: PRNGKeyArray, space: Space, plan: Plan, sources: Sources
+) -> tuple[Plan, Ancestors | None]:
+    """A plan that mixes no classes, and a source for each member; with none, the plan as it is."""
+    if space.discrete is None:
+        return plan, None
+    return within_classes(subkey(key, -1), plan, classes(space, sources))
+
+
+def move_by_class(
+    key: PRNGKeyArray,
+    transport: AbstractTransport,
+    space: Space,
+    sources: Sources,
+    weights: SourceWeights,
+    targets: Ensemble,
+) -> tuple[Ensemble, Ancestors | None, StatusCode]:
+    """`transport.move`, and the source of each member's discrete components."""
+    if space.discrete is None:
+        moved, status = transport.move(sources, weights, targets)
+        return moved, None, status
+    plan, status = transport(sources, weights, targets)
+    plan, chosen = plan_by_class(key, space, plan, sources)
+    return matmul(plan.T, sources), chosen, status
+
+
+def ancestors_by_local_weights(
+    key: PRNGKeyArray, space: Space, weights: Float[Array, "state members"]
+) -> Ancestors | None:
+    """Members resampled by the mean of the discrete components' own weights."""
+    if space.discrete is None:
+        return None
+    return resample_in_place(
+        subkey(key, -1), weights[space.discrete_mask(len(weights))].mean(axis=0)
+    )
 
 
 def transport_locally(

@@ -26,16 +26,17 @@ from ..numerics.linalg import (
     smallest_divisor,
     to_contrasts,
 )
-from ..numerics.line_ridge import LineRidge, solve_line_ridge
+from ..numerics.line_ridge import solve_line_ridge
 from ..shrinkage import LocalLearnedShrinkage
-from .base import AbstractFilter, AnalysisInfo, likelihood_status
-from .localization import Localization
+from .base import AbstractFilter, AnalysisInfo, likelihood_status, own_ancestors
+from .local_likelihood import conditional_log_densities
+from .localization import Localization, taper_at
 
 # The most that round-off may do to an analysis, as a share of its spread.
 _LARGEST_ERROR = 0.05
 
 
-def _log_likelihood(ridge: Ridge | LineRidge) -> Array:
+def _log_likelihood(ridge: Ridge) -> Array:
     """Without the constant of the observations' density."""
     return -(ridge.misfit + ridge.log_determinant) / 2
 
@@ -112,7 +113,8 @@ class ETKF(_AbstractKalmanFilter):
         centre = mean(forecast, weights) + apply(contrasts.T, ridge.coefficients[0]) / divisor
         analysis = self._inflated(key, centre + from_contrasts(matmul(ridge.root[0], contrasts)))
         log_likelihood = _log_likelihood(ridge)[0] + constants.sum()
-        info = AnalysisInfo(log_likelihood, len(forecast), _kalman_status(residuals, ridge.error))
+        status, own = _kalman_status(residuals, ridge.error), own_ancestors(observation, forecast)
+        info = AnalysisInfo(log_likelihood, len(forecast), status, ancestors=own)
         return truncate(space_of(observation), analysis, forecast, weights), info
 
 
@@ -210,10 +212,22 @@ class LETKF(_AbstractKalmanFilter):
             designs, data = scale[..., None] * responses[near], scale * innovation[near]
             ridge = solve_line_ridge(designs, data, lines)
             shift = jnp.sum(ridge.coefficients * lines, axis=1) / divisor
-            fit = _log_likelihood(ridge) + jnp.sum(taper * constants[near], axis=1)
-            return shift, on_members(ridge.shrunk, own), fit, ridge.error
+            return shift, on_members(ridge.shrunk, own), ridge.error
 
-        shift, shrunk, log_likelihoods, errors = self.localization.map(analyse, lines)
+        shift, shrunk, errors = self.localization.map(analyse, lines)
+        predecessors = self.localization._predecessors
+        untapered = jnp.allclose(
+            taper_at(predecessors.distances.max(initial=0), self.localization.radius), 1
+        )
+        fits = conditional_log_densities(
+            responses, innovation, predecessors, len(forecast), untapered
+        )
+        log_likelihood = fits.sum() + constants.sum()
         status = first_failure(self.localization.status(), _kalman_status(residuals, errors))
-        info = AnalysisInfo(self.localization.pool(log_likelihoods, y), len(forecast), status)
+        info = AnalysisInfo(
+            log_likelihood,
+            len(forecast),
+            status,
+            ancestors=own_ancestors(observation, forecast),
+        )
         return centre + shift + from_contrasts(shrunk.T), info

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from ..core.checks import as_real, check_instance, check_positive, concrete
@@ -13,6 +14,7 @@ from ..core.status import Status, StatusCode, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.linalg import safe_divide
+from .local_likelihood import Predecessors
 
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
 _HALF_WIDTH_PER_RADIUS = 1.82
@@ -20,6 +22,11 @@ _HALF_WIDTH_PER_RADIUS = 1.82
 # Variables analysed at once. On a CPU, more would spill the LETKF's matrices from the first cache.
 _BLOCK = {"cpu": 40}
 _NEAREST = 17  # The variables on which a smoother regresses each variable.
+
+POOLING_FLAW = (
+    "its log-likelihood pools local weights, and does not peak at the model's parameters; "
+    "use the LETKF or Adaptive(geometry) with a GaussianObservation, or a global filter"
+)
 
 
 def gaspari_cohn(r: Array) -> Array:
@@ -97,6 +104,7 @@ class Localization(eqx.Module):
     max_radius: float = eqx.field(static=True)
     _neighbours: Int[Array, "state near"]
     _distances: Float[Array, "state near"]
+    _predecessors: Predecessors
     radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
 
     def __init__(self, geometry: Geometry, radius: Real, max_radius: float | None = None) -> None:
@@ -112,6 +120,7 @@ class Localization(eqx.Module):
         self._check_radius()
         neighbours, distances = geometry.neighbours(reach_of(self.max_radius))
         self._neighbours, self._distances = jnp.asarray(neighbours), jnp.asarray(distances)
+        self._predecessors = Predecessors.of(geometry)
 
     def _in_bounds(self, radius: Real) -> Array | bool:
         return (radius > 0) & (radius <= self.max_radius * (1 + 1e-6))
@@ -147,8 +156,15 @@ class Localization(eqx.Module):
     def pool(self, log_likelihoods: Float[Array, " state"], y: Observed) -> Scalar:
         """A composite of local log-likelihoods, which counts an observation once on average.
 
-        It is the global log-likelihood where the taper is 1.
+        It is the global log-likelihood where the taper is 1. Elsewhere it is not a density, so it
+        can compare a filter's settings but not a model's parameters.
         """
         seen = ~jnp.isnan(y)
         counted = jnp.sum(self.taper() * seen[self._neighbours])
         return log_likelihoods.sum() * safe_divide(seen.sum().astype(counted.dtype), counted)
+
+    def pooling_flaw(self) -> str | None:
+        """Why `pool` gives no likelihood, unless there is nothing to localize."""
+        taper = concrete(self.taper())
+        whole = self._neighbours.shape[1] == len(self.geometry.observations)
+        return None if whole and taper is not None and np.allclose(taper, 1) else POOLING_FLAW

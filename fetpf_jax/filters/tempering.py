@@ -186,4 +186,5 @@ class Hybrid(AbstractFilter):
             weights=second.weights if self.weighted else None,
             memory=None if memory is None else (first.memory, second.memory),
             radius=first.radius if second.radius is None else second.radius,
+            ancestors=None if first.ancestors is None else first.ancestors[second.ancestors],
         )

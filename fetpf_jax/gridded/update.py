@@ -135,7 +135,7 @@ def _planned(
         return tile, elsewhere(tile.nearby, predicted.places)
 
     plan, memory = plan_adaptive(plan, lambda radius: tile_with(stretch_at(radius)), memory)
-    return plan, search_with(stretch_at(float(memory.used[2]))), memory
+    return plan, search_with(stretch_at(float(memory.last_radius))), memory
 
 
 def update_at_once(

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core.angles import shortest
 from ..core.checks import check_positive, check_shape, is_traced
+from ..core.fields import with_private
 from ..numerics.host import call_host
 
 if TYPE_CHECKING:
@@ -105,6 +106,18 @@ class Geometry(eqx.Module):
     def nearest_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, indices of and distances to its `count` nearest observations."""
         return self._search(self.observations, min(count, len(self.observations)))
+
+    def earlier_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each observation, indices of and distances to the nearest `count` of those before it.
+
+        They are sought among its `4 * count` nearest. Rows are padded with entries at distance -1.
+        """
+        own = np.arange(len(self.observations))[:, None]
+        among = with_private(self, variables=self.observations)
+        indices, distances = among._search(self.observations, min(4 * count, len(own)))
+        order = np.argsort(indices >= own, axis=1, kind="stable")[:, :count]
+        indices, distances = (np.take_along_axis(x, order, axis=1) for x in (indices, distances))
+        return indices, np.where(indices < own, distances, -1.0)
 
     def spacing(self) -> float:
         """The median distance from a variable's place to the next; 1 if there is only one place."""

@@ -84,7 +84,7 @@ def space_of(observation: AbstractObservation) -> Space:
 
 def on_space(observation: AbstractObservation, space: Space) -> AbstractObservation:
     """The observation model, told of its model's bounds and periods."""
-    plain = space.bounds is None and space.periods is None
+    plain = all(part is None for part in vars(space).values())
     if plain and observation._space is None:
         return observation
     return with_private(observation, _space=None if plain else space)

@@ -19,10 +19,11 @@ from ..core.checks import (
     concrete,
 )
 from ..core.covariance import Covariance, check_fits, draw
+from ..core.discrete import inherited
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter
 from ..core.labels import component_names
-from ..core.space import Space, as_bounds, as_periods
+from ..core.space import Space, as_bounds, as_mask, as_periods
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like, while_loop
@@ -82,6 +83,9 @@ class StateSpaceModel(eqx.Module):
             cut off there, and a state that the dynamics carry across is mirrored back.
         periods: The length after which a component repeats, such as 360: a scalar, or one value per
             component with None or 0 for the others. Its range starts at its lower bound, or at 0.
+        discrete: Which components are never averaged, such as a regime: True for all, or a truth
+            value each. An analysis member takes them whole from one forecast member. A particle
+            filter chooses it by the weights; a Kalman filter leaves each member its own.
 
     Example:
         >>> swing = fj.RK4(lambda t, x: jnp.stack([x[1], -jnp.sin(x[0])]), dt=0.1)
@@ -110,6 +114,7 @@ class StateSpaceModel(eqx.Module):
     geometry: Geometry | None = eqx.field(default=None, kw_only=True)
     bounds: Any = eqx.field(converter=as_bounds, default=None, kw_only=True)
     periods: Any = eqx.field(static=True, converter=as_periods, default=None, kw_only=True)
+    discrete: Any = eqx.field(static=True, converter=as_mask, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_instance("observation", self.observation, AbstractObservation, "GaussianObservation")
@@ -120,8 +125,8 @@ class StateSpaceModel(eqx.Module):
 
     @property
     def space(self) -> Space:
-        """The bounds and periods together."""
-        return Space(self.bounds, self.periods)
+        """The bounds, periods and discrete components together."""
+        return Space(self.bounds, self.periods, self.discrete if np.any(self.discrete) else None)
 
     @property
     def runs_on_host(self) -> bool:
@@ -230,10 +235,14 @@ class StateSpaceModel(eqx.Module):
             return jax.vmap(self.sample_state)(subkeys(key, members))
         check_fits("initial_error", self.initial_error, len(truth))
         error = cast(self.initial_error, truth.dtype)
+
+        def around_truth(key: PRNGKeyArray, count: int) -> Ensemble:
+            return inherited(self.space, _scatter(key, truth, error, count), truth[None])
+
         if self.bounds is None:
-            return self.space.wrap(_scatter(key, truth, error, members))
-        near_truth = functools.partial(self._inside, lambda key: _scatter(key, truth, error, 1)[0])
-        return jax.vmap(near_truth)(subkeys(key, members))
+            return self.space.wrap(around_truth(key, members))
+        one = functools.partial(self._inside, lambda key: around_truth(key, 1)[0])
+        return jax.vmap(one)(subkeys(key, members))
 
     def state_shape(self) -> jax.ShapeDtypeStruct:
         """The shape and precision of a state, found without computing one."""
