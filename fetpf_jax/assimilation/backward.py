@@ -1,5 +1,6 @@
 """The backward pass of the smoother, over all cycles or over a sliding window of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,49 +8,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core.angles import shortest, unwrap
-from ..core.bounds import truncated_moments
-from ..core.ensemble import Ensemble, State, Weights, anomalies, equal_weights, mean
+from ..core.bounds import confine
+from ..core.discrete import classes, inherited, systematic
+from ..core.ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from ..core.fields import with_private
 from ..core.space import Space
 from ..filters.localization import Neighbourhoods
 from ..models.observations import space_of
-from ..numerics.draws import subkey
-from ..numerics.linalg import matmul, safe_divide, safe_sqrt
+from ..numerics.draws import subkey, subkeys
+from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..numerics.loops import vary_like
+from .ancestry import Ancestry
 from .cycle import Cycle
-from .regression import AbstractRegression, Anomalies, GlobalRegression, LocalRegression, Paired
-
-_MOST_CURVED = 100  # Following a curved relation costs the square of the ensemble's size.
-_KERNEL_WIDTH = 0.6  # In standard deviations of the prior.
+from .regression import AbstractRegression, GlobalRegression, LocalRegression, Paired
 
 
 class Belief(NamedTuple):
     """An estimate of one cycle's state.
 
     Attributes:
-        rows: Anomalies that carry the covariance to earlier cycles.
+        mean, spread: They average over the draws that made the paths, so they are more precise.
+        paths: Equally weighted members. A row is the same draw of the whole path in every cycle.
         informed: Whether it rests on an observation that the cycle before had not seen.
     """
 
     mean: State
     spread: State
-    rows: Anomalies
+    paths: Ensemble
     informed: Bool[Array, ""]
-
-
-class Curvature(NamedTuple):
-    """What the regression misses at each member of the forecast, in whitened coordinates."""
-
-    positions: Float[Array, "members rank"]
-    misses: Ensemble
-    weights: Weights
-
-    def at(self, points: Float[Array, "points rank"]) -> Float[Array, "points state"]:
-        """The misses of the members near each point, averaged."""
-        distances = jnp.sum((points[:, None] - self.positions) ** 2, axis=2) / _KERNEL_WIDTH**2
-        closeness = jax.nn.softmax(-distances / 2, axis=1, where=self.weights > 0)
-        kernel = self.weights * closeness
-        return matmul(safe_divide(kernel, kernel.sum(axis=1, keepdims=True)), self.misses)
 
 
 class Link(NamedTuple):
@@ -57,92 +43,138 @@ class Link(NamedTuple):
 
     Attributes:
         earlier, later: The filter's own estimates, before and after the cycle.
+        members: Those before the cycle, where paths take discrete components from them.
         observed, succeeded: Whether the cycle had an observation, and whether it ended well.
     """
 
     earlier: Belief
     later: Belief
+    members: Ensemble | None
     forecast_mean: State
     regression: AbstractRegression
-    curvature: Curvature | None
+    ancestry: Ancestry
     space: Space
     observed: Bool[Array, ""]
     succeeded: Bool[Array, ""]
 
 
 def _belief(space: Space, members: Ensemble, weights: Weights | None) -> Belief:
-    rows = anomalies(unwrap(members, space.lengths, weights), weights) / (len(members) - 1) ** 0.5
-    return Belief(*space.moments(members, weights), rows, jnp.array(False))
+    centre, spread = space.moments(members, weights)
+    if weights is not None:
+        drawn = members[systematic(weights, len(members), 0.5)]
+        recentred = centre + anomalies(shortest(drawn - centre, space.lengths))
+        members = inherited(space, recentred, drawn)
+    return Belief(centre, spread, members, jnp.array(False))
 
 
 def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     """`around` is None for a global filter."""
-    space, weights = space_of(cycle.observation), cycle.before.weights
-    weights = None if weights is None else weights / weights.sum()
-    earlier, forecast = (
-        _belief(space, x, weights) for x in (cycle.before.ensemble, cycle.forecast)
+    space, members, weights = (
+        space_of(cycle.observation),
+        cycle.before.ensemble,
+        cycle.before.weights,
     )
-    later = _belief(space, cycle.after.ensemble, cycle.after.weights)
-    paired = Paired(earlier.rows, forecast.rows, later.rows, cycle.info.prior)
+    weights = None if weights is None else weights / weights.sum()
+    earlier, later = (
+        _belief(space, members, weights),
+        _belief(space, cycle.after.ensemble, cycle.after.weights),
+    )
+    forecast_mean, keys = (
+        space.moments(cycle.forecast, weights)[0],
+        subkeys(subkey(cycle.keys[1], -2), 2),
+    )
 
-    curvature = None
-    if around is not None:
-        if cycle.info.radius is not None:
-            around = with_private(around, radius=cycle.info.radius)
-        regression = LocalRegression.fit(paired, around)
+    def rows(members: Ensemble, weights: Weights | None) -> Ensemble:
+        return (
+            anomalies(unwrap(members, space.lengths, weights), weights) / (len(members) - 1) ** 0.5
+        )
+
+    # Discrete components are not regressed: their residual is the whole of them.
+    paired = Paired(
+        inherited(space, rows(members, weights), jnp.zeros_like(members)),
+        rows(cycle.forecast, weights),
+        rows(cycle.after.ensemble, cycle.after.weights),
+        cycle.info.prior,
+    )
+    if around is None:
+        regression = GlobalRegression.fit(keys[0], paired)
     else:
-        regression = GlobalRegression.fit(paired)
-        if len(cycle.forecast) <= _MOST_CURVED:
-            past = shortest(cycle.before.ensemble - earlier.mean, space.lengths)
-            now = shortest(cycle.forecast - forecast.mean, space.lengths)
-            shares = equal_weights(now) if weights is None else weights
-            curvature = Curvature(matmul(now, regression.whitening), past - regression(now), shares)
-            baseline = mean(curvature.at(curvature.positions), shares)
-            curvature = curvature._replace(misses=curvature.misses - baseline)
+        radius = around.radius if cycle.info.radius is None else cycle.info.radius
+        regression = LocalRegression.fit(keys[0], paired, with_private(around, radius=radius))
 
-    # Shuffled, the residuals are independent of the rows that they will be added to.
-    shuffled = jax.random.permutation(subkey(cycle.keys[1], -1), regression.residuals)
-    regression = with_private(regression, residuals=shuffled)
+    deviations = shortest(cycle.forecast - forecast_mean, space.lengths)
+    residuals = shortest(members - earlier.mean, space.lengths) - regression(deviations)
+    scaled = safe_divide(residuals, earlier.spread, smallest_divisor(members))
+    labels = None if space.discrete is None else classes(space, cycle.forecast)
+    ancestry = Ancestry.of(
+        keys[1], regression.positions(deviations), residuals, scaled, weights, labels
+    )
     flags = ~jnp.isnan(cycle.y).all(), cycle.after.status == 0
-    return Link(earlier, later, forecast.mean, regression, curvature, space, *flags)
+    kept = None if space.discrete is None else members
+    return Link(earlier, later, kept, forecast_mean, regression, ancestry, space, *flags)
 
 
 def step_back(belief: Belief, link: Link) -> Belief:
     """The smoothed estimate of the cycle before, from that of the link's own cycle."""
     space, earlier, regression = link.space, link.earlier, link.regression
     shift = shortest(belief.mean - link.forecast_mean, space.lengths)
-    centre, carried = earlier.mean + regression(shift[None])[0], regression(belief.rows)
-    if link.curvature is not None and isinstance(regression, GlobalRegression):
-        members = shift + (len(carried) - 1) ** 0.5 * belief.rows
-        centre += mean(link.curvature.at(matmul(members, regression.whitening)))
-    spread = safe_sqrt(jnp.sum(carried**2 + regression.residuals**2, axis=0))
+    deviations = shift + shortest(belief.paths - belief.mean, space.lengths)
+    labels = None if space.discrete is None else classes(space, belief.paths)
+    descent = link.ancestry.descend(regression.positions(deviations), labels)
 
-    if space.bounds is not None:
-        cut = truncated_moments(space, (centre, spread), (earlier.mean, earlier.spread))
-        crowded = space.outside(centre - spread / 4) | space.outside(centre + spread / 4)
-        centre, spread = jnp.where(crowded, jnp.stack(cut), jnp.stack([centre, spread]))
+    expected = earlier.mean + regression.tamed(deviations, descent.positions) + descent.residuals
+    noise, count = link.ancestry.residuals[descent.ancestors] - descent.residuals, len(expected)
+    unexplained = jnp.sum(jnp.maximum(descent.squares - descent.residuals**2, 0), axis=0) / (
+        count - 1
+    )
+    if regression.added is not None:
+        noise += (count - 1) ** 0.5 * regression.added
+        unexplained += jnp.sum(regression.added**2, axis=0)
+
+    paths = confine(space, expected + anomalies(noise))
+    if link.members is not None:
+        paths = inherited(space, paths, link.members[descent.ancestors])
+    centre = jnp.where(space.outside(mean(expected)), mean(paths), mean(expected))
     informed = link.succeeded & (link.observed | belief.informed)
-    smoothed = Belief(space.wrap(centre), spread, carried + regression.residuals, informed)
+    smoothed = Belief(
+        space.wrap(centre), safe_sqrt(variance(expected) + unexplained), paths, informed
+    )
     return jax.tree.map(lambda new, old: jnp.where(informed, new, old), smoothed, earlier)
 
 
 class Smoothed(NamedTuple):
+    """`kept` is what a `Keeper` made of the paths."""
+
     mean: Float[Array, "*cycles state"]
     spread: Float[Array, "*cycles state"]
+    kept: PyTree = None
 
 
-def look_back(links: Link) -> Smoothed:
-    """The estimates of the state before the first link and after each, given all of them."""
+Keeper = Callable[[Space, Ensemble], PyTree]
+"""Takes the model's space and a cycle's smoothed members, and gives what is kept of them."""
+
+
+def _summary(belief: Belief, space: Space, keeper: Keeper | None) -> Smoothed:
+    if keeper is None:
+        return Smoothed(belief.mean, belief.spread)
+    deviations = anomalies(shortest(belief.paths - belief.mean, space.lengths))
+    members = belief.mean + deviations * safe_divide(belief.spread, safe_sqrt(variance(deviations)))
+    members = inherited(space, space.wrap(confine(space, members)), belief.paths)
+    return Smoothed(belief.mean, belief.spread, keeper(space, members))
+
+
+def _last(links: Link) -> tuple[Belief, Space]:
+    later, space = jax.tree.map(lambda x: x[-1], (links.later, links.space))
+    return vary_like(later, links), space
+
+
+def look_back(links: Link, keeper: Keeper | None) -> Smoothed:
+    """The estimate of the state after each link, given all of them."""
 
     def step(belief: Belief, link: Link) -> tuple[Belief, Smoothed]:
-        belief = step_back(belief, link)
-        return belief, Smoothed(belief.mean, belief.spread)
+        return step_back(belief, link), _summary(belief, link.space, keeper)
 
-    last = vary_like(jax.tree.map(lambda x: x[-1], links.later), links)
-    _, earlier = jax.lax.scan(step, last, links, reverse=True)
-    return Smoothed(
-        jnp.vstack([earlier.mean, last.mean]), jnp.vstack([earlier.spread, last.spread])
-    )
+    return jax.lax.scan(step, _last(links)[0], links, reverse=True)[1]
 
 
 def empty_window(link: PyTree, lag: int) -> Link:
@@ -150,15 +182,15 @@ def empty_window(link: PyTree, lag: int) -> Link:
     return jax.tree.map(lambda x: jnp.zeros((lag, *x.shape), x.dtype), link)
 
 
-def slide(window: Link, link: Link) -> tuple[Link, Smoothed]:
+def slide(window: Link, link: Link, keeper: Keeper | None) -> tuple[Link, Smoothed]:
     """The window with one more link, and the estimate from the whole of it of the state before."""
     window = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, link)
-    return window, jax.tree.map(lambda x: x[0], look_back(window))
+    last, space = _last(window)
+    first, _ = jax.lax.scan(lambda x, link: (step_back(x, link), None), last, window, reverse=True)
+    return window, _summary(first, space, keeper)
 
 
-def joined(slid: Smoothed, window: Link) -> Smoothed:
+def joined(slid: Smoothed, window: Link, keeper: Keeper | None) -> Smoothed:
     """The estimate of every cycle, from what `slide` gave in each and from the last window."""
-    cycles = len(slid.mean)
-    return jax.tree.map(
-        lambda x, tail: jnp.concatenate([x, tail[1:]])[-cycles:], slid, look_back(window)
-    )
+    cycles, tails = len(slid.mean), look_back(window, keeper)
+    return jax.tree.map(lambda x, tail: jnp.concatenate([x, tail])[-cycles:], slid, tails)

@@ -1,9 +1,7 @@
 """The smoother's link between two cycles: the earlier analysis, regressed on the later forecast.
 
-The gain is `C B^-1`, where C is the covariance of the two and B stands for the prior of the later
-analysis. The textbook takes the forecast's covariance S for B. But filters inflate, jitter and add
-synthetic members, so that the analysis moves where S has no spread, and that gain explodes. If B
-is no smaller than S, nor than the analysis's own covariance, the gains cannot amplify anything.
+The gain is `C B^-1`, where C is the covariance of the two and B is the forecast's own. A filter
+that adds synthetic members moves where the forecast has no spread, so B then has a share of theirs.
 """
 
 import abc
@@ -12,13 +10,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ..core.ensemble import Ensemble, State
+from ..core.ensemble import Ensemble, State, anomalies, mean
 from ..filters.base import Prior
 from ..filters.localization import Neighbourhoods
+from ..numerics.draws import gaussian
 from ..numerics.lapack import Square, cholesky
-from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
+from ..numerics.linalg import chain, matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
 from ..numerics.spectral import symmetric_root
 
 Anomalies = Float[Array, "members state"]
@@ -44,27 +43,54 @@ class AbstractRegression(eqx.Module):
     """A linear map from deviations of the forecast to those of the earlier analysis.
 
     Attributes:
-        residuals: Rows whose covariance is what the regression leaves unexplained.
+        added: Rows whose covariance is unexplained, though the members' residuals do not show it.
     """
 
-    residuals: eqx.AbstractVar[Anomalies]
+    added: Anomalies | None
+
+    @abc.abstractmethod
+    def positions(self, deviations: Ensemble) -> Float[Array, "members rank"]:
+        """Coordinates in which the forecast is white; none for a localized regression."""
 
     @abc.abstractmethod
     def __call__(self, deviations: Ensemble) -> Ensemble: ...
 
+    def tamed(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
+        """The map for smoothed paths, each of which is near the forecast at its anchor."""
+        return self(deviations)
+
 
 class GlobalRegression(AbstractRegression):
-    """The gain as two factors, through coordinates in which the prior is the identity."""
+    """The gain as two factors, through coordinates in which the prior is the identity.
+
+    Attributes:
+        inflated: By how much the analysis is wider than that prior, summed over axes, up to 1.
+    """
 
     whitening: Float[Array, "state rank"]
     loadings: Float[Array, "rank state"]
-    residuals: Anomalies
+    inflated: Scalar
+
+    def positions(self, deviations: Ensemble) -> Float[Array, "members rank"]:
+        return matmul(deviations, self.whitening)
 
     def __call__(self, deviations: Ensemble) -> Ensemble:
-        return matmul(matmul(deviations, self.whitening), self.loadings)
+        return matmul(self.positions(deviations), self.loadings)
+
+    def tamed(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
+        """A filter that inflates lets paths stray beyond the forecast, and gains would amplify that
+        from step to step. Along such axes alone, their offsets from the anchors are scaled back."""
+        positions = self.positions(deviations)
+        centred, shift = anomalies(positions), mean(positions)
+        moment = matmul(centred.T, centred) / (len(centred) - 1) + self.inflated * jnp.outer(
+            shift, shift
+        )
+        widest = jnp.eye(len(shift), dtype=shift.dtype) + _excess(moment)
+        inverse = cholesky(symmetric_root(widest))[1]
+        return matmul(anchors + chain(positions - anchors, inverse.T, inverse), self.loadings)
 
     @classmethod
-    def fit(cls, paired: Paired) -> "GlobalRegression":
+    def fit(cls, key: PRNGKeyArray, paired: Paired) -> "GlobalRegression":
         earlier, forecast, analysis, prior = paired
         basis = _common_basis(forecast, analysis)
         identity = jnp.eye(basis.shape[1], dtype=basis.dtype)
@@ -73,22 +99,34 @@ class GlobalRegression(AbstractRegression):
             rows = matmul(rows, basis)
             return matmul(rows.T, rows)
 
-        sample = widest = covariance(forecast) + _floor(basis) * identity
-        if prior is not None:
-            used = (
-                prior.share * sample
-                + covariance(prior.rows)
-                + matmul(basis.T * prior.diagonal, basis)
-            )
-            widest = sample + _ADDED_SHARE * (_larger(sample, used) - sample)
-        whitening = matmul(basis, cholesky(_larger(widest, covariance(analysis)))[1].T)
+        sample = covariance(forecast) + _floor(basis) * identity
+        if prior is None:
+            whitening = matmul(basis, cholesky(sample)[1].T)
+            after = matmul(analysis, whitening)
+            inflated = jnp.minimum(jnp.trace(_excess(matmul(after.T, after))), 1)
+            return cls(None, whitening, chain(whitening.T, forecast.T, earlier), inflated)
 
+        used = (
+            prior.share * sample + covariance(prior.rows) + matmul(basis.T * prior.diagonal, basis)
+        )
+        widest = sample + _ADDED_SHARE * (_larger(sample, used) - sample)
+        whitening = matmul(basis, cholesky(_larger(widest, covariance(analysis)))[1].T)
         white = matmul(forecast, whitening)
         loadings = matmul(white.T, earlier)
-        # With W for `white`, the residuals are (I - W W')^(1/2) times the earlier rows.
-        damping = cholesky(identity + symmetric_root(identity - matmul(white.T, white)))[1]
-        explained = matmul(white, matmul(damping.T, matmul(damping, loadings)))
-        return cls(whitening, loadings, earlier - explained)
+        # What B adds to the forecast's covariance is like noise of the model, which hides the past.
+        hidden = matmul(symmetric_root(identity - matmul(white.T, white)), loadings)
+        draws = anomalies(gaussian(key, white.shape, white.dtype))
+        rows = matmul(draws, hidden)
+        share = safe_divide(
+            jnp.sum(hidden**2, axis=0), jnp.sum(rows**2, axis=0), smallest_divisor(rows)
+        )
+        return cls(rows * safe_sqrt(share), whitening, loadings, jnp.zeros((), rows.dtype))
+
+
+def _excess(covariance: Square) -> Square:
+    """The positive part of `covariance - I`."""
+    difference = covariance - jnp.eye(len(covariance), dtype=covariance.dtype)
+    return (difference + symmetric_root(matmul(difference, difference))) / 2
 
 
 def _floor(like: Array) -> float:
@@ -129,13 +167,15 @@ class LocalRegression(AbstractRegression):
 
     neighbours: Int[Array, "state near"]
     gains: Float[Array, "state near"]
-    residuals: Anomalies
+
+    def positions(self, deviations: Ensemble) -> Float[Array, "members rank"]:
+        return deviations[:, :0]
 
     def __call__(self, deviations: Ensemble) -> Ensemble:
         return jnp.sum(deviations[:, self.neighbours] * self.gains, axis=2)
 
     @classmethod
-    def fit(cls, paired: Paired, around: Neighbourhoods) -> "LocalRegression":
+    def fit(cls, key: PRNGKeyArray, paired: Paired, around: Neighbourhoods) -> "LocalRegression":
         earlier, forecast, analysis, prior = paired
         inverse = _inverse_scales(forecast, analysis)
         sample = jnp.sum(forecast**2, axis=0)
@@ -152,7 +192,8 @@ class LocalRegression(AbstractRegression):
             return jnp.sum(whitening.T * white, axis=1) * inverse[near], jnp.sum(white**2)
 
         gains, explained = around.map(jax.vmap(regress), earlier.T)
-        rows = earlier - cls(around.indices, gains, earlier)(forecast)
-        wanted = jnp.maximum(jnp.sum(earlier**2, axis=0) - explained, 0)
-        share = safe_divide(wanted, jnp.sum(rows**2, axis=0), smallest_divisor(rows) ** 2)
-        return cls(around.indices, gains, rows * safe_sqrt(share))
+        rows = earlier - cls(None, around.indices, gains)(forecast)
+        shown = jnp.sum(rows**2, axis=0)
+        hidden = jnp.maximum(jnp.sum(earlier**2, axis=0) - explained - shown, 0)
+        share = safe_divide(hidden, shown, smallest_divisor(rows) ** 2)
+        return cls(jax.random.permutation(key, rows) * safe_sqrt(share), around.indices, gains)

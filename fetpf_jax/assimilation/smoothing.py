@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from ..core.angles import shortest
-from ..core.bounds import confine
 from ..core.checks import check_count, check_size
+from ..core.ensemble import Ensemble, equal_weights
 from ..core.fields import with_private
+from ..core.space import Space
 from ..core.status import Status
 from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
 from ..models.host import reporting_host_errors
-from ..numerics.linalg import safe_divide
 from ..numerics.meshes import jit_on_any_mesh
 from .backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from .cycle import Cycle, Row
@@ -49,8 +48,8 @@ def smooth(
         lag: Use only so many later cycles. Memory then does not grow with the series, while time
             grows with the lag. By default all are used, and some ensembles are kept for each cycle.
         gradient_window, throw, keep_predictions: As for `assimilate`.
-        keep_ensembles: Keep the filter's members, with each component moved and scaled to the
-            smoothed mean and spread.
+        keep_ensembles: Keep the smoothed members, which have equal weights. Without a lag, a row
+            is one draw of the whole path through all cycles.
 
     Returns:
         The filter's result, but for `mean` and `spread`. Its own are `filtered_mean` and
@@ -93,37 +92,40 @@ def _smooth(
     around: Neighbourhoods | None,
     lag: int | None,
 ) -> Result:
-    run = key, filter, model, state, rows, options
     if lag == 0:
-        result = scan_cycles(*run).result
-        return with_smoothed(result, Smoothed(result.mean, result.spread))
+        result = scan_cycles(key, filter, model, state, rows, options).result
+        return with_private(result, filtered_mean=result.mean, filtered_spread=result.spread)
+    run, keeper = (
+        (key, filter, model, state, rows, options),
+        _whole if options.keep_ensembles else None,
+    )
     if lag is None:
         result, _, links = scan_cycles(*run, lambda _, cycle: (None, link_of(cycle, around)))
-        return with_smoothed(result, jax.tree.map(lambda x: x[1:], look_back(links)))
+        return _with_smoothed(result, look_back(links, keeper))
 
     def record(window: Link, cycle: Cycle) -> tuple[Link, Smoothed]:
-        return slide(window, link_of(cycle, around))
+        return slide(window, link_of(cycle, around), keeper)
 
     result, window, slid = scan_cycles(
         *run, record, lambda cycle: empty_window(link_of(cycle, around), lag)
     )
-    return with_smoothed(result, joined(slid, window))
+    return _with_smoothed(result, joined(slid, window, keeper))
 
 
-def with_smoothed(result: Result, smoothed: Smoothed) -> Result:
+def _whole(space: Space, members: Ensemble) -> Ensemble:
+    return members
+
+
+def _with_smoothed(result: Result, smoothed: Smoothed) -> Result:
     """A filter's result with smoothed estimates in place of its own."""
-    space, members = result.space, result.ensembles
-    if members is not None:
-        deviations = shortest(members - result.mean[:, None], space.lengths)
-        scale = safe_divide(smoothed.spread, result.spread)
-        members = smoothed.mean[:, None] + scale[:, None] * deviations
-        members = space.wrap(jax.vmap(confine, (None, 0, 0))(space, members, result.weights))
     broken = (result.status == 0) & ~jnp.isfinite(smoothed.mean + smoothed.spread).all(axis=1)
     return with_private(
         result,
-        **smoothed._asdict(),
+        mean=smoothed.mean,
+        spread=smoothed.spread,
         filtered_mean=result.mean,
         filtered_spread=result.spread,
-        ensembles=members,
+        ensembles=smoothed.kept,
+        weights=None if result.weights is None else jax.vmap(equal_weights)(result.weights),
         status=jnp.where(broken, jnp.int32(Status.NON_FINITE_ANALYSIS), result.status),
     )

@@ -1,28 +1,30 @@
 """A long series through a filter, a block of rows at a time, straight into a dataset."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..assimilation import FilterState, Result
 from ..assimilation.backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from ..assimilation.cycle import Cycle, Row
 from ..assimilation.failures import explain
+from ..assimilation.forecasting import PROBABILITIES
 from ..assimilation.predictions import draw_count
-from ..assimilation.run import checked_run
+from ..assimilation.run import checked_run, warn_of_undeclared
 from ..assimilation.scan import Options, Scanned, scan_cycles
 from ..assimilation.state import undated
-from ..core.angles import shortest
-from ..core.ensemble import State
+from ..core.ensemble import Ensemble, State
 from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
+from ..metrics import wrapped_quantiles
 from ..models import StateSpaceModel
 from ..models.driven import Model, first_model
 from ..models.host import reporting_host_errors
@@ -55,13 +57,17 @@ class Smoother:
     def estimates(self) -> Smoothed:
         whole = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
         if self._window is not None:
-            return jax.device_get(jax.jit(joined)(whole, self._window))
-        return jax.tree.map(lambda x: np.asarray(x)[1:], jax.jit(look_back)(whole))
+            return jax.device_get(eqx.filter_jit(joined)(whole, self._window, _quantiles))
+        return jax.device_get(eqx.filter_jit(look_back)(whole, _quantiles))
+
+
+def _quantiles(space: Space, members: Ensemble) -> Float[Array, "state levels"]:
+    return wrapped_quantiles(space, members[None], np.array(PROBABILITIES), None)[0]
 
 
 @jax.jit
 def _slide_along(window: Link, links: Link) -> tuple[Link, Smoothed]:
-    return jax.lax.scan(slide, window, links)
+    return jax.lax.scan(functools.partial(slide, keeper=_quantiles), window, links)
 
 
 @dataclasses.dataclass
@@ -103,8 +109,7 @@ class Stream:
         dataset = xr.concat(parts, "time")
         if smoother is None:
             return dataset
-        space = first_model(self.model, series.inputs).space  # pyright: ignore[reportArgumentType]
-        return _with_smoothed(dataset, smoother.estimates(), space)
+        return _with_smoothed(dataset, smoother.estimates())
 
     def _block(
         self, series: Series, times: np.ndarray, length: int, smoother: Smoother | None
@@ -130,6 +135,7 @@ class Stream:
         if np.any(result.status[:real]):
             row, cause = explain(result, self.filter, self.model, given)
             raise FilterError(f"row {series.lines[row]}: {cause}")
+        warn_of_undeclared(first, state, result)
         if smoother is not None:
             smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
         self._stand_at(result, real)
@@ -178,21 +184,15 @@ def _scan_block(
     return scan_cycles(key, filter, model, state, rows, options, record)
 
 
-def _with_smoothed(dataset: "xr.Dataset", smoothed: Smoothed, space: Space) -> "xr.Dataset":
-    """The filter's quantiles are moved and scaled. Its CRPS and ranks no longer apply."""
+def _with_smoothed(dataset: "xr.Dataset", smoothed: Smoothed) -> "xr.Dataset":
+    """The filter's CRPS and ranks no longer apply."""
     if not np.isfinite(smoothed.mean + smoothed.spread).all():
         raise FilterError(f"smoothing: {Status.NON_FINITE_ANALYSIS.message}")
     centre, spread = dataset["mean"], dataset["spread"]
-    scale = np.divide(
-        smoothed.spread, spread.values, out=np.zeros(spread.shape), where=spread.values > 0
-    )
-    levels_first = np.moveaxis(dataset["quantiles"].values, -1, 0)
-    moved = smoothed.mean + scale * shortest(levels_first - centre.values, space.lengths)
-    quantiles = space.wrap(np.clip(moved, *space.walls(moved)))  # pyright: ignore[reportArgumentType]
     return dataset.drop_vars(["crps", "ranks"], errors="ignore").assign(
         mean=centre.copy(data=smoothed.mean),
         spread=spread.copy(data=smoothed.spread),
-        quantiles=dataset["quantiles"].copy(data=np.moveaxis(np.asarray(quantiles), 0, -1)),
+        quantiles=dataset["quantiles"].copy(data=smoothed.kept),
         filtered_mean=centre,
         filtered_spread=spread,
     )
