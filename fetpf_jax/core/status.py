@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     INVALID_RADIUS = 11
     NON_FINITE_TRUTH = 12
     PRECISION_LOST = 13
+    TEMPERING_NOT_CONVERGED = 14
 
     @property
     def message(self) -> str:
@@ -71,6 +72,10 @@ _MESSAGES = {
     Status.PRECISION_LOST: (
         "the members' responses, over the observation errors, span more than this precision "
         "resolves; use float64, or look for a wild member or an error variance that is too small"
+    ),
+    Status.TEMPERING_NOT_CONVERGED: (
+        "the observation lies too far from every member for the synthetic members to reach it; "
+        "check it and its error, or start from a wider ensemble"
     ),
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Scalar
 
 from ..core.ensemble import mean
-from ..filters.adaptive.learning import Memory
+from ..filters.adaptive.learning import Memory, target_share
 from ..filters.adaptive.local import (
     Analysed,
     analyse_locally,
@@ -26,7 +26,7 @@ Predicted = Callable[[float | None], tuple[Tile, Nearby]]
 Heights count in proportion to the radius, and not at all for None.
 """
 
-_REHEARSALS, _HASTE = 3, 25.0
+_REHEARSALS, _RATE_FACTOR = 3, 25.0
 _SHORTEST = np.exp(-4.5)  # Of the radii that are tried, as a share of what the members suggest.
 _SHRINKAGES = np.array([0.0, -3, -1.5, 1.5, 3])
 _OFFSETS = np.array([0.0, 0.25, 0.5, 1, 2])
@@ -38,9 +38,9 @@ def _adapt(
 ) -> tuple[TilePlan, Memory, Analysed, Observed]:
     """Analyse the predicted values with the `heeded` observations, and see how well they fit."""
     members, rows, nearby = predicted.members, len(predicted.target), predicted.nearby
-    odds = rows / len(members) * jnp.exp(memory.shrinkage.value)  # At first, as if pooled.
     plan = plan._replace(
-        gamma=odds / (1 + odds), mu=target_scale(members, predicted.target, plan.variances)
+        gamma=target_share(rows, len(members), memory),
+        mu=target_scale(members, predicted.target, plan.variances),
     )
     entries: list = []
     observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
@@ -56,17 +56,17 @@ def _adapt(
 
 
 def _learn(
-    plan: TilePlan, tile: Tile, memory: Memory, sharing: float, haste: float
+    plan: TilePlan, tile: Tile, memory: Memory, sharing: float, rate_factor: float
 ) -> tuple[TilePlan, Memory]:
     plan, memory, done, _ = _adapt(plan, tile, tile.nearby, memory, jnp.asarray(sharing))
-    return plan, learn_locally(memory, done, target_of(plan, tile), haste)
+    return plan, learn_locally(memory, done, rate_factor)
 
 
 def _misfits(
     plan: TilePlan, predicted: Predicted, memory: Memory, sharing: float = 0.0
 ) -> np.ndarray:
     """How badly each observation is predicted from those at other places."""
-    tile, others = predicted(float(memory.used[2]))
+    tile, others = predicted(float(memory.last_radius))
     return np.asarray(_adapt(plan, tile, others, memory, jnp.asarray(sharing))[3])
 
 
@@ -85,7 +85,7 @@ def _first_memory(plan: TilePlan, predicted: Predicted) -> Memory:
     """
     tile, _ = predicted(None)
     memory = _with_inflation(plan, tile, Memory.blank(float))
-    suggested = float(memory.used[2])
+    suggested = float(memory.last_radius)
     shortest = max(2 * float(tile.nearby.spacing), _SHORTEST * suggested)
     longest = max(shortest, 1.7 * suggested, float(tile.nearby.distances[:, -1].mean()) / 2)
     radii = np.arange(np.log(shortest), np.log(longest) + 0.01, 0.5) - np.log(suggested)
@@ -113,7 +113,7 @@ def _with_inflation(plan: TilePlan, tile: Tile, memory: Memory) -> Memory:
     """The memory with an inflation that is learnt afresh, in long steps."""
     memory = memory._replace(inflation=Memory.blank(float).inflation)
     for _ in range(_REHEARSALS):
-        learnt = _learn(plan, tile, memory, 0.0, _HASTE)[1]
+        learnt = _learn(plan, tile, memory, 0.0, _RATE_FACTOR)[1]
         memory = memory._replace(inflation=learnt.inflation, used=learnt.used)
     return memory
 
@@ -133,4 +133,4 @@ def plan_adaptive(
     plan = _with_offset(plan, predicted, memory)
     # Observations far sharper than the forecast leave weight on too few members for transport.
     sharing = min((1.0, 0.0), key=lambda share: _misfits(plan, predicted, memory, share).mean())
-    return _learn(plan, predicted(float(memory.used[2]))[0], memory, sharing, 1.0)
+    return _learn(plan, predicted(float(memory.last_radius))[0], memory, sharing, 1.0)

@@ -26,6 +26,7 @@ from ..filters.adaptive.local import (
 )
 from ..filters.adaptive.nearby import Nearby
 from ..filters.base import likelihood_status
+from ..filters.local_likelihood import Predecessors
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
 from ..shrinkage import Shrinkage
 
@@ -91,8 +92,12 @@ def _update(
 ) -> tuple[Ensemble, StatusCode]:
     """The analysis by a filter that has a `localization`."""
     nearby, filter = tile.nearby, plan.filter
+    unused = Predecessors(jnp.zeros((len(plan.y), 0), int), jnp.zeros((len(plan.y), 0)))
     localization = with_private(
-        filter.localization, _neighbours=nearby.indices, _distances=nearby.distances
+        filter.localization,
+        _neighbours=nearby.indices,
+        _distances=nearby.distances,
+        _predecessors=unused,
     )
     filter = with_private(filter, localization=localization)
     if filter.target_use() == "required":

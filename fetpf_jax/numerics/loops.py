@@ -32,17 +32,30 @@ def while_loop(unfinished: Callable, body: Callable, start: PyTree, *inputs: PyT
     return jax.lax.while_loop(unfinished, body, vary_like(start, inputs))
 
 
+def _anywhere(condition: Array) -> Array:
+    # Derivatives may sum over devices, which would hang if they took different branches.
+    axes = tuple(varying_axes(condition))
+    return in_any_run(jax.lax.pmax(condition.astype(int), axes) > 0 if axes else condition)
+
+
+def changed_if(needed: Array, change: Callable, value: PyTree, *inputs: PyTree) -> PyTree:
+    """`change(value)` if `needed`, and otherwise `value`, for a change that also reads `inputs`.
+
+    It has derivatives of every order. Unlike a plain branch, `vmap` skips it if no run needs it.
+    """
+
+    def chosen(value: PyTree) -> PyTree:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(value), value)
+
+    return jax.lax.cond(_anywhere(needed), chosen, lambda x: x, vary_like(value, needed, inputs))
+
+
 def bounded_while_loop(unfinished: Callable, body: Callable, start: PyTree, most: int) -> PyTree:
     """A loop of at most `most` steps that, unlike `lax.while_loop`, has a reverse derivative.
 
     It is a tree of scans, whose branches are skipped once it has finished. So `most` must be a
     power of 2.
     """
-
-    def anywhere(condition: Array) -> Array:
-        # Derivatives may sum over devices, which would hang if they took different branches.
-        axes = tuple(varying_axes(condition))
-        return in_any_run(jax.lax.pmax(condition.astype(int), axes) > 0 if axes else condition)
 
     def steps(count: int, carry: PyTree) -> PyTree:
         if count == 1:
@@ -52,7 +65,7 @@ def bounded_while_loop(unfinished: Callable, body: Callable, start: PyTree, most
 
         def branch(carry: PyTree, _: None) -> tuple[PyTree, None]:
             inner = functools.partial(steps, count // length)
-            return jax.lax.cond(anywhere(unfinished(carry)), inner, lambda x: x, carry), None
+            return jax.lax.cond(_anywhere(unfinished(carry)), inner, lambda x: x, carry), None
 
         kept = jax.checkpoint(branch, prevent_cse=False) if count > length else branch
         return jax.lax.scan(kept, carry, length=length)[0]

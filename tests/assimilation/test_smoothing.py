@@ -15,6 +15,7 @@ from helpers import (
     lorenz_problem,
     ring,
 )
+from judge import cases
 
 import fetpf_jax as fj
 
@@ -179,6 +180,30 @@ def test_angles_wrap_constants_stay_and_a_failure_spares_the_rows_before_it():
     assert np.isnan(result.mean[40:]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("filter", [fj.ETKF(), fj.Adaptive()], ids=["etkf", "adaptive"])
+def test_a_trend_and_a_season_are_found_from_a_vague_prior(filter):
+    case = cases.trend_and_season(rows=36)
+    ensemble = case.model.sample_ensemble(key(1), 600)
+    result = fj.smooth(key(), filter, case.model, ensemble, case.observations)
+    np.testing.assert_allclose(result.spread[0], case.deviation[0], rtol=0.2)
+    assert np.mean(((result.mean - case.mean) / case.deviation) ** 2) ** 0.5 < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["etkf", "bootstrap", "letkf"])
+def test_smoothed_members_are_whole_paths(name):
+    """The spread of a sum over time depends on the covariances between cycles."""
+    flows, model, years = kalman_nile()[0][:40], fj.local_level(), np.arange(40)
+    prior = 1e5 + 1469.1 * np.minimum(years, years[:, None])
+    exact = np.linalg.inv(np.linalg.inv(prior) + np.eye(40) / 15099)
+    problem = SCALAR_FILTERS[name], model, model.sample_ensemble(key(1), 600), flows
+    paths = fj.smooth(key(), *problem, times=years, keep_ensembles=True).ensembles[..., 0]
+    assert paths.mean(axis=0).std() == pytest.approx(exact.mean() ** 0.5, rel=0.12)
+    change = exact[10, 10] + exact[11, 11] - 2 * exact[10, 11]
+    assert np.std(paths[11] - paths[10]) == pytest.approx(change**0.5, rel=0.12)
+
+
 def influenza_reference(cases, particles=100_000):
     """The mean and deviation of I given all reports, from a NumPy particle filter's lineages."""
     from scipy import stats
@@ -208,9 +233,10 @@ def test_the_influenza_series(filter):
         ahead = fj.forecast(key, model, result.state, 5, probabilities=[0.05, 0.5, 0.95])
         return result.log_likelihood, result.mean[:, 1], result.spread[:, 1], ahead.quantiles[-1, 1]
 
-    log_likelihoods, means, spreads, quantiles = jax.vmap(run)(jax.random.split(key(), 10))
+    log_likelihoods, means, spreads, quantiles = jax.vmap(run)(jax.random.split(key(), 120))
     centre, deviation = influenza_reference(series.values[:, 0])
     assert log_likelihoods.mean() == pytest.approx(-60.58, abs=1)
     np.testing.assert_allclose((means.mean(axis=0) - centre) / deviation, 0, atol=0.4)
     np.testing.assert_allclose(spreads.mean(axis=0), deviation, rtol=0.25)
-    np.testing.assert_allclose(quantiles.mean(axis=0), [0, 1, 4], atol=0.8)  # Whole boys.
+    # The chance of 4 or more is 5.2%, so a run's last quantile is 3 about as often as it is 4.
+    np.testing.assert_allclose(np.median(quantiles, axis=0), [0, 1, 4], atol=0.6)

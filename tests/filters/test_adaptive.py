@@ -66,9 +66,7 @@ def test_a_large_ensemble_gives_the_posterior_of_quadrature(observation, y):
     mean = np.average(grid, weights=weights)
     deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
     assert analysis.mean() == pytest.approx(mean, abs=0.25 * deviation)
-    # Tempering that must travel far beyond the members passes through Gaussians, and ends wide.
-    widest = 1.6 if isinstance(observation, Laplace) and y > 2 else 1.15
-    assert 0.85 < analysis.std() / deviation < widest
+    assert 0.85 < analysis.std() / deviation < 1.15
     assert np.median(abs(analysis)) == pytest.approx(
         np.quantile(abs(grid), 0.5, weights=weights, method="inverted_cdf"), abs=0.3 * deviation
     )

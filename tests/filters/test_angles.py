@@ -48,7 +48,7 @@ def test_a_heading_across_north(name):
     ) == pytest.approx((2, 8), abs=0.05)
     assert result.log_likelihood == pytest.approx(stats.norm(0, 8**0.5).logpdf(2), abs=0.02)
     dataset = fj.to_xarray(result, truth=[[359.9]])
-    np.testing.assert_allclose(dataset["quantiles"][0, 0, [0, -1]], [357.67, 2.33], atol=0.25)
+    np.testing.assert_allclose(dataset["quantiles"][0, 0, [0, -1]], [357.67, 2.33], atol=0.15)
     assert dataset["crps"].item() == pytest.approx(0.335, abs=0.02)
 
 

@@ -5,7 +5,6 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
@@ -13,36 +12,48 @@ from ...core.angles import unwrap
 from ...core.bounds import evened
 from ...core.checks import check_instance, check_size
 from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
-from ...core.ensemble import Ensemble, Weights
+from ...core.discrete import Ancestors, inherited, resample_in_place
+from ...core.ensemble import Ensemble, Weights, anomalies
 from ...core.fields import Domain, Real, cast, parameter
 from ...models import Geometry
-from ...models.observations import AbstractObservation, Observed, space_of
+from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...numerics.draws import gaussian, subkeys
 from ...numerics.linalg import safe_sqrt
 from ...shrinkage import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...transport import AbstractTransport, Exact
-from ..base import AbstractFilter, AnalysisInfo, Prior, SampledTarget, TargetUse, likelihood_status
-from ..localization import Neighbourhoods
-from .frame import inverse_spread
-from .kernels import Widening, draw_counts
-from .learning import USED_NAMES, Memory, Rule, Target, shrinkage_rule
-from .local import analyse_locally, learn_locally, local_settings, view_of
-from .mixture import analyse_globally
+from ..base import AbstractFilter, AnalysisInfo, SampledTarget, TargetUse, likelihood_status
+from ..local_likelihood import Predecessors
+from ..localization import POOLING_FLAW, Neighbourhoods
+from . import constants
+from .analysis import analyse_globally
+from .frame import inverse_spread, pulled_inside
+from .learning import Memory, Target, target_share
+from .local import (
+    analyse_locally,
+    learn_locally,
+    local_ancestors,
+    local_log_likelihood,
+    local_settings,
+    view_of,
+)
+from .members import is_transported
 from .nearby import Nearby, nearby_count
-
-_MOST_TARGET_ROWS = 48
+from .proposal import pairs_per_kernel
 
 
 class Adaptive(AbstractFilter):
-    """A filter that needs no tuning: synthetic members, a Kalman step where it fits, and transport.
+    """A filter that needs no tuning, and tends to the exact filter as the ensemble grows.
 
-    It learns its inflation, shrinkage and radius from the observations as it goes. Those are its
-    memory, which a result reports as `learnt`. Units do not matter to it.
+    It is a Gaussian mixture filter. It puts a kernel on each member, draws synthetic members from
+    the kernels' Kalman updates, weighs those by the true likelihood, and transports them onto the
+    members. It learns its inflation, shrinkage and radius from the observations as it goes. Those
+    are its memory, which a result reports as `learnt`. Units do not matter to it.
 
     Args:
         geometry: The coordinates of variables and observations, such as `model.geometry`. With them
-            it localizes, which a state of more than about twenty variables needs.
+            it localizes, which a state of more than about ten variables needs, unless there are 25
+            members or more for each.
         target: A covariance to shrink toward, in any form that the `FETPF` takes. It lets a small
             ensemble move in directions in which it has no spread.
         inflation: A further factor on the forecast's anomalies.
@@ -62,12 +73,17 @@ class Adaptive(AbstractFilter):
     inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0, kw_only=True)
     transport: AbstractTransport = eqx.field(default_factory=Exact, kw_only=True)
     _nearby: Nearby | None = eqx.field(default=None, init=False, repr=False)
+    _predecessors: Predecessors | None = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_instance("transport", self.transport, AbstractTransport, "Exact()")
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
             object.__setattr__(self, "_nearby", Nearby.of(self.geometry))
+            object.__setattr__(self, "_predecessors", Predecessors.of(self.geometry))
+
+    def _localizes(self, members: int, size: int) -> bool:
+        return self.geometry is not None and members < constants.MEMBERS_PER_VARIABLE * size
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         if self.target is not None:
@@ -75,16 +91,25 @@ class Adaptive(AbstractFilter):
         if self.geometry is not None:
             observation.check_independent()
             self.geometry.check(size, seen)
+        if self._localizes(members, size):
             check_size("an ensemble transform", (members, members), 8, remedy="use fewer members")
             return
-        sources = 2 * members * math.prod(draw_counts(members))
-        self.transport.check(sources, members, size)
+        sources = _synthetic_count(members, size)
+        if is_transported(space_of(observation), members, size):
+            self.transport.check(sources, members, size)
         check_size("the synthetic members", (sources, size), 8, remedy="give the filter a geometry")
 
     def working_size(self, members: int, size: int) -> int:
-        if self.geometry is not None:
+        if self._localizes(members, size):
             return (3 * members + 100) * size + 40 * members**2
-        return 2 * members * math.prod(draw_counts(members)) * (size + members * (size > 1))
+        plan = members * (size > 1 and members <= constants.MOST_TRANSPORTED)
+        return _synthetic_count(members, size) * (size + plan)
+
+    def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
+        if self.geometry is None or isinstance(observation, GaussianObservation):
+            return None
+        size = len(self.geometry.variables)
+        return POOLING_FLAW if size > 1 and self._localizes(members, size) else None
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         if self.geometry is None or self._nearby is None:
@@ -111,7 +136,7 @@ class Adaptive(AbstractFilter):
         return Memory.blank(jnp.asarray(ensemble).dtype)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
-        names = USED_NAMES[: 2 if self.geometry is None else 3]
+        names = ["inflation", "shrinkage", "radius"][: 2 + self.is_localized()]
         return {name: memory.used[index] for index, name in enumerate(names)}
 
     def update(
@@ -123,29 +148,29 @@ class Adaptive(AbstractFilter):
         y: Observed,
         memory: Memory | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        if weights is not None:
-            space = space_of(observation)
-            forecast = unwrap(evened(space, forecast, weights), space.lengths)
         filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
-        key, target_key = subkeys(key, 2)
-        target = filter._target_for(target_key, forecast, memory)
-        analyse = filter._globally if self.geometry is None else filter._locally
-        return analyse(key, forecast, observation, y, memory, target)
+        keys, parents = subkeys(key, 3), None
+        if weights is not None:
+            forecast, parents = _evened(keys[2], forecast, weights, observation)
+        target = filter._target_for(keys[1], forecast, memory)
+        analyse = filter._locally if self._localizes(*forecast.shape) else filter._globally
+        analysis, info = analyse(keys[0], forecast, observation, y, memory, target)
+        if parents is not None:
+            info = dataclasses.replace(info, ancestors=parents[info.ancestors])
+        return analysis, info
 
     def _target_for(self, key: PRNGKeyArray, forecast: Ensemble, memory: Memory) -> Target:
-        """The target for this forecast. Its share starts at the RBLW estimate."""
+        """The target, at this forecast's size. Of several, RBLW's rule chooses one."""
         zero, size = jnp.zeros((), forecast.dtype), forecast.shape[1]
         if self.target is None:
             return Target(forecast[:0], zero, zero, -1)
         shrinkage = RBLW()(forecast, factorise_targets(self.target, size))
+        mu = jnp.asarray(shrinkage.mu)
         rows = _rows_of(key, factorise(shrinkage.target, size), forecast.dtype)
-        rows = jnp.where(
-            inverse_spread(forecast) > 0, safe_sqrt(jnp.asarray(shrinkage.mu)) * rows, 0
+        rows = jnp.where(inverse_spread(forecast) > 0, safe_sqrt(mu) * rows, 0)
+        return Target(
+            rows, target_share(len(rows), len(forecast), memory), mu, shrinkage.target_index
         )
-        odds = (
-            jax.scipy.special.logit(jnp.clip(shrinkage.gamma, 0.01, 0.8)) + memory.shrinkage.value
-        )
-        return Target(rows, jax.nn.sigmoid(odds), jnp.asarray(shrinkage.mu), shrinkage.target_index)
 
     def _globally(
         self,
@@ -156,38 +181,20 @@ class Adaptive(AbstractFilter):
         memory: Memory,
         target: Target,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        members, zero = len(forecast), 0 * target.gamma
-        # With very few members the unknown factor widens too much on average, which this offsets.
-        inflation = self.inflation**2 * jnp.exp(memory.inflation.value - 2.5 / members**2)
-        doubt = zero + 0.6 * (members / 10) ** -0.6
-        tilt = memory.shrinkage.value if self.target is None else zero
-        widening = Widening(inflation, doubt, tilt, target.gamma, target.rows)
-        stage = analyse_globally(key, forecast, widening, observation, y, self.transport)
-
-        found = stage.findings
-        gamma = found.share if self.target is None else target.gamma
-        # Chance alone must not inflate a large ensemble, or it would not tend to the exact filter.
-        rule = Rule(0, 3, pull=0.002, scepticism=members / (members + 50))
-        memory = memory._replace(
-            inflation=memory.inflation.learn(found.inflation, rule),
-            shrinkage=memory.shrinkage.learn(found.shrinkage, shrinkage_rule(target)),
-            analyses=memory.analyses + 1,
-            used=jnp.stack([jnp.sqrt(inflation), gamma, zero]),
+        space = space_of(observation)
+        widened = forecast + (self.inflation - 1) * anomalies(forecast)
+        widened = jnp.where(inverse_spread(forecast) > 0, widened, forecast)
+        forecast, _ = pulled_inside(space, forecast, inherited(space, widened, forecast))
+        target = target._replace(rows=self.inflation * target.rows)
+        analysis, info = analyse_globally(
+            key, forecast, observation, y, memory, target, self.transport
         )
-        prior = Prior(
-            inflation * (1 - target.gamma),
-            safe_sqrt(inflation * target.gamma) * target.rows,
-            0 * forecast[0],
-        )
-        return stage.members, AnalysisInfo(
-            stage.log_likelihood,
-            stage.effective_size,
-            stage.status,
-            gamma,
-            target.mu,
-            target.chosen,
-            memory=memory,
-            prior=prior,
+        used, radius = info.memory.used.at[0].multiply(self.inflation), None
+        if self._nearby is not None:  # A radius at which the taper is near 1 everywhere.
+            radius = 10 * (self._nearby.distances.max() + self._nearby.spacing)
+            used = used.at[2].set(radius)
+        return analysis, dataclasses.replace(
+            info, memory=info.memory._replace(used=used), radius=radius
         )
 
     def _locally(
@@ -199,34 +206,55 @@ class Adaptive(AbstractFilter):
         memory: Memory,
         target: Target,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        assert self._nearby is not None
+        assert self._nearby is not None and self._predecessors is not None
         nearby = self._nearby.first(nearby_count(len(forecast)))
         view = view_of(forecast, observation, y, nearby)
         settings, memory = local_settings(
             memory, view, nearby, len(forecast), target, self.inflation
         )
         done = analyse_locally(key, forecast, observation, y, view, nearby, settings, target)
+        log_likelihood = done.log_likelihood
+        if isinstance(observation, GaussianObservation):
+            log_likelihood = local_log_likelihood(done.prior, view, self._predecessors, target)
         return done.members, AnalysisInfo(
-            done.log_likelihood,
+            log_likelihood,
             done.effective_size,
-            likelihood_status(done.log_likelihood),
+            likelihood_status(log_likelihood + done.log_likelihood),
             memory.used[1],
             target.mu,
             target.chosen,
-            memory=learn_locally(memory, done, target),
+            memory=learn_locally(memory, done),
             radius=settings.reach.radius,
+            ancestors=local_ancestors(key, forecast, observation, y, nearby, settings),
         )
+
+
+def _evened(
+    key: PRNGKeyArray, forecast: Ensemble, weights: Weights, observation: AbstractObservation
+) -> tuple[Ensemble, Ancestors | None]:
+    """Equally weighted members, and where their discrete components are from."""
+    space = space_of(observation)
+    if space.discrete is None:
+        return unwrap(evened(space, forecast, weights), space.lengths), None
+    parents = resample_in_place(key, weights)
+    return forecast[parents], parents
+
+
+def _synthetic_count(members: int, size: int) -> int:
+    return 2 * constants.SCALES * members * pairs_per_kernel(members, min(size, members - 1))
 
 
 def _rows_of(key: PRNGKeyArray, factor: AbstractFactor, dtype: Any) -> Float[Array, "rows state"]:
     """A few rows whose inner product is the covariance: exactly, or else on average."""
-    if factor.white_size <= _MOST_TARGET_ROWS:
+    if factor.white_size <= constants.MOST_TARGET_ROWS:
         return factor.colour(jnp.eye(factor.white_size, dtype=dtype))
     rows, diagonal = factor.parts()
-    if not 0 < len(rows) <= _MOST_TARGET_ROWS:
-        draws = gaussian(key, (_MOST_TARGET_ROWS, factor.white_size), dtype)
-        return factor.colour(draws) / math.sqrt(_MOST_TARGET_ROWS)
-    count = max(_MOST_TARGET_ROWS - len(rows), 4)  # A low rank stays exact, beside its diagonal.
+    if not 0 < len(rows) <= constants.MOST_TARGET_ROWS:
+        draws = gaussian(key, (constants.MOST_TARGET_ROWS, factor.white_size), dtype)
+        return factor.colour(draws) / math.sqrt(constants.MOST_TARGET_ROWS)
+    count = max(
+        constants.MOST_TARGET_ROWS - len(rows), 4
+    )  # A low rank stays exact, beside its diagonal.
     return jnp.vstack(
         [rows, gaussian(key, (count, len(diagonal)), dtype) * jnp.sqrt(diagonal / count)]
     )

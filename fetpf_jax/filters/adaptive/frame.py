@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float
 
 from ...core.angles import Periods, shortest
 from ...core.ensemble import Ensemble, State, anomalies, mean
@@ -28,16 +28,19 @@ class Frame(NamedTuple):
 
     Attributes:
         inverse_spread: One over each component's standard deviation; 0 for a constant.
-        rank: The number of directions in which the members really differ.
-        directions: Those, in units of the spread, as orthonormal rows among rows of zeros.
+        directions: Those in which the members really differ, in units of the spread, as
+            orthonormal rows among rows of zeros.
+        live: The projection onto their axes. Along the others, the coordinates are 0.
+        dual: Takes deviations from the centre to coordinates. It has no derivative.
     """
 
     centre: State
     coordinates: Float[Array, "members axes"]
     basis: Float[Array, "axes state"]
     inverse_spread: State
-    rank: Scalar
     directions: Float[Array, "directions state"]
+    live: Float[Array, "axes axes"]
+    dual: Float[Array, "state axes"]
 
     def cleaned(self, members: Ensemble, periods: Periods) -> Ensemble:
         """Members that should lie in the frame's span, less the round-off that does not."""
@@ -77,14 +80,13 @@ def frame_of(ensemble: Ensemble) -> Frame:
     else:
         axes = from_contrasts(polar_factor(to_contrasts(standard)))
     basis = matmul(axes.T, deviations) / math.sqrt(members - 1)
-    return Frame(
-        centre,
-        math.sqrt(members - 1) * axes,
-        basis,
-        inverse,
-        real.sum().astype(ensemble.dtype),
-        real[:, None] * right,
+    turn = matmul((left * real).T, jax.lax.stop_gradient(axes))
+    live = matmul(turn.T, turn)
+    dual = (
+        matmul(right.T / jnp.where(real, values, 1), turn) * jax.lax.stop_gradient(inverse)[:, None]
     )
+    coordinates = math.sqrt(members - 1) * matmul(axes, live)
+    return Frame(centre, coordinates, basis, inverse, real[:, None] * right, live, dual)
 
 
 def _reach(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "points 1"]:

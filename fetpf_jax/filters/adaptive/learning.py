@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ...numerics.linalg import safe_sqrt
+from ...core.fields import Real
+from . import constants
 
-LARGEST_SQUARE = 25  # Of a normalised innovation, so that one outlier teaches little.
-_AVERAGING = 0.05  # The weight of the latest cycle in the mean information.
-_LONGEST_STEP = 3.0
+# Guards against outliers, which should teach little: 5 standard deviations of an innovation, and 3
+# of a step. A setting stays within a factor of exp(3) of its start.
+LARGEST_SQUARE, _LONGEST_STEP, RANGE = 25, 3.0, 3.0
 
 
 class Evidence(NamedTuple):
@@ -19,52 +20,36 @@ class Evidence(NamedTuple):
     information: Scalar
 
 
-class Rule(NamedTuple):
-    """How a setting is learnt.
-
-    Attributes:
-        lowest, highest: The range of the setting.
-        floor: Added to the information, so that a cycle with little of it takes a short step.
-        pull: The share of its value that the setting loses in each cycle.
-        scepticism: How many of its standard deviations the score must exceed, to raise the setting.
-        rate: The share of a full step that one cycle takes.
-    """
-
-    lowest: Scalar | float
-    highest: Scalar | float
-    floor: float = 1.0
-    pull: float = 0.005
-    scepticism: float = 0.0
-    rate: Scalar | float = 0.02
-
-
 class Setting(NamedTuple):
     """A setting's departure from its start, in logarithms, and a cycle's mean information on it."""
 
     value: Scalar
     information: Scalar
 
-    def learn(self, evidence: Evidence, rule: Rule) -> "Setting":
-        """A short step of Fisher scoring, pulled back toward 0."""
-        information = self.information + _AVERAGING * (evidence.information - self.information)
-        score = evidence.score - rule.scepticism * safe_sqrt(information)
-        step = score / (jnp.maximum(information, evidence.information / 2) + rule.floor)
-        value = (1 - rule.pull) * self.value + rule.rate * jnp.clip(
-            step, -_LONGEST_STEP, _LONGEST_STEP
-        )
-        return Setting(jnp.clip(value, rule.lowest, rule.highest), information)
+    def learn(self, evidence: Evidence, rate: Real, lowest: Real = -RANGE) -> "Setting":
+        """The share `rate` of a step of Fisher scoring, after a decay toward 0."""
+        information = self.information
+        information += constants.AVERAGING * (evidence.information - information)
+        step = evidence.score / (jnp.maximum(information, evidence.information / 2) + 1)
+        step = rate * jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        value = (1 - constants.DECAY) * self.value + step
+        # One that was set outside the range may stay there.
+        limits = jnp.minimum(lowest, self.value), jnp.maximum(RANGE, self.value)
+        return Setting(jnp.clip(value, *limits), information)
 
 
-USED_NAMES = ("inflation", "shrinkage", "radius")
-"""Those of the entries of `Memory.used`."""
+def learning_rate(members: int) -> float:
+    """It falls to 0, so that chance alone does not move a large ensemble from the exact filter."""
+    return constants.LEARNING_RATE / members**0.5
 
 
 class Memory(NamedTuple):
-    """What an adaptive filter has learnt.
+    """What an adaptive filter has learnt. Stored states hold its leaves, in this order.
 
     Attributes:
         inflation, shrinkage, radius: How far each has moved from what the ensemble suggests.
-        heeded: The running mean of how many observations a variable should heed.
+        average: The running mean of the forecast's non-Gaussianity or, in a localized analysis, of
+            the effective number of observations per variable.
         analyses: How many analyses it has made.
         used: The inflation, shrinkage and radius of the latest.
     """
@@ -72,7 +57,7 @@ class Memory(NamedTuple):
     inflation: Setting
     shrinkage: Setting
     radius: Setting
-    heeded: Scalar
+    average: Scalar
     analyses: Scalar
     used: Float[Array, "3"]
 
@@ -81,6 +66,17 @@ class Memory(NamedTuple):
         zero = jnp.zeros((), dtype)
         untouched = Setting(zero, zero)
         return cls(untouched, untouched, untouched, zero, zero, jnp.stack([zero + 1, zero, zero]))
+
+    @property
+    def last_radius(self) -> Scalar:
+        return self.used[2]
+
+    def averaged(self, latest: Scalar) -> "Memory":
+        """With one more analysis counted, and its value in the running mean."""
+        analyses = self.analyses + 1
+        weight = jnp.maximum(1 / analyses, constants.AVERAGING)
+        average = self.average + weight * (latest - self.average)
+        return self._replace(average=average, analyses=analyses)
 
 
 class Target(NamedTuple):
@@ -97,10 +93,7 @@ class Target(NamedTuple):
     offsets: Float[Array, "offsets state"] | None = None
 
 
-def shrinkage_rule(target: Target) -> Rule:
-    """A target's share starts from a rough guess, so it may move further and faster."""
-    return (
-        Rule(-8, 3, floor=0.02, pull=0.001, rate=0.05)
-        if len(target.rows)
-        else Rule(-3, 3, floor=0.3)
-    )
+def target_share(rows: int, members: int, memory: Memory) -> Scalar:
+    """At first as if the target's rows were pooled with the members, so that it falls with N."""
+    odds = rows / members * jnp.exp(memory.shrinkage.value)
+    return odds / (1 + odds)

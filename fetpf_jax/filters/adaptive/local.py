@@ -2,24 +2,28 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ...core.bounds import confine, truncate
-from ...core.ensemble import Ensemble, anomalies, mean, variance
+from ...core.discrete import Ancestors, inherited
+from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, variance
 from ...core.fields import Real
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...numerics.draws import subkeys
 from ...numerics.linalg import safe_divide
+from ..importance import ancestors_by_local_weights
 from ..kalman import rotate
+from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import taper_at
+from ..tempering import raised
+from . import constants
 from .frame import inverse_spread
-from .learning import LARGEST_SQUARE, Evidence, Memory, Rule, Target, shrinkage_rule
-from .nearby import Nearby, radius_for, squared_correlations, useful_count
-from .regional import Reach, kalman_step
-from .sharing import NEAREST, Gaussianised, shares_of, transport_shares
-
-_TRANSPORT_REACH = 0.8  # Weights collapse sooner than a Kalman step does, so they look less far.
+from .learning import LARGEST_SQUARE, Evidence, Memory, Target, learning_rate
+from .nearby import Nearby, effective_observations, radius_for, squared_correlations
+from .regional import Reach, covariance_rows, kalman_step
+from .sharing import Gaussianised, shares_of, transport_shares
 
 
 class View(NamedTuple):
@@ -61,25 +65,28 @@ def local_settings(
     memory: Memory, view: View, nearby: Nearby, members: int, target: Target, inflation: Real = 1.0
 ) -> tuple[Settings, Memory]:
     """Each is what the ensemble suggests, times what has been learnt. The memory notes them."""
-    analyses = memory.analyses + 1
-    weight = jnp.maximum(1 / analyses, 0.02)
-    heeded = memory.heeded + weight * (useful_count(view.squares, members) - memory.heeded)
-    radius = 2.2 * radius_for(heeded, nearby) * jnp.exp(memory.radius.value)
-    variance = inflation**2 * jnp.exp(memory.inflation.value + 0.3 / members)
+    memory = memory.averaged(effective_observations(view.squares, members))
+    suggested = constants.RADIUS_FACTOR * radius_for(memory.average, nearby)
+    radius = suggested * jnp.exp(memory.radius.value)
+    variance = inflation**2 * jnp.exp(memory.inflation.value + constants.LOCAL_INFLATION / members)
     # With a target, what is learnt is its share, and only the members' share has sampling noise.
     noise = (1 - target.gamma) ** 2 if len(target.rows) else jnp.exp(memory.shrinkage.value)
-    odds = 3 * view.gain / members * noise
+    odds = constants.DAMPING * view.gain / members * noise
     damping = odds / (1 + odds)
     used = jnp.stack([jnp.sqrt(variance), target.gamma if len(target.rows) else damping, radius])
-    return Settings(variance, Reach(radius, damping)), memory._replace(
-        heeded=heeded, analyses=analyses, used=used
-    )
+    return Settings(variance, Reach(radius, damping)), memory._replace(used=used)
 
 
 class Analysed(NamedTuple):
-    """The analysis, and the evidence on the logarithm or log odds of each setting."""
+    """The analysis, and the evidence on the logarithm or log odds of each setting.
+
+    Attributes:
+        prior: The forecast after inflation.
+        log_likelihood: The variables' own, pooled. It is not a density.
+    """
 
     members: Ensemble
+    prior: Ensemble
     log_likelihood: Scalar
     effective_size: Scalar
     inflation: Evidence
@@ -106,19 +113,18 @@ def analyse_locally(
 
     # 1. Inflate each variable as far as it is observed, or an unobserved one would grow for ever.
     tapers = taper_at(nearby.distances, reach.radius) * ~jnp.isnan(y)[nearby.indices]
-    exposure = jnp.max(tapers * (1 + view.squares) / 2, axis=1)
-    prior = confine(
-        space, mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
-    )
+    exposure = jnp.max(tapers, axis=1)
+    widened = mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
+    prior = inherited(space, confine(space, widened), forecast)
 
     # 2. Transport a share of each observation.
-    shares, radius = shares_of(gaussianised, prior, y), _TRANSPORT_REACH * reach.radius
+    shares = shares_of(gaussianised, prior, y)
     shares = shares._replace(total=shares.curved + sharing * (shares.total - shares.curved))
-    moved = transport_shares(noise_key, prior, observation, y, shares, nearby, radius)
+    moved = transport_shares(noise_key, prior, observation, y, shares, nearby, reach.radius)
     seen = jnp.sum(~jnp.isnan(y)).astype(y.dtype)
     nothing = Evidence(0 * seen, 0 * seen)
-    near_tapers = taper_at(nearby.distances, radius) * ~jnp.isnan(y)[nearby.indices]
-    log_likelihood = moved.log_likelihoods.sum() * safe_divide(seen, near_tapers[:, :NEAREST].sum())
+    counted = tapers[:, : constants.MOST_WEIGHING].sum()
+    log_likelihood = moved.log_likelihoods.sum() * safe_divide(seen, counted)
     if gaussianised is None:
         analysis, on_inflation, on_shrinkage, on_radius = (
             moved.members,
@@ -134,7 +140,7 @@ def analyse_locally(
             else jnp.ones_like(moved.left)
         )
         powers = 1 - taken[:, None] * shares.total[nearby.indices]
-        updated = kalman_step(moved.members, gaussianised, powers, nearby, reach, exposure, target)
+        updated = kalman_step(moved.members, gaussianised, powers, nearby, reach, target)
         analysis = truncate(
             space, updated.mean + rotate(turn_key, updated.anomalies), forecast, None
         )
@@ -149,6 +155,7 @@ def analyse_locally(
     analysis = jnp.where(inverse_spread(forecast) > 0, analysis, forecast)
     return Analysed(
         analysis,
+        prior,
         log_likelihood,
         moved.effective_sizes.mean(),
         on_inflation,
@@ -157,17 +164,41 @@ def analyse_locally(
     )
 
 
-def learn_locally(memory: Memory, done: Analysed, target: Target, haste: Real = 1.0) -> Memory:
-    """`haste` multiplies the rates."""
-    found = memory.radius.value  # A search may have set it outside the usual range.
-    shortest, longest = jnp.minimum(found, -1.5), jnp.maximum(found, 1.5)
-    rules = Rule(0, 3, floor=2, pull=0.002), shrinkage_rule(target), Rule(shortest, longest)
-    inflation, shrinkage, radius = (x._replace(rate=jnp.minimum(x.rate * haste, 1)) for x in rules)
+def learn_locally(memory: Memory, done: Analysed, rate_factor: float = 1.0) -> Memory:
+    rate = min(rate_factor * learning_rate(len(done.members)), 1)
     return memory._replace(
-        inflation=memory.inflation.learn(done.inflation, inflation),
-        shrinkage=memory.shrinkage.learn(done.shrinkage, shrinkage),
-        radius=memory.radius.learn(done.radius, radius),
+        inflation=memory.inflation.learn(done.inflation, rate, lowest=0),
+        shrinkage=memory.shrinkage.learn(done.shrinkage, rate),
+        radius=memory.radius.learn(done.radius, rate),
     )
+
+
+def local_log_likelihood(
+    prior: Ensemble, view: View, predecessors: Predecessors, target: Target
+) -> Scalar:
+    """That of Gaussian observations, each given the nearest of those before it."""
+    assert view.gaussianised is not None
+    _, responses, innovation = covariance_rows(prior, view.gaussianised, target)
+    fits = conditional_log_densities(responses.T, innovation, predecessors, len(prior))
+    return fits.sum() + view.gaussianised.constants(prior).sum()
+
+
+def local_ancestors(
+    key: PRNGKeyArray,
+    forecast: Ensemble,
+    observation: AbstractObservation,
+    y: Observed,
+    nearby: Nearby,
+    settings: Settings,
+) -> Ancestors | None:
+    """Members resampled by the observations near the discrete components."""
+    space, nearby = space_of(observation), nearby.first(constants.MOST_WEIGHING)
+    if space.discrete is None:
+        return None
+    terms = observation.log_likelihood_terms(forecast, y).T[nearby.indices]
+    logs = raised(terms, taper_at(nearby.distances, settings.reach.radius)[..., None]).sum(axis=1)
+    weights, _ = jax.vmap(reweigh, (None, 0))(equal_weights(forecast), logs)
+    return ancestors_by_local_weights(key, space, weights)
 
 
 def _from_innovations(residuals: Float[Array, "members observed"], shared: Observed) -> Evidence:

@@ -10,13 +10,12 @@ from ...core.ensemble import Ensemble, anomalies
 from ...models import Geometry
 from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..localization import in_blocks, taper_at
-
-MOST_NEARBY = 128
+from . import constants
 
 
 def nearby_count(members: int) -> int:
     """How many of its nearest observations a variable can have use for."""
-    return min(24 + 5 * members, MOST_NEARBY)
+    return min(24 + 5 * members, constants.MOST_NEARBY)
 
 
 class Nearby(NamedTuple):
@@ -32,7 +31,7 @@ class Nearby(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Nearby":
-        indices, distances = geometry.nearest_observations(MOST_NEARBY)
+        indices, distances = geometry.nearest_observations(constants.MOST_NEARBY)
         return cls(jnp.asarray(indices), jnp.asarray(distances), jnp.asarray(geometry.spacing()))
 
     def first(self, count: int) -> "Nearby":
@@ -57,8 +56,8 @@ def squared_correlations(
     return in_blocks(correlate, nearby.indices, unit_lines(forecast))
 
 
-def useful_count(squares: Float[Array, "state near"], members: int) -> Scalar:
-    """How many of its nearby observations a variable should heed, on average.
+def effective_observations(squares: Float[Array, "state near"], members: int) -> Scalar:
+    """How many of its nearby observations a variable should take, on average.
 
     The best weight of a sample correlation is its true square over its mean square (Menetrier et
     al., 2015). Both are estimated over all variables, for each rank of nearness.
@@ -74,5 +73,5 @@ def radius_for(count: Scalar, nearby: Nearby) -> Scalar:
     shares = np.geomspace(1 / 200, 1, 24)
     radii = jnp.maximum(distances[-1], nearby.spacing) * shares.astype(count.dtype)
     counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * shares.astype(count.dtype)
-    # However little the members show, a variable heeds its nearest observation.
+    # However little the members show, a variable takes its nearest observation.
     return jnp.maximum(jnp.exp(jnp.interp(count, counts, jnp.log(radii))), distances[0] / 3)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from ...core.discrete import inherited
 from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...models.observations import Observed, space_of
 from ...numerics.linalg import (
@@ -18,7 +19,7 @@ from ...numerics.linalg import (
 from ...numerics.line_ridge import LineRidge, solve_line_ridge
 from ..kalman import on_members
 from ..localization import in_blocks, taper_at
-from .learning import LARGEST_SQUARE, Evidence, Target
+from .learning import Evidence, Target
 from .nearby import Nearby
 from .sharing import Gaussianised
 
@@ -61,52 +62,53 @@ class Updated(NamedTuple):
     damping: Evidence
 
 
+def covariance_rows(
+    ensemble: Ensemble, gaussianised: Gaussianised, target: Target
+) -> tuple[Float[Array, "rows state"], Float[Array, "rows observed"], Observed]:
+    """Rows whose inner product is the prior's covariance, their responses, and the innovation.
+
+    The members' rows come first, then the target's, and then any offsets.
+    """
+    rows, shares = target.rows, jnp.broadcast_to(target.gamma, len(target.rows))
+    if target.offsets is not None:
+        rows = jnp.vstack([rows, target.offsets])
+        shares = jnp.pad(shares, (0, len(target.offsets)), constant_values=1)
+    residuals = gaussianised.residuals(ensemble)
+    scale = safe_sqrt((1 - target.gamma) / (len(ensemble) - 1))
+    lines, responses = (scale * to_contrasts(anomalies(x)) for x in (ensemble, -residuals))
+    if len(rows):
+        space = space_of(gaussianised.observation)
+        rows = inherited(space, rows, jnp.zeros_like(rows))
+        ahead, behind = (jnp.clip(mean(ensemble) + x, *space.walls(x)) for x in (rows, -rows))
+        change = gaussianised.residuals(behind) - gaussianised.residuals(ahead)
+        lines = jnp.vstack([lines, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])
+        responses = jnp.vstack([responses, safe_sqrt(shares)[:, None] * change / 2])
+    return lines, responses, mean(residuals)
+
+
 def kalman_step(
     ensemble: Ensemble,
     gaussianised: Gaussianised,
     powers: Float[Array, "state near"],
     nearby: Nearby,
     reach: Reach,
-    exposure: State,
     target: Target,
 ) -> Updated:
     """The square-root update of each variable, from the ensemble's and the target's covariance.
 
     Args:
         powers: What each variable has left of each nearby observation.
-        exposure: How directly each variable is observed, from 0 to 1.
     """
-    gamma, rows = target.gamma, target.rows
-    shares = jnp.broadcast_to(gamma, len(rows))
-    if target.offsets is not None:
-        rows = jnp.vstack([rows, target.offsets])
-        shares = jnp.pad(shares, (0, len(target.offsets)), constant_values=1)
-    own, residuals = len(ensemble) - 1, gaussianised.residuals(ensemble)
-    innovation, scale = mean(residuals), safe_sqrt((1 - gamma) / own)
-    lines, responses = (
-        scale * to_contrasts(anomalies(ensemble)),
-        -scale * to_contrasts(anomalies(residuals)),
-    )
-    if len(rows):
-        space = space_of(gaussianised.observation)
-        ahead, behind = (jnp.clip(mean(ensemble) + x, *space.walls(x)) for x in (rows, -rows))
-        change = gaussianised.residuals(behind) - gaussianised.residuals(ahead)
-        lines = jnp.vstack([lines, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])
-        responses = jnp.vstack([responses, safe_sqrt(shares)[:, None] * change / 2])
+    gamma, own = target.gamma, len(ensemble) - 1
+    lines, responses, innovation = covariance_rows(ensemble, gaussianised, target)
     variances = jnp.sum(responses**2, axis=0)
-    gains = variances / (variances + 1)
-    squares = jnp.minimum(innovation**2 / (variances + 1), LARGEST_SQUARE)
 
-    def update(
-        near: Array, distances: Array, powers: Array, exposure: Array, lines: Array
-    ) -> tuple:
+    def update(near: Array, distances: Array, powers: Array, lines: Array) -> tuple:
         def weights_at(reach: Reach) -> Array:
             return powers * reach.weights(distances, nearby.spacing, variances[near])
 
         weights, by_reach = jax.linearize(weights_at, reach)
-        rescue = _rescue(weights, gains[near], squares[near], len(ensemble))
-        design, data = responses.T[near] * rescue[:, None, None], innovation[near]
-        lines *= (1 + (rescue - 1) * exposure)[:, None]
+        design, data = responses.T[near], innovation[near]
         roots = safe_sqrt(weights)
         ridge = solve_line_ridge(roots[..., None] * design, roots * data, lines)
 
@@ -122,22 +124,12 @@ def kalman_step(
         fit = -(ridge.misfit + ridge.log_determinant) / 2
         return jnp.sum(ridge.coefficients * lines, axis=1), updated, fit, on_target, *evidence
 
-    each = nearby.indices, nearby.distances, powers, exposure, lines.T
+    each = nearby.indices, nearby.distances, powers, lines.T
     shift, contrasts, fits, on_target, *evidence = in_blocks(update, *each)
     radius, damping = jax.tree.map(jnp.sum, evidence)
     deviations = math.sqrt(own) * from_contrasts(contrasts.T)
     shared = jnp.sum(responses[own + len(target.rows) :] ** 2, axis=0)
     return Updated(mean(ensemble) + shift, deviations, fits, on_target, shared, radius, damping)
-
-
-def _rescue(weights: Array, gains: Array, squares: Array, members: int) -> Float[Array, " block"]:
-    """A factor on the spread, above 1 only where nearby innovations are far too large."""
-    telling = weights * gains
-    excess = jnp.sum(telling * (squares - 1), axis=1) / 2
-    chance = safe_sqrt(jnp.sum(telling**2, axis=1) / 2)
-    information = jnp.sum(telling * gains, axis=1) / 2
-    step = jnp.maximum(excess - 3 * chance, 0) / (information + members / 5)
-    return jnp.sqrt(1 + jnp.minimum(step, 1))
 
 
 def _left_out(

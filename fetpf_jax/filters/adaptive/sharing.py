@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ...core.angles import shortest
 from ...core.bounds import confine
+from ...core.discrete import inherited
 from ...core.ensemble import (
     Ensemble,
     State,
@@ -32,13 +33,12 @@ from ...numerics.loops import bounded_while_loop, vary_like
 from ...transport.exact.sorted import sorted_move
 from ..localization import in_blocks, taper_at
 from ..tempering import largest_power, raised
+from . import constants
 from .learning import LARGEST_SQUARE
 from .nearby import Nearby
+from .sampler import SIZE_KEPT
 
-NEAREST = 12  # How many observations weigh a variable.
-_FEWEST_SYNTHETIC, _MOST_STAGES = 40, 16
-_KERNEL_SHARE = 0.4  # Of a variance, where transport takes the whole of an observation.
-_SIZE_KEPT = 0.5  # The least share of their effective size that the synthetic members keep.
+_MOST_STAGES = 16
 
 
 class Gaussianised(NamedTuple):
@@ -103,16 +103,16 @@ class Shares(NamedTuple):
 
 
 def shares_of(gaussianised: Gaussianised | None, forecast: Ensemble, y: Observed) -> Shares:
-    """A little of every telling observation, and all of one far from linear and Gaussian."""
+    """A little of every informative observation, and all of one far from linear and Gaussian."""
     if gaussianised is None:
         return Shares(jnp.ones_like(y), jnp.ones_like(y))
     members, centre = len(forecast), mean(forecast)[None]
+    centre = inherited(space_of(gaussianised.observation), centre, forecast)
     ends, middle = gaussianised.residuals(forecast), gaussianised.residuals((forecast + centre) / 2)
     bending = mean((4 * middle - 2 * (ends + gaussianised.residuals(centre))) ** 2)
     gain = variance(ends) / (variance(ends) + 1)
-    affordable = members**2 / (members**2 + 100) * (0.13 + 0.75 * members / (members + 500))
-    base = affordable * gain / (gain + 0.1)
-    unfit = bending / (bending + 0.3)
+    base = members / (members + constants.TRANSPORT_MEMBERS) * safe_sqrt(gain)
+    unfit = bending / (bending + constants.BENDING)
     if gaussianised.scales is not None:
         true = gaussianised.observation.log_likelihood_terms(forecast, y)
         unfit = jnp.maximum(unfit, _unexplained(true, ends**2))
@@ -152,16 +152,18 @@ def transport_shares(
 
     What is left of a Gaussian likelihood falls to the Kalman step. Any other takes more stages.
     """
-    space, members, nearby = space_of(observation), len(prior), nearby.first(NEAREST)
-    tapers = taper_at(nearby.distances, radius)
-    kernel = (
-        _KERNEL_SHARE
-        * min(1, 20 / members) ** 0.4
-        * (shares.curved[nearby.indices] * tapers).max(axis=1)
+    space, members, nearby = (
+        space_of(observation),
+        len(prior),
+        nearby.first(constants.MOST_WEIGHING),
     )
+    tapers = taper_at(nearby.distances, radius)
+    # Silverman's bandwidth on a line, where transport takes the whole of an observation.
+    kernel = (4 / (3 * members)) ** 0.4 * (shares.curved[nearby.indices] * tapers).max(axis=1)
 
     def advance(stage: MovedLines) -> MovedLines:
         sources = confine(space, _synthetic(subkey(key, stage.number), stage.members, kernel))
+        sources = inherited(space, sources, jnp.tile(prior, (len(sources) // members, 1)))
         terms = raised(observation.log_likelihood_terms(sources, y), shares.total)
 
         def move(near: Array, taper: Array, left: Array, line: Array, targets: Array) -> tuple:
@@ -172,6 +174,7 @@ def transport_shares(
         rows = nearby.indices, tapers, stage.left, sources.T, stage.members.T
         moved, power, gained, sizes = in_blocks(jax.vmap(move), *rows)
         moved = confine(space, jnp.where(stage.left > 0, moved.T, stage.members))
+        moved = inherited(space, moved, prior)
         left = jnp.where(power < 0.999, stage.left * (1 - power), 0)
         sizes = jnp.where(stage.number == 0, sizes, stage.effective_sizes)
         return MovedLines(moved, left, stage.log_likelihoods + gained, sizes, stage.number + 1)
@@ -189,7 +192,7 @@ def _synthetic(
 ) -> Float[Array, "sources state"]:
     """Pairs of draws around each member, which hold the share `kernel` of each variance."""
     members, size = ensemble.shape
-    pairs = -(-_FEWEST_SYNTHETIC // (2 * members))
+    pairs = -(-constants.LOCAL_SYNTHETIC_MEMBERS // (2 * members))
     noise = gaussian(key, (pairs * members, size), ensemble.dtype)
     noise *= safe_sqrt(kernel * mean(anomalies(ensemble) ** 2) / mean(noise**2))
     centres = mean(ensemble) + jnp.sqrt(1 - kernel) * anomalies(ensemble)
@@ -199,7 +202,7 @@ def _synthetic(
 def _move_line(log_likelihoods: Array, line: Array, targets: Array) -> tuple[Array, ...]:
     """One variable's members with the weighted variance, the power taken, its fit, and the size."""
     even, members = equal_weights(line), len(targets)
-    power = largest_power(even, log_likelihoods, _SIZE_KEPT)
+    power = largest_power(even, log_likelihoods, SIZE_KEPT)
     weights, gained = reweigh(even, raised(log_likelihoods, power))
     centre = jnp.sum(weights * line)
     moved = sorted_move(line, weights, targets)[0] - centre

@@ -1,0 +1,137 @@
+"""The global analysis: a prior, a proposal, weights and a transport."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ...core.bounds import confine
+from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, reweigh
+from ...core.gaussianity import non_gaussianity
+from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ...numerics import lapack
+from ...numerics.draws import subkeys
+from ...numerics.linalg import apply, chain, matmul, safe_sqrt
+from ...transport import AbstractTransport
+from ..base import AnalysisInfo, Prior
+from . import constants
+from .frame import Frame
+from .learning import Evidence, Memory, Target, learning_rate
+from .members import to_members
+from .posterior import weigh_proposal
+from .prior import Mixture, bandwidth_of, mixture_of, observed_axes, origins_and_frame, smallness
+from .proposal import Guide, Sample, linearised, propose
+
+
+def analyse_globally(
+    key: PRNGKeyArray,
+    forecast: Ensemble,
+    observation: AbstractObservation,
+    y: Observed,
+    memory: Memory,
+    target: Target,
+    transport: AbstractTransport,
+) -> tuple[Ensemble, AnalysisInfo]:
+    """One analysis of equally weighted members. Its info has the next memory."""
+    space, keys, members = space_of(observation), subkeys(key, 3), len(forecast)
+    logs = observation.log_likelihoods(forecast, y)
+    responses = jnp.where(jnp.isfinite(logs), logs, 0)[:, None]
+    if isinstance(observation, GaussianObservation):
+        responses = observation.whitened_residuals(forecast, y)[0]
+
+    # 1. The prior: a kernel on each member, as narrow as the members can afford.
+    origins, frame = origins_and_frame(space, forecast)
+    memory = memory.averaged(non_gaussianity(frame.coordinates))
+    plain_size = jnp.nan_to_num(effective_size(reweigh(equal_weights(forecast), logs)[0]), nan=1)
+    bandwidth = bandwidth_of(frame, memory.average, plain_size)
+    inflation = jnp.exp(memory.inflation.value + (constants.SMALL_ENSEMBLE / (2 * members)) ** 2)
+    observed = observed_axes(frame, responses)
+    mixture = mixture_of(space, forecast, origins, frame, bandwidth, observed, inflation, target)
+
+    # 2. The proposal: each kernel's Kalman update, where the likelihood allows one.
+    guide = Guide(mixture.basis[:, :0], y[:0])
+    if isinstance(observation, GaussianObservation):
+        guide = linearised(mixture, frame, responses, target.rows, observation, y)
+    proposal = propose(keys[0], mixture, guide)
+
+    # 3. The weights, by what the Kalman update did not take.
+    sample, status = weigh_proposal(keys[1], mixture, frame, guide, proposal, observation, y)
+
+    # 4. The transport.
+    change = _Change.of(sample, mixture, frame, bandwidth)
+    sources = mixture.states(sample.kernels, _unbiased(sample, change, bandwidth, members))
+    analysis, chosen, moved = to_members(
+        keys[2], transport, observation, sources, sample.weights, forecast
+    )
+    if not len(target.rows) and space.discrete is None:
+        # Inflation would make the round-off in a shared sum grow.
+        analysis = confine(space, frame.cleaned(analysis, space.lengths))
+
+    shrinkage, prior = bandwidth**2, None
+    if len(target.rows):
+        shrinkage = target.gamma
+        prior = Prior(1 - target.gamma, safe_sqrt(target.gamma) * target.rows, 0 * forecast[0])
+    memory = _learnt(memory, change, target, members)
+    return analysis, AnalysisInfo(
+        sample.log_evidence,
+        effective_size(sample.weights),
+        status,
+        shrinkage,
+        target.mu,
+        target.chosen,
+        memory=memory._replace(used=jnp.stack([jnp.sqrt(inflation), shrinkage, 0 * shrinkage])),
+        prior=prior,
+        ancestors=None if chosen is None else mixture.member_of(sample.kernels[chosen]),
+    ).followed_by(moved)
+
+
+class _Change(NamedTuple):
+    """From the prior to the posterior, in coordinates in which the prior has unit covariance.
+
+    Attributes:
+        narrowing: The prior's covariance less the posterior's.
+        kept: The posterior's covariance over the prior's, as a map of synthetic members' points.
+    """
+
+    shift: Float[Array, " axes"]
+    narrowing: Float[Array, "axes axes"]
+    kept: Float[Array, "axes axes"]
+
+    @classmethod
+    def of(cls, sample: Sample, mixture: Mixture, frame: Frame, bandwidth: Scalar) -> "_Change":
+        own, ones = len(frame.live), jnp.ones_like(mixture.stretch)
+        live = jnp.diag(ones).at[:own, :own].set(frame.live)
+        points = matmul(sample.points * ones.at[:own].set(bandwidth), live)
+        shift = mean(points, sample.weights)
+        after = matmul((points - shift).T * sample.weights, points - shift)
+        before = jnp.sum(
+            mixture.masses[:, None, None] * jax.vmap(matmul)(mixture.scales, mixture.scales), axis=0
+        )
+        white = lapack.cholesky(before)[1]
+        narrowing = chain(white, chain(live, before, live) - after, white.T)
+        return cls(apply(white, shift), narrowing, chain(white.T, white, after))
+
+
+def _unbiased(sample: Sample, change: _Change, bandwidth: Scalar, members: int) -> Array:
+    """The points, widened by the variance that sampling error takes from unobserved axes.
+
+    Chance correlations take 1 / N of it for each axis that the observation pins down, and the
+    weights of a few narrow kernels take more. Unchecked, a constant's spread would die away.
+    """
+    by_weights = 2 * smallness(members) * (1 - bandwidth**2)
+    lost = (jnp.maximum(jnp.trace(change.narrowing), 0) + by_weights) / members
+    deviations = sample.points - mean(sample.points, sample.weights)
+    return sample.points + lost / 2 * matmul(deviations, change.kept)
+
+
+def _learnt(memory: Memory, change: _Change, target: Target, members: int) -> Memory:
+    """If the prior's variance is right, an analysis moves as much as it narrows, on average."""
+    scores, rate = (change.shift**2 - jnp.diag(change.narrowing)) / 2, learning_rate(members)
+    on_inflation = Evidence(scores.sum(), jnp.sum(change.narrowing**2) / 2)
+    memory = memory._replace(inflation=memory.inflation.learn(on_inflation, rate, lowest=0))
+    if not len(target.rows):
+        return memory
+    own, rows = jnp.split(scores, [len(scores) - len(target.rows)])
+    score = (1 - target.gamma) * rows.sum() - target.gamma * own.sum()
+    return memory._replace(shrinkage=memory.shrinkage.learn(Evidence(score, score**2), rate))

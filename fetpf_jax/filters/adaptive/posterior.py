@@ -1,0 +1,83 @@
+"""The weights: the true likelihood over the guide, and tempering where those collapse."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...core.ensemble import effective_size, reweigh
+from ...core.status import Status, StatusCode, first_failure, require
+from ...models.observations import AbstractObservation, Observed
+from ...numerics.linalg import matmul
+from ...numerics.loops import changed_if
+from ..base import likelihood_status
+from . import constants
+from .frame import Frame
+from .prior import Coordinates, Kernels, Mixture
+from .proposal import Guide, Sample
+from .sampler import SIZE_KEPT, LogLikelihoods, temper
+
+
+class Posterior(NamedTuple):
+    sample: Sample
+    status: StatusCode
+
+
+def weigh_proposal(
+    key: PRNGKeyArray,
+    mixture: Mixture,
+    frame: Frame,
+    guide: Guide,
+    proposal: Sample,
+    observation: AbstractObservation,
+    y: Observed,
+) -> Posterior:
+    """Synthetic members of the posterior. Their `log_evidence` is the cycle's log-likelihood."""
+
+    def log_likelihoods(kernels: Kernels, points: Coordinates) -> Float[Array, " sources"]:
+        return observation.log_likelihoods(mixture.states(kernels, points), y)
+
+    kernels, points = proposal.kernels, proposal.points
+    ratios = log_likelihoods(kernels, points) - guide.log_density(points)
+    weights, gained = reweigh(proposal.weights, ratios)
+    enough = constants.ENOUGH * math.sqrt(len(weights))
+    collapsed = effective_size(weights) < jnp.minimum(
+        enough, SIZE_KEPT * effective_size(proposal.weights)
+    )
+
+    def tempered(_: tuple[Sample, Array]) -> tuple[Sample, Array]:
+        problem = mixture, guide, log_likelihoods, proposal
+        sample, unfinished = temper(key, collapsed, *problem, observation, y)
+        return _with_derivatives(sample, mixture, frame, log_likelihoods), unfinished
+
+    plain = (
+        Sample(kernels, points, weights, proposal.log_evidence + gained),
+        jnp.zeros_like(collapsed),
+    )
+    sample, unfinished = changed_if(collapsed, tempered, plain, key, mixture, observation, y)
+    finished = require(~unfinished, Status.TEMPERING_NOT_CONVERGED)
+    return Posterior(sample, first_failure(likelihood_status(sample.log_evidence), finished))
+
+
+def _with_derivatives(
+    sample: Sample, mixture: Mixture, frame: Frame, log_likelihoods: LogLikelihoods
+) -> Sample:
+    """The same values, with the derivatives of importance sampling from these very draws.
+
+    Metropolis steps have none, so they come from the weights: Fisher's identity. The states are
+    held still, and not their coordinates, since a sharp likelihood's slopes would be very noisy.
+    """
+
+    def change(values: Array) -> Array:
+        return values - jax.lax.stop_gradient(values)
+
+    dual = jnp.pad(frame.dual, ((0, 0), (0, len(mixture.basis) - len(frame.basis))))
+    dual = jax.lax.stop_gradient(dual / mixture.stretch[0])
+    points = sample.points - matmul(change(mixture.unbounded(sample.kernels, sample.points)), dual)
+    turn = matmul(change(mixture.basis), dual)
+    log_jacobian = -jnp.trace(turn) - jnp.sum(turn * turn.T) / 2  # To second order.
+    logs = mixture.log_density(sample.kernels, points) + log_likelihoods(sample.kernels, points)
+    weights, gained = reweigh(sample.weights, change(logs) + log_jacobian)
+    return Sample(sample.kernels, points, weights, sample.log_evidence + gained)

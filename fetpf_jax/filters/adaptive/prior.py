@@ -1,0 +1,166 @@
+"""The global prior: a Gaussian kernel on each member, at several scales.
+
+In coordinates in which the members z have unit covariance, a draw is
+
+    u = T_k (sqrt(1 - h^2) z_i + h noise),
+
+for a member i and a scale k. The mixture keeps the members' mean and covariance (West, 1993). At
+h = 1 it is a Kalman filter's Gaussian, and at h = 0 a particle filter's members.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Scalar
+
+from ...core.discrete import class_offsets, inherited
+from ...core.ensemble import Ensemble, anomalies
+from ...core.space import Space
+from ...models.observations import PerMember
+from ...numerics import lapack
+from ...numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
+from ...numerics.spectral import symmetric_root
+from . import constants
+from .frame import Frame, frame_of, pulled_inside
+from .learning import Target
+
+Coordinates = Float[Array, "sources axes"]
+Kernels = Int[Array, " sources"]
+"""For each synthetic member, its kernel: its member times the number of scales, plus its scale."""
+
+
+class Mixture(NamedTuple):
+    """States `origin + u @ basis`, where `u = (centre + unit noise) @ scale`.
+
+    Attributes:
+        origins: The members' mean or, with discrete components, that of each one's class.
+        stretch: What the frame's axes and the target's rows were multiplied by, to give `basis`.
+        masses: The prior probability of each scale. The members weigh the same.
+    """
+
+    space: Space
+    members: Ensemble
+    origins: Ensemble
+    basis: Float[Array, "axes state"]
+    stretch: Float[Array, " axes"]
+    centres: Float[Array, "members axes"]
+    scales: Float[Array, "scales axes axes"]
+    masses: Float[Array, " scales"]
+
+    @property
+    def weights(self) -> Float[Array, " kernels"]:
+        return jnp.tile(self.masses / len(self.members), len(self.members))
+
+    def member_of(self, kernels: Kernels) -> Int[Array, " sources"]:
+        return kernels // len(self.scales)
+
+    def unbounded(self, kernels: Kernels, points: Coordinates) -> Float[Array, "sources state"]:
+        return self.origins[self.member_of(kernels)] + matmul(points, self.basis)
+
+    def states(self, kernels: Kernels, points: Coordinates) -> Float[Array, "sources state"]:
+        """A point beyond a bound moves back along the line to its member."""
+        members = self.members[self.member_of(kernels)]
+        return pulled_inside(self.space, members, self.unbounded(kernels, points))[0]
+
+    def log_density(self, kernels: Kernels, points: Coordinates) -> Float[Array, " sources"]:
+        """That of each point under its own kernel, but for a constant."""
+        centres = self.centres[self.member_of(kernels)]
+
+        def at_scale(scale: Array) -> Array:
+            root, inverse = lapack.cholesky(scale)
+            noise = matmul(points, matmul(inverse.T, inverse)) - centres
+            return -jnp.sum(noise**2, axis=1) / 2 - 2 * jnp.log(jnp.diag(root)).sum()
+
+        own = kernels[None] % len(self.scales)
+        return jnp.take_along_axis(jax.vmap(at_scale)(self.scales), own, axis=0)[0]
+
+
+def origins_and_frame(space: Space, forecast: Ensemble) -> tuple[Ensemble, Frame]:
+    """Each member's origin, and the frame of the continuous components around those."""
+    if space.discrete is None:
+        frame = frame_of(forecast)
+        return jnp.broadcast_to(frame.centre, forecast.shape), frame
+    offsets = class_offsets(space, forecast, anomalies(forecast))
+    frame = frame_of(inherited(space, forecast - offsets, jnp.zeros_like(forecast)))
+    return inherited(space, frame.centre + offsets, forecast), frame
+
+
+def smallness(members: int) -> float:
+    """Near 1 for the smallest ensembles, and falling as 1 / N."""
+    return constants.SMALL_ENSEMBLE / (members + constants.SMALL_ENSEMBLE / 2)
+
+
+def bandwidth_of(frame: Frame, non_gaussianity: Scalar, effective_size: Scalar) -> Scalar:
+    """h: wide where the forecast looks Gaussian, or where few members could explain y.
+
+    A kernel trades the noise of few effective members against the blurring of the forecast's
+    shape, so it narrows as their product grows. It narrows slowly along many axes, which members
+    fill sparsely.
+    """
+    axes = jnp.maximum(jnp.trace(frame.live), 3)
+    unseen = (3 * constants.SMALL_ENSEMBLE / (axes * len(frame.coordinates))) ** 2
+    shape = constants.NARROWING * jnp.clip(non_gaussianity, 0, 1) + unseen
+    evidence = jnp.maximum(effective_size - 1, 0) * (shape + 1 / constants.GAUSSIAN_MEMBERS)
+    wide = (1 + evidence) ** (-3 * (3 / axes) ** 2)
+    return jnp.sqrt(wide + (1 - wide) * constants.LEAST_BANDWIDTH / effective_size)
+
+
+def observed_axes(frame: Frame, responses: PerMember) -> Float[Array, "axes axes"]:
+    """Nearly the projection onto the axes that the responses depend on, beyond chance.
+
+    Inflation and scales act along those alone. Elsewhere no observation would check them, and the
+    spread of a constant would wander.
+    """
+    members, centred = len(responses), anomalies(responses)
+    spreads = safe_sqrt(jnp.sum(centred**2, axis=0) / (members - 1))
+    correlations = frame.slopes(responses) * safe_divide(1.0, spreads, smallest_divisor(centred))
+    identity = jnp.eye(len(correlations), dtype=responses.dtype)
+    inverse = lapack.cholesky(identity + members * matmul(correlations, correlations.T))[1]
+    return identity - matmul(inverse.T, inverse)
+
+
+def scale_variances(members: int, bandwidth: Scalar) -> tuple[Array, Array]:
+    """The factors on the variance, whose mean is 1, and their probabilities: a power-law tail."""
+    levels = np.arange(constants.SCALES).astype(bandwidth.dtype)
+    masses = jnp.asarray(constants.TAIL_MASS**levels, bandwidth.dtype)
+    narrow = (
+        constants.TAIL_WIDTH * (1 - bandwidth**2) * smallness(members) / constants.SMALL_ENSEMBLE
+    )
+    variances = jnp.exp(levels * jnp.sqrt(narrow + (2 * smallness(members)) ** 2))
+    return variances * masses.sum() / jnp.sum(masses * variances), masses / masses.sum()
+
+
+def mixture_of(
+    space: Space,
+    forecast: Ensemble,
+    origins: Ensemble,
+    frame: Frame,
+    bandwidth: Scalar,
+    observed: Float[Array, "axes axes"],
+    inflation: Scalar,
+    target: Target,
+) -> Mixture:
+    """`inflation` multiplies the variance along the `observed` axes."""
+    members, own, more = len(forecast), len(frame.basis), len(target.rows)
+    shares = [jnp.full(own, bandwidth**2 * (1 - target.gamma)), jnp.full(more, target.gamma)]
+    stretch = safe_sqrt(jnp.concatenate(shares))
+    rows = inherited(space, target.rows, jnp.zeros_like(target.rows))
+    centres = frame.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
+
+    variances, masses = scale_variances(members, bandwidth)
+    identity = jnp.eye(own + more, dtype=forecast.dtype)
+    squares = identity + (inflation * variances - 1)[:, None, None] * identity.at[:own, :own].set(
+        observed
+    )
+    return Mixture(
+        space,
+        forecast,
+        origins,
+        stretch[:, None] * jnp.vstack([frame.basis, rows]),
+        stretch,
+        jnp.pad(centres, ((0, 0), (0, more))),
+        jax.vmap(symmetric_root)(squares),
+        masses,
+    )

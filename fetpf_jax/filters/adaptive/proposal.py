@@ -1,0 +1,109 @@
+"""The proposal: each kernel's Kalman update under a linear Gaussian stand-in for the likelihood."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ...core.ensemble import anomalies, mean, reweigh
+from ...models.observations import GaussianObservation, Observed, PerMember
+from ...numerics import lapack
+from ...numerics.draws import gaussian
+from ...numerics.least_squares import solve_ridge
+from ...numerics.linalg import matmul, safe_divide
+from . import constants
+from .frame import Frame, pulled_inside
+from .prior import Coordinates, Kernels, Mixture
+
+
+class Guide(NamedTuple):
+    """The stand-in `g(u) = exp(-|innovation - u @ slopes|^2 / 2)`. Without observations it is 1."""
+
+    slopes: Float[Array, "axes observed"]
+    innovation: Observed
+
+    def log_density(self, points: Coordinates) -> Float[Array, " sources"]:
+        if not len(self.innovation):
+            return jnp.zeros_like(points[:, 0])
+        return -jnp.sum((self.innovation - matmul(points, self.slopes)) ** 2, axis=1) / 2
+
+
+def linearised(
+    mixture: Mixture,
+    frame: Frame,
+    residuals: PerMember,
+    rows: Float[Array, "rows state"],
+    observation: GaussianObservation,
+    y: Observed,
+) -> Guide:
+    """The operator by regression on the members, and by differences along a target's rows.
+
+    What the regression misses is added to each observation's error variance.
+    """
+    slopes = frame.slopes(residuals)
+    misses = anomalies(residuals) - matmul(frame.coordinates, slopes)
+    weights = (1 + jnp.sum(misses**2, axis=0) / (len(residuals) - 1)) ** -0.5
+    if len(rows):
+        centres = jnp.broadcast_to(mean(mixture.members), rows.shape)
+        (ahead, far), (behind, back) = (
+            pulled_inside(mixture.space, centres, centres + x) for x in (rows, -rows)
+        )
+        change = observation.whitened_residuals(ahead, y)[0]
+        change -= observation.whitened_residuals(behind, y)[0]
+        slopes = jnp.vstack([slopes, safe_divide(change, far + back)])
+    return Guide(-mixture.stretch[:, None] * slopes * weights, weights * mean(residuals))
+
+
+def pairs_per_kernel(members: int, axes: int) -> int:
+    """Enough pairs of opposite draws for the fewest synthetic members, and to span the axes."""
+    synthetic = constants.SYNTHETIC_ON_A_LINE if axes == 1 else constants.SYNTHETIC_MEMBERS
+    fewest = max(synthetic / (2 * constants.SCALES), 2 * axes)
+    return math.ceil(fewest / members)
+
+
+class Sample(NamedTuple):
+    """Weighted synthetic members, and the log of the constant that normalises their density."""
+
+    kernels: Kernels
+    points: Coordinates
+    weights: Float[Array, " sources"]
+    log_evidence: Scalar
+
+
+def propose(key: PRNGKeyArray, mixture: Mixture, guide: Guide) -> Sample:
+    """Draws from the prior times the guide, with its exact mean and covariance."""
+    (members, axes), scales = mixture.centres.shape, len(mixture.scales)
+    means, roots, fits = _kalman_update(mixture, guide)
+    weights, log_evidence = reweigh(mixture.weights, fits.T.ravel())
+    pairs = pairs_per_kernel(members, axes)
+
+    def whitened(noise: Array, fits: Array) -> Array:
+        # A share that is even keeps the matrix well conditioned when few kernels have weight.
+        shares = jnp.repeat(0.95 * jax.nn.softmax(fits) + 0.05 / members, pairs) / pairs
+        return matmul(noise, lapack.cholesky(matmul(noise.T * shares, noise))[1].T)
+
+    noise = gaussian(key, (scales, members * pairs, axes), means.dtype)
+    noise = jax.vmap(matmul)(jax.vmap(whitened)(noise, fits), roots)
+    noise = noise.reshape(scales, members, pairs, axes)
+    points = means[:, :, None] + jnp.concatenate([noise, -noise], axis=2)
+    points = jax.vmap(matmul)(points.reshape(scales, -1, axes), mixture.scales)
+    points = points.reshape(scales, members, -1, axes).swapaxes(0, 1).reshape(-1, axes)
+    kernels = jnp.repeat(jnp.arange(scales * members, dtype=jnp.int32), 2 * pairs)
+    return Sample(kernels, points, jnp.repeat(weights / (2 * pairs), 2 * pairs), log_evidence)
+
+
+def _kalman_update(mixture: Mixture, guide: Guide) -> tuple[Array, Array, Array]:
+    """By scale: the kernels' means and covariance's root before scaling, and log evidences."""
+    centres, scales = mixture.centres, len(mixture.scales)
+    if not len(guide.innovation):
+        same = centres, jnp.eye(centres.shape[1], dtype=centres.dtype), 0 * centres[:, 0]
+        means, roots, fits = (jnp.broadcast_to(x, (scales, *x.shape)) for x in same)
+        return means, roots, fits
+    designs = jax.vmap(matmul, (None, 0))(guide.slopes.T, mixture.scales)
+    ridge = solve_ridge(designs, jnp.broadcast_to(guide.innovation, designs.shape[:2]))
+    halfway = jax.vmap(matmul, (None, 0))(centres, ridge.root)
+    means = ridge.coefficients[:, None] + jax.vmap(matmul)(halfway, ridge.root)
+    moved = jnp.sum(centres * (centres - 2 * ridge.coefficients[:, None]) - halfway**2, axis=2)
+    return means, ridge.root, -((ridge.misfit + ridge.log_determinant)[:, None] + moved) / 2
