@@ -180,6 +180,10 @@ def tune(
         setup, names, constraints or {}, numeric_arguments(function), relative=optimiser is None
     )
     loss = as_objective(objective, has_truth=observations is None or truth is not None)
+    if loss is negative_log_likelihood and any(path.startswith("model.") for path in chosen):
+        flaw = filter.likelihood_flaw(members, first_model(model, inputs).observation)
+        if flaw is not None:
+            raise ValueError(f"the {type(filter).__name__} cannot fit a model: {flaw}")
     problem = Problem(
         setup,
         function if any(path.startswith(ARGUMENTS) for path in chosen) else None,  # pyright: ignore[reportArgumentType]
