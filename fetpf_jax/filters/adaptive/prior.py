@@ -96,14 +96,13 @@ def bandwidth_of(frame: Frame, non_gaussianity: Scalar, effective_size: Scalar) 
     """h: wide where the forecast looks Gaussian, or where few members could explain y.
 
     A kernel trades the noise of few effective members against the blurring of the forecast's
-    shape, so it narrows as their product grows. It narrows slowly along many axes, which members
-    fill sparsely.
+    shape, so it narrows as their product grows. Members fill many axes sparsely, so there it
+    narrows only for a shape that is plainly not Gaussian.
     """
-    axes = jnp.maximum(jnp.trace(frame.live), 3)
-    unseen = (3 * constants.SMALL_ENSEMBLE / (axes * len(frame.coordinates))) ** 2
-    shape = constants.NARROWING * jnp.clip(non_gaussianity, 0, 1) + unseen
-    evidence = jnp.maximum(effective_size - 1, 0) * (shape + 1 / constants.GAUSSIAN_MEMBERS)
-    wide = (1 + evidence) ** (-3 * (3 / axes) ** 2)
+    members, density = len(frame.coordinates), 3 / jnp.maximum(jnp.trace(frame.live), 3)
+    seen = constants.NARROWING * jnp.clip(non_gaussianity - (1 - density) / members, 0, 1)
+    unseen = (constants.SMALL_ENSEMBLE * density / members) ** 2 + 1 / constants.GAUSSIAN_MEMBERS
+    wide = (1 + jnp.maximum(effective_size - 1, 0) * (seen + density**3 * unseen)) ** -3
     return jnp.sqrt(wide + (1 - wide) * constants.LEAST_BANDWIDTH / effective_size)
 
 
