@@ -19,7 +19,7 @@ from ..numerics.linalg import matmul, safe_sqrt
 Positions = Float[Array, "members rank"]
 Labels = UInt32[Array, " members"]
 
-_ALL_CANDIDATES = 256  # Beyond this, a path looks at 6 sqrt(N) members, to bound the cost.
+_ALL_CANDIDATES = 256  # Of more members, a path looks at a block, to bound the cost.
 _UNDERSMOOTHING = 0.5  # On Silverman's bandwidth, since many paths average the noise out.
 
 
@@ -45,7 +45,7 @@ class Ancestry(NamedTuple):
     centres: Positions
     precision: Scalar
     residuals: Ensemble
-    weights: Weights
+    weights: Weights | None
     labels: Labels | None
     order: Int[Array, " members"]
 
@@ -68,23 +68,27 @@ class Ancestry(NamedTuple):
         if rank:
             excess = non_gaussianity(jnp.hstack([positions, scaled_residuals]), weights)
             gaussian = (1 + jnp.maximum(effective_size(shares) * excess - 1, 0)) ** -2
-            silverman = (4 / (_candidates(members) * (rank + 2))) ** (2 / (rank + 4))
+            silverman = (4 / (_candidates(members, weights, labels) * (rank + 2))) ** (
+                2 / (rank + 4)
+            )
             variance = gaussian + (1 - gaussian) * _UNDERSMOOTHING**2 * silverman
         order = jax.random.permutation(key, members)
         return cls(
-            safe_sqrt(1 - variance) * positions, 1 / variance, residuals, shares, labels, order
+            safe_sqrt(1 - variance) * positions, 1 / variance, residuals, weights, labels, order
         )
 
     def descend(self, positions: Positions, labels: Labels | None) -> Descent:
         """One step back for paths at these positions, and of these classes."""
-        members, count = len(positions), _candidates(len(positions))
+        members = len(positions)
+        count = _candidates(members, self.weights, labels)
+        shares = equal_weights(positions) if self.weights is None else self.weights
         blocks = -(-members // count)
         rows = (jnp.arange(blocks * count) % members).reshape(blocks, count)
         levels = (jnp.arange(count, dtype=positions.dtype)[:, None] + 0.5) / count
 
         def block(paths: Array) -> Descent:
             near = self.order[paths]
-            centres, weights = self.centres[near], self.weights[near]
+            centres, weights = self.centres[near], shares[near]
             closeness = self.precision * (
                 matmul(positions[paths], centres.T) - jnp.sum(centres**2, axis=1) / 2
             )
@@ -98,11 +102,17 @@ class Ancestry(NamedTuple):
             values = centres, self.residuals[near], self.residuals[near] ** 2
             return Descent(near[drawn], *(matmul(kernel, x) for x in values))
 
-        found = jax.lax.map(block, rows) if blocks > 1 else jax.vmap(block)(rows)
+        found = jax.lax.map(block, rows) if blocks * count**2 > 2**18 else jax.vmap(block)(rows)
         return jax.tree.map(lambda x: x.reshape(blocks * count, *x.shape[2:])[:members], found)
 
 
-def _candidates(members: int) -> int:
-    """How many members each path chooses among: few enough blocks, all about full."""
-    blocks = math.ceil(members / max(_ALL_CANDIDATES, 6 * math.sqrt(members)))
+def _candidates(members: int, weights: Weights | None, labels: Labels | None) -> int:
+    """How many members each path chooses among, in blocks that are all about full.
+
+    Uneven weights or classes leave fewer of a block that count, so they get larger blocks.
+    """
+    if members <= _ALL_CANDIDATES:
+        return members
+    share = 1 / 4 if weights is None and labels is None else 1
+    blocks = math.ceil(members / (share * max(_ALL_CANDIDATES, 2 * math.sqrt(members))))
     return math.ceil(members / blocks)
