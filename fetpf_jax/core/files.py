@@ -1,11 +1,15 @@
 """What all stored files share: atomic writing, and a header with a format version."""
 
 import contextlib
+import functools
 import glob
+import hashlib
 import importlib.metadata
 import os
+import platform
 import re
 import shutil
+import stat
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -87,11 +91,12 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
     draft = draft_of(final, Path(path).suffix.lower())
     clear_drafts(final)
     try:
+        draft.unlink(missing_ok=True)
+        draft.touch(0o600 if final.exists() else 0o666)
+        copy_access(final, draft)
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
-        if final.exists():
-            shutil.copymode(final, draft)
         draft.replace(final)
     except OSError as error:  # Such as a full disk, whose own error names no file.
         raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from None
@@ -99,14 +104,36 @@ def atomic(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def copy_access(original: Path, draft: Path) -> None:
+    """Give a draft the group and the mode of what it stands for, before it has any content."""
+    if not original.exists():
+        return
+    known = original.stat()
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):  # We may not be in that group.
+            os.chown(draft, -1, known.st_gid)
+    with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+        draft.chmod(stat.S_IMODE(known.st_mode) | stat.S_IWUSR)
+
+
+@functools.cache
+def _host() -> str:
+    """A tag of the machine or container within which process numbers mean something."""
+    identity = platform.node()
+    with contextlib.suppress(OSError):
+        identity += os.readlink("/proc/self/ns/pid")
+    return hashlib.sha256(identity.encode()).hexdigest()[:8]
+
+
 def draft_of(final: Path, suffix: str) -> Path:
-    return final.with_name(f".{final.stem}.{os.getpid()}.draft{suffix}")
+    return final.with_name(f".{final.name}.{_host()}.{os.getpid()}.draft{suffix}")
 
 
 def clear_drafts(final: Path) -> None:
-    """Remove the drafts of this file that killed processes left."""
-    for draft in final.parent.glob(f".{glob.escape(final.stem)}.*.draft*"):
-        process = re.fullmatch(rf"\.{re.escape(final.stem)}\.(\d+)\.draft(\.\w+)?", draft.name)
+    """Remove the drafts of this file that killed processes of this machine left."""
+    start = f".{final.name}.{_host()}."
+    for draft in final.parent.glob(f"{glob.escape(start)}*.draft*"):
+        process = re.fullmatch(r"(\d+)\.draft(\.\w+)?", draft.name.removeprefix(start))
         if process and not _is_running(int(process[1])):
             with contextlib.suppress(OSError):
                 (shutil.rmtree if draft.is_dir() else os.remove)(draft)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..core.files import atomic, check_header, clear_drafts, draft_of, header
+from ..core.files import atomic, check_header, clear_drafts, copy_access, draft_of, header
 from ..tables.files import reading
 
 if TYPE_CHECKING:
@@ -67,6 +67,8 @@ def write_member(
     import netCDF4
 
     copy.parent.mkdir(parents=True, exist_ok=True)
+    copy.touch(0o600)
+    copy.chmod(original.stat().st_mode & 0o777 | 0o600)
     shutil.copyfile(original, copy)
     beyond = 0
     with netCDF4.Dataset(copy, "r+") as file:
@@ -111,6 +113,7 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     draft = draft_of(final, "")
     draft.mkdir()
     try:
+        copy_access(final, draft)
         yield draft
         for file in filter(Path.is_file, draft.rglob("*")):
             with file.open("rb+") as written:
