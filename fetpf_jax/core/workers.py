@@ -35,12 +35,26 @@ def run_all(
         for call in calls:
             pending.append(executor.submit(function, *call))
             if len(pending) == ahead:
-                yield pending.popleft().result()
+                yield _outcome(pending.popleft(), function)
         while pending:
-            yield pending.popleft().result()
+            yield _outcome(pending.popleft(), function)
     finally:
         for future in pending:
             future.cancel()
+
+
+class WorkerDied(RuntimeError):
+    """The process that ran one call ended, and its executor can go on."""
+
+
+def _outcome(future: Future, function: Callable) -> Any:
+    """To `attempt`, a worker's death is one more way to fail."""
+    try:
+        return future.result()
+    except WorkerDied as error:
+        if function is not attempt:
+            raise
+        return Failure(f"{type(error).__name__}: {error}", "")
 
 
 class Failure(NamedTuple):

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, Literal, NoReturn, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -132,7 +132,17 @@ def _advance_all(
         )
         return function, rng, states[place].copy(), *times[first].tolist(), *extras
 
-    for place, value in zip(places, run_all(attempt, map(call, places), executor), strict=True):
+    values = run_all(attempt, map(call, places), executor)
+    for place in places:
+        try:
+            value = next(values)
+        except BrokenExecutor as error:
+            _fail(
+                f"was not run, as a worker died and broke the executor ({error}); --workers, or "
+                "an executor that restarts its workers, can go on without one member",
+                place[-1],
+                times[place],
+            )
         if isinstance(value, Failure) and on_failure == "drop":
             moved[place] = np.nan
         elif isinstance(value, Failure):

@@ -1,13 +1,13 @@
 """From --workers to an executor."""
 
 import contextlib
-import multiprocessing
+import functools
 import sys
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
 
+from ..core.processes import Processes
 from ..core.workers import using_executor
 from ..flags import USER_MODULE, ModelFlags
 from .models import import_model_file
@@ -30,10 +30,9 @@ def workers_for(workers: str | None, model: ModelFlags = ModelFlags()) -> Iterat
 @contextlib.contextmanager
 def _executor(workers: str, model_file: Path | None) -> Iterator[Executor]:
     if workers.isdecimal() and int(workers) > 0:
-        # A forked process would inherit JAX's locks. A fresh one must be shown the model's file.
-        spawn = multiprocessing.get_context("spawn")
-        start: Any = (None, ()) if model_file is None else (import_model_file, (model_file,))
-        with ProcessPoolExecutor(int(workers), spawn, *start) as pool:
+        # A fresh process must be shown the model's file.
+        prepare = model_file and functools.partial(import_model_file, model_file)
+        with Processes(int(workers), prepare) as pool:
             yield pool
         return
     if ":" not in workers:
