@@ -21,22 +21,29 @@ _ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONES |= {"AKST": -9, "AKDT": -8, "HST": -10}
 
 
+def _only_order(dates: list[tuple[str, ...]]) -> str | None:
+    """The order of day, month and year, if all orders that are possible read the dates alike."""
+    readings = {}
+    for order in ["dmy", "mdy"] + ["ymd"] * all(len(date[2]) < 4 for date in dates):
+        read = [tuple(int(date[order.index(part)]) for part in "ymd") for date in dates]
+        if all(month <= 12 for _, month, _ in read):
+            readings[order] = read
+    first = next(iter(readings), None)
+    return first if all(x == readings[first] for x in readings.values()) else None
+
+
 def _in_iso_order(cells: list[str], order: str | None, place: Place) -> list[str]:
     """Dates such as 31/01/2024 rewritten with the year first."""
     parts = {row: m.groups() for row, c in enumerate(cells) if (m := _NUMERIC_DATE.fullmatch(c))}
     unclear = {row: groups for row, groups in parts.items() if len(groups[0]) < 4}
     if unclear and order is None:
-        day_first = any(int(groups[0]) > 12 for groups in unclear.values())
-        month_first = any(int(groups[1]) > 12 for groups in unclear.values())
-        harmless = all(int(groups[0]) == int(groups[1]) for groups in unclear.values())
-        short_year = any(len(groups[2]) < 4 for groups in unclear.values())
-        if short_year or (day_first == month_first and not harmless):
+        order = _only_order(list(unclear.values()))
+        if order is None:
             row = next(iter(unclear))
             raise ValueError(
                 f"{place(row)}: the order of day, month and year in {cells[row]!r} is not clear; "
                 "give --date-order dmy, mdy or ymd"
             )
-        order = "dmy" if day_first else "mdy"
     rewritten = list(cells)
     for row, (*numbers, rest) in parts.items():
         date = dict(zip(order if order and row in unclear else "ymd", numbers, strict=True))

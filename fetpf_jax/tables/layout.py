@@ -83,7 +83,9 @@ def _in_comments(comments: CellRows, body: _Body) -> list[str] | None:
     for line, cells in [*comments[:-3][:1], *comments[-3:]]:
         bare = [cells[0].strip().lstrip("#% "), *cells[1:]]
         words = [x.rstrip(",") for x in (bare if bare[0] else bare[1:])]
-        for names in (words, " ".join(bare).split(","), " ".join(bare).split()):
+        # A mark that fills a cell of its own is the name of a counter.
+        whole = cells if len(cells) == body.width and not bare[0] else words
+        for names in (words, whole, " ".join(bare).split(","), " ".join(bare).split()):
             if len(names) == body.width and body.is_header(names):
                 headers.append((line, names))
                 break
@@ -138,9 +140,12 @@ def _find_header(
     return names, line - 1
 
 
-def _is_caption(cells: list[str], dialect: Dialect) -> bool:
-    """Whether a row under the header has no value, but units, formats or dashes."""
-    says_something = not all(is_missing(cell, dialect) for cell in cells) or _is_ruler(cells)
+def _is_caption(cells: list[str], dialect: Dialect, timed: bool) -> bool:
+    """Whether a row under the header has no value, but units, formats or dashes.
+
+    In a table with times, it cannot be a row of missing values, which would have its time.
+    """
+    says_something = timed or not all(is_missing(x, dialect) for x in cells) or _is_ruler(cells)
     return says_something and not any(map(is_value, cells))
 
 
@@ -163,7 +168,8 @@ def split_grid(
 
     rest = [row for row in grid if row[0] > last and not _is_comment(row[1])]
     data = [row for row in rest if not _is_blank(row[1])]
-    captions = list(itertools.takewhile(lambda row: _is_caption(row[1], dialect), data))
+    timed = len(names or ()) > 1 and any(map(is_time_name, names or ()))
+    captions = list(itertools.takewhile(lambda row: _is_caption(row[1], dialect, timed), data))
     if names is not None and 0 < len(captions) < len(data):
         lines = ", ".join(str(line) for line, _ in captions[:8])
         _log.info(f"{path}: under the header, no value is in line {lines}, which is skipped.")

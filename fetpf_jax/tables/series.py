@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -73,7 +74,7 @@ def value_columns(table: Table, time: Sequence[int] = ()) -> list[int]:
             return False
         if table.names is None:
             return any(str(cell).strip() for cell in table.columns[column])
-        return name not in ("", METADATA, "unnamed: 0") and not name.startswith("true ")
+        return name not in ("", "#", METADATA, "unnamed: 0") and not name.startswith("true ")
 
     return [
         column for column in range(len(table.columns)) if column not in time and is_value(column)
@@ -224,9 +225,20 @@ def read_observations(
         time_names,
         [table.name(k) for k in range(len(table.columns)) if k not in used],
     )
+    if time is None:
+        _warn_of_unused_times(table, [k for k in range(len(table.columns)) if k not in used])
     if times is None:
         return _with_gaps(table, series)
     return _in_order(table, series, sort, repeated_times)
+
+
+def _warn_of_unused_times(table: Table, unused: list[int]) -> None:
+    if like_times := [k for k in unused if table.looks_like_times(k)]:
+        warnings.warn(
+            f"{table.path}: {table.listing(like_times)} looks like times, and is not used; choose "
+            "the times with --time and --time-format",
+            stacklevel=3,
+        )
 
 
 def _if_any(table: Table, names: Sequence[str] | None) -> Sequence[str] | None:

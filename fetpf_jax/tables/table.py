@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -10,10 +11,15 @@ import numpy as np
 
 from ..core.labels import find_names, listing
 from ..flags import Dialect
-from .cells import is_clock, is_date, is_missing, is_value, parse_numbers
+from .cells import LONGEST_VALUE, is_clock, is_date, is_missing, is_value, parse_numbers
 from .dates import DATE_TYPE, check_dates, parse_dates
 from .files import PathLike
 
+_LIKE_A_TIME = re.compile(
+    r"\d[:h]\d\d|\d([-/._])\d\d?\1\d|\d{4}[-/ ]?[qwm]\d|q[1-4][-/ ]?\d{4}"
+    r"|\d[-/ ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)",
+    re.IGNORECASE,
+)
 _ALWAYS_SUSPECT = (-999, -9999, -99999, -999.9)
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 8) for part in range(4)]
 _CODES = (*_NINES, *(-x for x in _NINES), -9.99, -9.999, 32767, -32767, -32768, 1e20, -1e20, 1e30)
@@ -111,6 +117,13 @@ class Table:
         first = self.columns[column][0]
         return isinstance(first, str) and is_clock(first)
 
+    def looks_like_times(self, column: int) -> bool:
+        """Whether its first cells hold a date or a clock time, in a form that we read or not."""
+        cells = self.columns[column][:5]
+        if isinstance(cells, np.ndarray):
+            return cells.dtype.kind == "M"
+        return all(_LIKE_A_TIME.search(x[:LONGEST_VALUE]) or is_date(x) for x in cells)
+
     def dates(self, column: int) -> np.ndarray:
         values, place = self.columns[column], lambda row: self.place(column, row)
         if not isinstance(values, np.ndarray):
@@ -164,9 +177,18 @@ def _suspect(values: np.ndarray) -> int | None:
         coded = np.isin(values.astype(np.float32), np.array(_CODES, "f4"))
         always = np.isin(values.astype(np.float32), np.array(_ALWAYS_SUSPECT, "f4"))
     if not coded.any():
-        return None
+        return _lone_negative(values)
     rest = values[~coded & ~np.isnan(values)]
     if len(rest):
         distance = np.maximum(values - rest.max(), rest.min() - values)
         coded &= distance > np.maximum(np.ptp(rest) / 2, abs(values) / 3)
     return next((int(row) for row in np.flatnonzero(coded | always)), None)
+
+
+def _lone_negative(values: np.ndarray) -> int | None:
+    """The first -1 or -9 of a column that is otherwise not negative, unless it fits in there."""
+    negative, rest = values[values < 0], values[values >= 0]
+    if len(rest) < 2 or set(negative.tolist()) not in ({-1}, {-9}):
+        return None
+    far = rest.min() - negative[0] > np.ptp(rest)
+    return int(np.argmax(values < 0)) if far or len(negative) > max(np.sum(rest == 0), 1) else None

@@ -80,13 +80,16 @@ def read_text(path: PathLike, data: bytes, dialect: Dialect) -> tuple[CellRows, 
     lines = text.removesuffix("\n").split("\n")
     numbers = [line for line in range(1, len(lines) + 1) if not is_skipped(line)]
     lines, grid = [lines[line - 1] for line in numbers], []
+    quoted = "'" in text
     try:
         delimiter = delimiter or _detect_delimiter(_sample(lines))
         reader = csv.reader(
             _for_reader(lines, delimiter), delimiter=delimiter, skipinitialspace=True
         )
         for row in reader:
-            grid.append((numbers[reader.line_num - 1], row))
+            grid.append(
+                (numbers[reader.line_num - 1], list(map(_unquoted, row)) if quoted else row)
+            )
     except csv.Error:
         line = grid[-1][0] + 1 if grid else 1
         raise ValueError(
@@ -94,6 +97,12 @@ def read_text(path: PathLike, data: bytes, dialect: Dialect) -> tuple[CellRows, 
             "or a quote is not closed; mend the line, or leave it out with --skip-rows"
         ) from None
     return grid, delimiter
+
+
+def _unquoted(cell: str) -> str:
+    """Some programs put single quotes around text."""
+    found = re.fullmatch(r"\s*'([^']*)'\s*", cell)
+    return found[1] if found else cell
 
 
 def _sample(lines: list[str]) -> list[str]:

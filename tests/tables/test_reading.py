@@ -189,3 +189,33 @@ def test_states_are_read_by_name_and_must_be_complete(folder):
     (folder / "states.csv").write_text("x,y\n1,2\n3,\n")
     with pytest.raises(ValueError, match="row 3, column 'y': the value is missing"):
         fj.read_states("states.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"Well 4"\n"#","Date Time, UTC","h, m"\n1,03/25/24 01:00 PM,5\n2,03/28/24 01:00 PM,6\n',
+        "'when', 'head'\n'2024-03-25 13:00', 5\n'2024-03-28 13:00', 6\n",
+        "date,head\n-,-\n2024-03-25 13:00,5\n2024-03-28 13:00,6\n",
+    ],
+    ids=["a counter named #", "single quotes", "dashes for units"],
+)
+def test_loggers_tables_keep_their_times(tmp_path, text):
+    (tmp_path / "well.csv").write_text(text)
+    series = fj.read_observations(tmp_path / "well.csv")
+    assert series.values.tolist() == [[5], [6]]
+    assert series.times.tolist() == np.array(["2024-03-25T13", "2024-03-28T13"], "M8[us]").tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("when,y\n<2024-03-25>,5\n<2024-03-28>,6\n", "'when' looks like times"),
+        ("quarter label,y\n2024Q1,5\n2024Q3,6\n", "looks like times"),
+        ("y\n31.5\n30.2\n-1.00\n33.0\n", "--missing=-1"),
+    ],
+)
+def test_what_may_be_misread_gets_a_warning(tmp_path, text, warning):
+    (tmp_path / "well.csv").write_text(text)
+    with pytest.warns(UserWarning, match=warning):
+        fj.read_observations(tmp_path / "well.csv")
