@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .core.angles import unwrap
+from .core.checks import check_count
 from .core.space import Space
 from .numerics.linalg import safe_sqrt
 
@@ -51,17 +52,26 @@ def rmse_time_mean(estimate: PerCycle, truth: PerCycle) -> Score:
     return safe_sqrt(_squared_error(estimate, truth)).mean(axis=-1)
 
 
-def spread_error_ratio(spread: PerCycle, estimate: PerCycle, truth: PerCycle) -> Score:
-    """Root mean square spread over RMSE: near 1 when calibrated, lower when overconfident.
+def spread_error_ratio(
+    spread: PerCycle, estimate: PerCycle, truth: PerCycle, *, members: int | None = None
+) -> Score:
+    """Root mean square spread over RMSE: lower when overconfident.
+
+    A calibrated ensemble of N gives `sqrt(N / (N + 1))`, as its mean has a sampling error too.
 
     Args:
         spread: The standard deviations that the filter gives, in the estimate's shape.
         estimate, truth: Each of shape `(..., cycles, state)`.
+        members: N, to divide that factor out. Then 1 is ideal at any size.
 
     Returns:
         A scalar, or one for each index of the leading axes.
     """
-    return rmse(spread, jnp.zeros_like(spread)) / rmse(estimate, truth)
+    ratio = rmse(spread, jnp.zeros_like(spread)) / rmse(estimate, truth)
+    if members is None:
+        return ratio
+    check_count("members", members, least=2)
+    return ratio * (1 + 1 / members) ** 0.5
 
 
 def _weighted(
@@ -73,6 +83,16 @@ def _weighted(
         raise ValueError(f"ensembles must have shape (..., members, state), got {members.shape}")
     each = 1 / members.shape[-2] if weights is None else jnp.asarray(weights)[..., None]
     return members, jnp.broadcast_to(each, members.shape)
+
+
+def _weighted_members(
+    ensembles: Ensembles, weights: Float[ArrayLike, "*batch members"] | None
+) -> tuple[Array, Array]:
+    """As `_weighted`, with members of no weight kept within the range of the others."""
+    members, each = _weighted(ensembles, weights)
+    among = {"axis": -2, "keepdims": True, "where": each > 0}
+    lowest, highest = members.min(initial=jnp.inf, **among), members.max(initial=-jnp.inf, **among)
+    return jnp.where(each > 0, members, jnp.clip(members, lowest, highest)), each
 
 
 def _sorted(members: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -114,10 +134,19 @@ def crps(
 def quantiles(
     ensembles: Ensembles, levels: Float[ArrayLike, " levels"], weights: ArrayLike | None = None
 ) -> Float[Array, "*batch state levels"]:
-    """Each component's quantiles, with every member at the middle of its weight."""
-    members, _, middles = _sorted(*_weighted(ensembles, weights))
+    """Each component's quantiles. With equal weights, a member stands at the middle of its own.
+
+    Between two members the line spans the smaller of their weights, so one of next to no weight
+    has next to no effect.
+    """
+    members, each, middles = _sorted(*_weighted_members(ensembles, weights))
+    ends = middles + each / 2
+    halves = jnp.minimum(each[..., 1:, :], each[..., :-1, :]) / 2
+    knots = jnp.stack([ends[..., :-1, :] - halves, ends[..., :-1, :] + halves], axis=-2)
+    values = jnp.stack([members[..., :-1, :], members[..., 1:, :]], axis=-2)
+    knots, values = (x.reshape(*x.shape[:-3], -1, x.shape[-1]).mT for x in (knots, values))
     interpolate = jnp.vectorize(jnp.interp, signature="(q),(n),(n)->(q)")
-    return interpolate(jnp.asarray(levels), middles.mT, members.mT)
+    return interpolate(jnp.asarray(levels), jax.lax.cummax(knots, knots.ndim - 1), values)
 
 
 def wrapped_quantiles(
@@ -132,7 +161,7 @@ def wrapped_quantiles(
     found = space.wrap(quantiles(unwrapped, levels, weights).mT).mT
     if space.discrete is None:
         return found
-    members, each, _ = _sorted(*_weighted(ensembles, weights))
+    members, each, _ = _sorted(*_weighted_members(ensembles, weights))
     search = jnp.vectorize(jnp.searchsorted, signature="(n),(q)->(q)")
     index = search(jnp.cumsum(each, axis=-2).mT, jnp.asarray(levels))
     whole = jnp.take_along_axis(members.mT, index, axis=-1, mode="clip")
@@ -142,10 +171,18 @@ def wrapped_quantiles(
 def ranks(
     ensembles: Ensembles, truth: Float[ArrayLike, "*batch state"], weights: ArrayLike | None = None
 ) -> Int[Array, "*batch state"]:
-    """How many members, by weight, lie below the truth; -1 where either is NaN."""
+    """How many members, by weight, lie below the truth; -1 where either is NaN.
+
+    Among members that equal it, the truth takes a place by fixed random numbers.
+    """
     members, each = _weighted(ensembles, weights)
     errors = _errors(members, truth)
-    below = jnp.round(members.shape[-2] * jnp.sum(each * (errors < 0), axis=-2))
+    below, tied = (
+        members.shape[-2] * jnp.sum(each * x, axis=-2) for x in (errors < 0, errors == 0)
+    )
+    draws = jax.random.uniform(jax.random.key(0), below.shape, below.dtype)
+    below, above = jnp.round(below), jnp.round(below + tied)
+    below += jnp.floor(draws * (above - below + 1))
     return jnp.where(jnp.isnan(errors).any(axis=-2), -1, below).astype(jnp.int32)
 
 
@@ -155,6 +192,8 @@ def rank_histogram(
     weights: Float[ArrayLike, "cycles members"] | None = None,
 ) -> Int[Array, " ranks"]:
     """Counts of the truth's rank among the members: flat if calibrated, a U if overconfident.
+
+    Ties, as at a bound or among counts, are shared out evenly.
 
     Args:
         ensembles: Of shape `(cycles, members, state)`, as `keep_ensembles=True` gives them.

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import fetpf_jax as fj
 from fetpf_jax.metrics import quantiles
@@ -37,3 +38,22 @@ def test_the_rank_histogram_counts_members_below_the_truth():
         2,
         0,
     ]
+
+
+def test_ties_at_a_bound_are_shared_out():
+    draws = np.maximum(np.random.default_rng(0).normal(size=(6000, 6, 1)), 0)
+    counts = fj.rank_histogram(draws[:, 1:], draws[:, 0])
+    assert stats.chisquare(np.asarray(counts)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("little", [0, 1e-9])
+def test_a_member_without_weight_moves_no_quantile(little):
+    members, levels = np.array([[-50.0], [0], [1], [100]]), np.array([0.01, 0.25, 0.5, 0.9, 0.99])
+    found = quantiles(members, levels, np.array([little, 0.5 - little, 0.5 - little, little]))
+    np.testing.assert_allclose(found[0], np.quantile([0, 1], levels, method="hazen"), atol=1e-6)
+
+
+def test_a_calibrated_ensemble_of_five_has_a_corrected_ratio_of_one():
+    draws = np.random.default_rng(0).normal(size=(6, 20_000, 1))
+    summaries = draws[1:].std(axis=0, ddof=1), draws[1:].mean(axis=0), draws[0]
+    assert fj.spread_error_ratio(*summaries, members=5) == pytest.approx(1, abs=0.015)

@@ -28,7 +28,7 @@ _LABELS = {
     "rmse": "RMSE",
     "rmse_time_mean": "Time-mean RMSE",
     "crps": "CRPS",
-    "spread_error_ratio": "Spread over error (1 is ideal)",
+    "spread_error_ratio": "Spread over error ({ideal:.2f} is ideal)",
 }
 
 
@@ -101,5 +101,6 @@ def assimilate(
         return
     rows = [("Model", run.model), ("Filter", run.filter)]
     rows += [("Observed", ", ".join(dataset["observed"].values[:8])), ("Time", run.timing)]
-    rows += [(_LABELS[name], value) for name, value in summary.items()]
+    ideal = (1 + 1 / dataset.attrs["members"]) ** -0.5
+    rows += [(_LABELS[name].format(ideal=ideal), value) for name, value in summary.items()]
     print_table([*rows, ("Estimates", output)])
