@@ -21,7 +21,8 @@ _MOST_ROUNDS = 25
 _FIRST_PROBE, _LONGEST_PROBE = 0.03, 2.0  # In free coordinates, which are mostly logarithms.
 _WIDEST = 8.0  # The most standard errors that a probe may span, to rise above the noise.
 _NOISE = 0.15  # The share of a curvature that noise may be.
-_FLAT = 0.5  # A curvature below this, along the longest probe, tells nothing.
+_FLAT = 0.5  # A curvature below this, along the longest probe, leaves a value all but free.
+_FAINTEST = 0.02  # One below this cannot be told from none.
 _NEAR = 0.15  # How many standard errors from the peak count as on it.
 
 
@@ -94,7 +95,8 @@ def find_peak(losses: RunLosses, point: Point, move: bool) -> Peak:
         lengths, curvatures = abs(local.axes).max(axis=0), local.curvatures
         stretch = wider / np.sqrt(np.maximum(abs(curvatures), 1e-12))
         longest = (lengths > 0.9 * _LONGEST_PROBE) & (stretch > 1)
-        flat = longest & (curvatures < _FLAT)
+        weak = longest & (curvatures < _FLAT)
+        flat = weak & (curvatures < max(3 * local.noise, _FAINTEST))
         fitted = longest | ((curvatures > 0) & (stretch > 0.65) & (stretch < 1.5))
         step = np.where(flat, 0, -local.slopes / np.maximum(abs(curvatures), span**2 / 100))
         distance = np.sqrt(np.sum(step**2 * abs(curvatures)))  # In standard errors.
@@ -109,14 +111,21 @@ def find_peak(losses: RunLosses, point: Point, move: bool) -> Peak:
         if fitted.all() and wider == span and moved < 2 * _NEAR:
             if distance > span:  # No step gains what the slope promises.
                 break
-            if (local.noise > np.where(flat, _FLAT, 3 * _NOISE * curvatures)).any():
+            if (local.noise > np.where(weak, _FLAT, 3 * _NOISE * curvatures)).any():
                 break
-            axes = local.axes[:, ~flat]
-            loose = (abs(local.axes[:, flat]) > 0.2 * _LONGEST_PROBE).any(axis=1)
-            return Peak(point, axes / curvatures[~flat] @ axes.T, np.asarray(loose))
+            return _peak_at(point, local, flat)
         probes = local.axes * np.minimum(np.clip(stretch, 0.1, 4), _LONGEST_PROBE / lengths)
         span = wider
     return Peak(point, None, np.zeros(len(point), bool))
+
+
+def _peak_at(point: Point, local: _Quadratic, flat: np.ndarray) -> Peak:
+    """A coordinate is free if a flat direction moves it by a notable share of its error."""
+    axes = local.axes[:, ~flat]
+    covariance = axes / local.curvatures[~flat] @ axes.T
+    errors = np.sqrt(np.diag(covariance))
+    moves = np.linalg.norm(local.axes[:, flat], axis=1) > max(3 * local.noise, _NEAR) * errors
+    return Peak(point, covariance, moves | (errors > _LONGEST_PROBE / _FLAT**0.5))
 
 
 def _span_for(noise: float, span: float) -> float:

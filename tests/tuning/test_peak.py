@@ -51,3 +51,16 @@ def test_there_is_no_width_away_from_the_peak_or_in_mere_noise():
     assert (away.point[0], away.covariance) == (1, None)
     rng = np.random.default_rng(0)
     assert find_peak(lambda x: 300 * rng.normal(size=4), np.ones(2), True).covariance is None
+
+
+def test_a_weak_direction_widens_the_coordinates_that_share_it():
+    covariance = np.outer([0.45, 3], [0.45, 3]) * [[1, -0.994], [-0.994, 1]]
+    loss = quadratic(np.zeros(2), covariance)
+    peak = find_peak(lambda x: np.full(2, loss(x)), np.full(2, 0.1), move=True)
+    assert (peak.covariance[0, 0] ** 0.5, peak.flat[0]) == (pytest.approx(0.45, rel=1e-3), False)
+
+
+@pytest.mark.parametrize("slope", [0.19, 0.03, 5])
+def test_any_share_in_a_flat_direction_leaves_a_coordinate_free(slope):
+    peak = find_peak(lambda x: np.full(2, 50 * (x[0] + slope * x[1]) ** 2), np.ones(2), move=True)
+    assert peak.flat.all()
