@@ -14,30 +14,35 @@ from ..models import GaussianObservation, StateSpaceModel
 from ..models.driven import Model, model_at
 from .cycle import Row
 from .scan import Result
+from .state import FilterState
 
 _SHOWN_COMPONENTS = 6
 
 
-def explain(result: Result, filter: AbstractFilter, model: Model, rows: Row) -> tuple[int, str]:
+def explain(
+    result: Result, filter: AbstractFilter, model: Model, start: FilterState, rows: Row
+) -> tuple[int, str]:
     """The first cycle that failed, and its status's name with the likely cause."""
     row = int(np.flatnonzero(result.status)[0])
     status, cause = Status(int(result.status[row])), None
-    if not is_traced((model, result.last_forecast, rows)):
+    if not is_traced((model, result.last_forecast, start, rows)):
         members = np.asarray(result.last_forecast)
+        gap = float(np.diff(result.time, prepend=start.time)[row])
         with jax.ensure_compile_time_eval():
-            cause = _cause(status, filter, model, members, jax.tree.map(lambda x: x[row], rows))
+            failed = jax.tree.map(lambda x: x[row], rows)
+            cause = _cause(status, filter, model, members, failed, gap)
     return row, f"{status.name}: {cause or status.message}"
 
 
 def _cause(
-    status: Status, filter: AbstractFilter, model: Model, members: np.ndarray, row: Row
+    status: Status, filter: AbstractFilter, model: Model, members: np.ndarray, row: Row, gap: float
 ) -> str | None:
     try:
         current = model_at(model, row.inputs, members.dtype)
     except ValueError as error:  # Its checks can only now see this row's values.
         return f"with this row's inputs, {error}"
     if status is Status.NON_FINITE_STATE:
-        return _non_finite(current, members)
+        return (row.time is not None and current.gap_problem(gap)) or _non_finite(current, members)
     if status is Status.INVALID_LIKELIHOOD:
         y = np.asarray(row.y, members.dtype)
         return _bad_covariance(current) or _bad_likelihood(filter, current, members, y)

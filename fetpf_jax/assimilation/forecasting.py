@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .. import metrics
-from ..core.checks import check_count
+from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.fields import Domain, check_domain, with_private
-from ..core.labels import by_name
+from ..core.labels import by_name, dates_of
 from ..filters import AbstractFilter, AnalysisInfo
 from ..filters.base import own_ancestors
 from ..models.driven import Model, as_inputs, first_model
@@ -102,7 +102,7 @@ def forecast(
         cycles = np.size(times)
     if cycles is not None or inputs is None:
         check_count("cycles", cycles)
-    columns = as_inputs(model, inputs, cycles)
+    columns = as_inputs(model, inputs, None if dates_of(inputs) is not None else cycles)
     cycles = cycles or len(next(iter(columns.values())))
     levels = jnp.atleast_1d(jnp.asarray(probabilities, float))
     check_domain("probabilities", levels, Domain.FRACTION)
@@ -116,6 +116,7 @@ def forecast(
         if can_sample(first.observation)
         else len(first.observed_names or "y")
     )
+    check_size("a forecast", (cycles, *np.shape(members)), copies=4, remedy="go fewer cycles")
     nothing = np.full((cycles, size), np.nan)
     keep = {"keep_ensembles": True, "keep_predictions": True}
     result = assimilate(

@@ -52,6 +52,43 @@ def _months(dates: np.ndarray) -> np.ndarray:
     return month.astype(int) + (dates - start) / (end - start)
 
 
+def index_dates(value: Any) -> np.ndarray | None:
+    """The dates that label the rows of a pandas or xarray object, if dates do."""
+    index = getattr(value, "index", None)
+    if hasattr(value, "indexes"):
+        index = next((x for x in value.indexes.values() if x.dtype.kind == "M"), None)
+    if hasattr(index, "to_timestamp"):  # Periods, such as months.
+        index = index.to_timestamp()  # pyright: ignore[reportOptionalMemberAccess]
+    if getattr(index, "inferred_type", None) not in ("datetime64", "datetime", "date"):
+        return None
+    return as_dates("the index", index)
+
+
+def is_even(dates: np.ndarray) -> bool:
+    """Whether they rise in equal steps, as far as calendar months and summer time allow."""
+    gaps = np.diff(dates) / np.timedelta64(1, "s")
+    return not len(gaps) or 0 < gaps.max() <= 31 / 28 * gaps.min()
+
+
+def by_date(what: str, value: Any, dates: np.ndarray | None) -> Any:
+    """The rows at these dates. Without dates on both sides, rows go by position."""
+    own = index_dates(value)
+    if own is None or dates is None or np.array_equal(own, dates):
+        return value
+    order = np.argsort(own)
+    rows = order[np.minimum(np.searchsorted(own[order], dates), len(own) - 1)]
+    absent, repeated = own[rows] != dates, np.isin(dates, own[order][1:][np.diff(own[order]) == 0])
+    if (wrong := absent | repeated).any():
+        date = str(dates[wrong][0]).removesuffix("T00:00:00.000000")
+        raise ValueError(
+            f"{what} has {'no row' if absent[wrong][0] else 'several rows'} for {date}, a date of "
+            "this run; reindex it, or give plain arrays to take its rows by position"
+        )
+    if hasattr(value, "iloc"):
+        return value.iloc[rows]
+    return value.isel({next(k for k, x in value.indexes.items() if x.dtype.kind == "M"): rows})
+
+
 def as_dates(name: str, value: Any) -> np.ndarray | None:
     """Dates of NumPy, pandas, xarray or Python, or ISO texts, in UTC; None for anything else."""
     if is_traced(value):

@@ -1,8 +1,5 @@
 """Components that are never averaged, such as a regime. A member takes them whole from another."""
 
-import sys
-import traceback
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -16,6 +13,7 @@ from .checks import concrete
 from .ensemble import Ensemble, Weights
 from .labels import component_names, listing
 from .space import Space
+from .user_code import warn_caller
 
 Ancestors = Int[Array, " members"]
 """For each new member, the index of the old one that it comes from."""
@@ -100,14 +98,6 @@ def nearest_ancestors(space: Space, analysis: Ensemble, forecast: Ensemble) -> A
     return jax.lax.map(nearest, ours, batch_size=min(len(ours), 64))
 
 
-def _outside_the_package() -> int:
-    """The stack level of the user's own call, for a warning that is given by our caller."""
-    ours = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
-    )
-    return max(k for k, name in enumerate(ours) if name.startswith("fetpf_jax.")) + 2
-
-
 def warn_if_categorical(names: Sequence[str] | None, start: Ensemble, last: Ensemble) -> None:
     """Of components that hold a few whole numbers at the start or in the last forecast."""
     first, final = concrete(start), concrete(last)
@@ -124,8 +114,7 @@ def warn_if_categorical(names: Sequence[str] | None, start: Ensemble, last: Ense
     suspects = np.flatnonzero((before > 0) & (np.maximum(before, after) > 1) & few)
     if len(suspects):
         labels = component_names(names, "x", first.shape[1])
-        warnings.warn(
+        warn_caller(
             f"{listing([labels[k] for k in suspects])} seems to hold categories, which filters "
-            "would average; mark it in StateSpaceModel(..., discrete=...), or give discrete=False",
-            stacklevel=_outside_the_package(),
+            "would average; mark it in StateSpaceModel(..., discrete=...), or give discrete=False"
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import concrete, is_traced
+from .dates import by_date, index_dates
 
 
 def simplify(name: object) -> str:
@@ -60,8 +61,27 @@ def labelled_columns(value: Any, axes: int = 2) -> list[tuple[str, Any]] | None:
     return None
 
 
-def by_name(what: str, value: Any, names: Sequence[str] | None, axes: int = 2) -> Any:
-    """The columns of labelled data in the order of `names`; in their own if no name matches."""
+def dates_of(value: Any) -> np.ndarray | None:
+    """Those of the rows of labelled data, or of the first of a mapping's columns that has any."""
+    columns = value.values() if isinstance(value, dict) else [value]
+    return next((x for x in map(index_dates, columns) if x is not None), None)
+
+
+def by_name(
+    what: str,
+    value: Any,
+    names: Sequence[str] | None,
+    axes: int = 2,
+    dates: np.ndarray | None = None,
+) -> Any:
+    """The columns of labelled data in the order of `names`; in their own if no name matches.
+
+    Rows that have dates are taken at `dates`, by default those of the first column.
+    """
+    dates = dates_of(value) if dates is None else dates
+    if isinstance(value, dict):
+        value = {k: by_date(f"the column {k!r} of {what}", x, dates) for k, x in value.items()}
+    value = by_date(what, value, dates)
     columns = labelled_columns(value, axes)
     if columns is None:
         return value

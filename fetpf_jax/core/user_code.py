@@ -9,6 +9,8 @@ import functools
 import inspect
 import pickle
 import random
+import sys
+import traceback
 import types
 import warnings
 from collections.abc import Iterator
@@ -28,6 +30,13 @@ def is_installed(code: Any) -> bool:
     """Whether a function or class belongs to a library, and is not the user's own."""
     source = getattr(inspect.getmodule(code), "__file__", None) or ""
     return (code.__module__ or "").startswith("fetpf_jax.") or "site-packages" in source
+
+
+def warn_caller(warning: str | Warning) -> None:
+    """Warn at the line on which the user called this package."""
+    modules = (x.f_globals.get("__name__", "") for x, _ in traceback.walk_stack(sys._getframe()))
+    outermost = max(k for k, name in enumerate(modules) if name.startswith("fetpf_jax."))
+    warnings.warn(warning, stacklevel=outermost + 2)
 
 
 @contextlib.contextmanager

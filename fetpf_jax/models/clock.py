@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ..core.checks import as_real, check_shape, concrete
-from ..core.dates import Calendar, as_dates
+from ..core.dates import Calendar, as_dates, is_even
+from ..core.labels import dates_of
+from ..core.user_code import warn_caller
 
 Times = Float[Array, " cycles"]
 
@@ -38,6 +40,22 @@ def from_first_date(times: Any) -> Any:
     """Dates as days since the first of them. Numbers stay as they are."""
     dates = as_dates("times", times)
     return times if dates is None else Calendar(str(dates.flat[0])).elapsed(dates)
+
+
+def run_dates(times: Any, *tables: Any) -> np.ndarray | None:
+    """The dates of a run's cycles: its times, or else those of the first table that has any.
+
+    Those of a table do not set the run's clock, so a warning says if they are not regular.
+    """
+    if times is not None and (dates := as_dates("times", times)) is not None:
+        return np.atleast_1d(dates)
+    dates = next((x for x in map(dates_of, tables) if x is not None), None)
+    if times is None and dates is not None and not is_even(dates):
+        warn_caller(
+            "the rows' dates are uneven or out of order, but rows are taken one interval apart, "
+            "as they stand; sort them, and give the dates as times="
+        )
+    return dates
 
 
 def as_times(times: Any, cycles: int, start: ArrayLike, repeats: bool = False) -> Times:

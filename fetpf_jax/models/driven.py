@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Shaped
 
 from ..core.checks import check_instance, concrete
+from ..core.dates import by_date
 from ..core.ensemble import Ensemble, State
 from ..core.fields import cast, function
-from ..core.labels import find_names, labelled_columns, listing, plain_missing
+from ..core.labels import dates_of, find_names, labelled_columns, listing, plain_missing
 from .geometry import Geometry
 from .state_space import StateSpaceModel
 
@@ -126,13 +127,19 @@ def input_names(model: Model) -> tuple[str, ...]:
 
 
 def as_inputs(
-    model: Model, inputs: Any, cycles: int | None = None, *, one_row: bool = False
+    model: Model,
+    inputs: Any,
+    cycles: int | None = None,
+    *,
+    dates: np.ndarray | None = None,
+    one_row: bool = False,
 ) -> Inputs:
     """The columns that the model reads, each with a row per cycle.
 
     Args:
         inputs: A mapping, DataFrame or Dataset. A scalar holds for every row.
         cycles: How many rows there must be; by default as many as there are.
+        dates: Those of the run, at which rows with dates are taken; by default the inputs' own.
         one_row: `inputs` are those of a single cycle, such as a row of a DataFrame.
     """
     check_model(model)
@@ -147,11 +154,14 @@ def as_inputs(
     if columns is None:
         raise TypeError(f"inputs must be a mapping, DataFrame or Dataset, got {inputs!r:.60}")
     labels = [label for label, _ in columns]
+    if dates is None and not one_row:
+        dates = dates_of(inputs)
     found = {}
     for name, index in zip(names, find_names("inputs", labels, names), strict=True):
         if index is None:
             raise ValueError(f"inputs has no column {name!r}; it has {listing(labels)}")
-        column = _as_column(name, columns[index][1], one_row)
+        column = by_date(f"the input {name!r}", columns[index][1], dates)
+        column = _as_column(name, column, one_row)
         found[name] = column[None] if one_row else column
     cycles = cycles or max((len(column) for column in found.values() if column.ndim), default=1)
     for name, column in found.items():

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
-from ..core.checks import as_real, check_count, check_shape
+from ..core.checks import as_real, check_count, check_shape, check_size, concrete
 from ..core.ensemble import State
 from ..core.labels import by_name
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from ..numerics.meshes import jit_on_any_mesh
-from .clock import Times, as_times, check_regular, from_first_date, tick
+from .clock import Times, as_times, check_regular, from_first_date, run_dates, tick
 from .driven import Inputs, Model, as_inputs, first_model, model_at
 from .host import reporting_host_errors
 from .observations import AbstractObservation, Observed
@@ -50,10 +50,14 @@ def simulate_cycles(
     cycles: Int[Array, " cycles"],
     times: Times | None,
     inputs: Inputs,
+    start: Scalar | float = 0.0,
 ) -> tuple[Float[Array, "cycles state"], Float[Array, "cycles observed"]]:
-    """States and observations of the consecutive `cycles`, from the state before the first."""
+    """States and observations of the consecutive `cycles`, from the state before the first.
+
+    With `times`, that state stands at `start`.
+    """
     keys = jax.vmap(lambda cycle: subkeys(subkey(key, cycle + 1), 2))(cycles)
-    starts = None if times is None else jnp.pad(times[:-1], (1, 0))
+    starts = None if times is None else jnp.pad(times[:-1], (1, 0), constant_values=start)
 
     def advance(state: State, row: tuple) -> tuple[State, State]:
         key, cycle, start, end, inputs = row
@@ -66,8 +70,8 @@ def simulate_cycles(
     def observe(key: PRNGKeyArray, state: State, inputs: Inputs) -> Observed:
         return draw_observation(key, model_at(model, inputs, state.dtype).observation, state)
 
-    start = vary_like(state, keys, model, times, inputs)
-    _, states = jax.lax.scan(advance, start, (keys[:, 0], cycles, starts, times, inputs))
+    state = vary_like(state, keys, model, times, inputs)
+    _, states = jax.lax.scan(advance, state, (keys[:, 0], cycles, starts, times, inputs))
     return states, jax.vmap(observe)(keys[:, 1], states, inputs)
 
 
@@ -109,13 +113,18 @@ def simulate(
         cycles = np.size(times)
     if cycles is not None or inputs is None:
         check_count("cycles", cycles)
-    inputs = as_inputs(model, inputs, cycles)
+    check_size("a simulation", (cycles or 1,), copies=8, remedy="simulate fewer cycles")
+    inputs = as_inputs(model, inputs, cycles, dates=run_dates(times, inputs))
     cycles = cycles or len(next(iter(inputs.values())))
     first = first_model(model, inputs)
     if times is None:
         check_regular(0.0, 0, cycles, first.interval)
     else:
         times = as_times(from_first_date(times), cycles, 0.0)
+        if (known := concrete(times)) is not None and (
+            problem := first.gap_problem(np.diff(known, prepend=0).max())
+        ):
+            raise ValueError(problem)
     if initial_state is not None:
         initial_state = by_name("initial_state", initial_state, first.names, axes=1)
         initial_state = as_real("initial_state", initial_state)

@@ -31,7 +31,7 @@ from .clock import tick
 from .geometry import Geometry
 from .host import HostDynamics, pointing_to_host
 from .observations import AbstractObservation, Observed, on_space
-from .rk4 import RK4
+from .rk4 import MAX_STEPS, RK4
 
 _MOST_REJECTIONS = 200
 
@@ -144,6 +144,15 @@ class StateSpaceModel(eqx.Module):
                 f"row {row} of {what} has {name} = {states[row, component]:g}, outside the "
                 "model's bounds; model.sample_ensemble draws members within them"
             )
+
+    def gap_problem(self, gap: float) -> str | None:
+        """Why the dynamics cannot cross this much time in one cycle, if they cannot."""
+        if not isinstance(self.dynamics, RK4) or not gap > MAX_STEPS * self.dynamics.dt:
+            return None
+        return (
+            f"a gap of {gap:g} needs {gap / self.dynamics.dt:,.0f} steps of RK4, and the limit is "
+            f"{MAX_STEPS:,}; check the times and their unit, or split the gap with empty rows"
+        )
 
     def span(self, origin: Scalar | float, cycle: Array) -> tuple[Scalar, Scalar | None]:
         """The start and end of a regular cycle, for `advance`.

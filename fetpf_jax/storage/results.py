@@ -65,6 +65,7 @@ def to_xarray(
         "component": component_names(names, "x", result.mean.shape[1]),
         "observed": component_names(observed_names, "y", result.innovation.shape[1]),
     }
+    dates = as_dates("times", coordinates["time"])
     if result.ensembles is not None:
         levels = np.array(PROBABILITIES)
         quantiles = metrics.wrapped_quantiles(
@@ -76,14 +77,16 @@ def to_xarray(
         variables["filtered_mean"] = state, result.filtered_mean
         variables["filtered_spread"] = state, result.filtered_spread
     if truth is not None:
-        truth = np.asarray(concrete(by_name("truth", truth, names)))
+        truth = np.asarray(concrete(by_name("truth", truth, names, dates=dates)))
         variables["truth"] = state, truth
         if result.ensembles is not None:
             errors = shortest(result.ensembles - truth[:, None], result.space.lengths)
             variables["crps"] = state, metrics.crps(errors, 0 * truth, result.weights)
             variables["ranks"] = state, metrics.ranks(errors, 0 * truth, result.weights)
     if observations is not None:
-        values = np.asarray(concrete(by_name("observations", observations, observed_names)))
+        values = np.asarray(
+            concrete(by_name("observations", observations, observed_names, dates=dates))
+        )
         variables["observation"] = observed, values.reshape(result.innovation.shape)
     if result.predictions is not None:
         coordinates["probability"] = levels = np.array(PROBABILITIES)

@@ -22,6 +22,7 @@ from .models import build_model, model_function
 from .timing import Clock, later_times, start_clock
 
 _log = logging.getLogger(__name__)
+_MOST_FORECAST = 2**24  # Rows times components. About ten numbers are kept for each.
 
 
 class OpenSeries(NamedTuple):
@@ -48,6 +49,15 @@ class OpenSeries(NamedTuple):
     @property
     def inputs(self) -> Inputs:
         return self.series.inputs  # pyright: ignore[reportReturnType]
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `tune` and `check` that describe the series."""
+        return {
+            "observations": self.series.values,
+            "times": self.clock.times(self.series, self.first.interval),
+            "inputs": self.series.inputs or None,
+            "start": self.clock.start,
+        }
 
     def describe_model(self, flags: ModelFlags) -> str:
         if self.fit is None:
@@ -193,6 +203,9 @@ def split_forecast(path: Path, observed: OpenSeries, count: int) -> tuple[Series
     The file's own empty rows come first. More can be made only for a model without inputs.
     """
     series = observed.series
+    most = _MOST_FORECAST // (observed.first.state_shape().size + len(series.names))
+    if count > most:
+        raise ValueError(f"--forecast is {count:,}, and the limit for this model is {most:,} rows")
     seen = np.flatnonzero(~np.isnan(series.values).all(axis=1))
     end = seen[-1] + 1 if len(seen) else 0
     spare = len(series.values) - end

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .. import models
-from ..core.checks import check_count
+from ..core.checks import check_count, check_size
 from ..core.files import check_apart, check_output, header
 from ..core.labels import component_names
 from ..core.status import FilterError, Status
@@ -32,6 +32,7 @@ def simulate_to_file(
     check_apart([output], [inputs, *named_files(model)])
     if cycles is not None:
         check_count("cycles", cycles)
+        check_size("a simulation", (cycles,), copies=8, remedy="give fewer --cycles")
     columns, labels, times = {}, None, None
     if inputs is None:
         system = undriven_model(model, "give a table of them with --inputs")

@@ -47,3 +47,11 @@ def test_a_covariance_is_blamed_when_it_is_at_fault():
 def test_a_climatology_names_the_component_at_fault():
     with pytest.raises(ValueError, match="but 'rate' does not"):
         fj.climatology([[1, 5], [2, 5], [4, 5]], names=["level", "rate"])
+
+
+def test_a_gap_of_too_many_steps_names_the_limit():
+    model, members = fj.lorenz63(), np.eye(3)
+    with pytest.raises(fj.FilterError, match=r"a gap of 50000 needs .* the limit is 1,048,576"):
+        fj.assimilate(key(), fj.ETKF(), model, members, [1.0, 2.0], times=[0, 5e4])
+    with pytest.raises(ValueError, match="the limit is 1,048,576"):
+        fj.simulate(key(), model, times=[0, 5e4])

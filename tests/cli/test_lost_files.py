@@ -6,13 +6,17 @@ import subprocess
 import sys
 
 import pytest
-from helpers import NILE, P
+from helpers import NILE, P, key
 
 import fetpf_jax as fj
+from fetpf_jax.core.files import atomic, draft_of
+from fetpf_jax.storage.members import atomic_folder
 
 MODEL = """
 import dataclasses
 import fetpf_jax as fj
+from fetpf_jax.core.files import atomic, draft_of
+from fetpf_jax.storage.members import atomic_folder
 
 def walk(table=None, name="y"):
     return dataclasses.replace(fj.local_level(), observed_names=[name])
@@ -80,8 +84,30 @@ def test_a_full_disk_gives_one_line_and_keeps_the_old_file(folder, name):
 def test_only_the_drafts_of_dead_processes_are_cleared(folder):
     with subprocess.Popen(["true"]) as ended:
         pass
-    kept = [f".target.{os.getppid()}.draft.json", ".target.first.draft.json"]
-    for name in [f".target.{ended.pid}.draft.json", *kept]:
+    dead = draft_of(folder / "target.json", ".json").name.replace(str(os.getpid()), str(ended.pid))
+    host = dead.split(".")[3]
+    kept = [
+        dead.replace(str(ended.pid), str(os.getppid())),
+        dead.replace(host, "elsewhere"),
+        dead.replace("json", "csv"),
+    ]
+    for name in [dead, *kept]:
         (folder / name).touch()
     fj.save_target("target.json", P)
     assert {path.name for path in folder.iterdir()} == {"target.json", *kept}
+
+
+def test_drafts_have_the_mode_of_what_they_replace(folder):
+    (folder / "private").touch(0o600)
+    (folder / "shared").mkdir()
+    (folder / "shared").chmod(0o2770)
+    for name, writing, mode in [("private", atomic, 0o600), ("shared", atomic_folder, 0o2770)]:
+        with writing(folder / name) as draft:
+            assert draft.stat().st_mode & 0o7777 == mode
+        assert (folder / name).stat().st_mode & 0o7777 == mode
+
+
+def test_a_forecast_past_the_limit_is_refused_at_once(fetpf):
+    assert "the limit for this model is" in fetpf(f"assimilate {NILE} --forecast 1000000000", 2).err
+    with pytest.raises(ValueError, match="the limit is"):
+        fj.forecast(key(), fj.local_level(), [[1.0], [2.0]], 10**9)
