@@ -1,6 +1,7 @@
 """One cycle, the scan over cycles, smoothing and forecasting."""
 
 from .cycle import Estimate, step
+from .diagnosis import diagnose
 from .forecasting import Forecast, forecast
 from .run import assimilate
 from .scan import Result
@@ -13,6 +14,7 @@ __all__ = [
     "Forecast",
     "Result",
     "assimilate",
+    "diagnose",
     "forecast",
     "smooth",
     "step",

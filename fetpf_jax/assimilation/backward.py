@@ -79,10 +79,8 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
         _belief(space, members, weights),
         _belief(space, cycle.after.ensemble, cycle.after.weights),
     )
-    forecast_mean, keys = (
-        space.moments(cycle.forecast, weights)[0],
-        subkeys(subkey(cycle.keys[1], -2), 2),
-    )
+    forecast_mean, keys = cycle.estimate.forecast_mean, subkeys(subkey(cycle.keys[1], -2), 2)
+    assert forecast_mean is not None
 
     def rows(members: Ensemble, weights: Weights | None) -> Ensemble:
         return (

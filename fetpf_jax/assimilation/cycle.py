@@ -49,6 +49,8 @@ class AbstractSummary(eqx.Module):
     innovation_variance: Float[Array, "*cycles observed"]
     learnt: dict[str, Float[Array, " *cycles"]] = eqx.field(default_factory=dict, kw_only=True)
     failed_members: Int[Array, " *cycles"] | None = eqx.field(default=None, kw_only=True)
+    forecast_mean: Float[Array, "*cycles state"] | None = eqx.field(default=None, kw_only=True)
+    forecast_spread: Float[Array, "*cycles state"] | None = eqx.field(default=None, kw_only=True)
 
 
 class Estimate(AbstractSummary):
@@ -57,6 +59,7 @@ class Estimate(AbstractSummary):
     Attributes:
         time: That of the observation.
         mean, spread: The analysis's mean and standard deviation, of shape `(state,)`.
+        forecast_mean, forecast_spread: Those of the forecast, before the analysis.
         effective_size, gamma, mu, target_index, status: As in `AnalysisInfo`.
         innovation: The observation less the forecast's prediction, of shape `(observed,)`. NaN
             where it is missing, or where the observation model has no `moments`.
@@ -169,11 +172,14 @@ def run_cycle(
     analysis = unless_failed(analysis)
     innovation, innovation_variance = _innovation(observation, forecast, state.weights, y)
     centre, spread = model.space.moments(analysis, info.weights)
+    before = model.space.moments(forecast, _normalised(state.weights))
     learnt = {} if info.memory is None else filter.report(info.memory)
     estimate = Estimate(
         time=passage.time,
         mean=centre,
         spread=spread,
+        forecast_mean=before[0],
+        forecast_spread=before[1],
         effective_size=unless_failed(info.effective_size),
         gamma=unless_failed(info.gamma),
         mu=unless_failed(info.mu),
@@ -220,6 +226,10 @@ def _passage(
     return _Passage(time, time, state.origin, require(in_order, Status.INVALID_TIME))
 
 
+def _normalised(weights: Weights | None) -> Weights | None:
+    return None if weights is None else weights / weights.sum()
+
+
 def _innovation(
     observation: AbstractObservation, forecast: Ensemble, weights: Weights | None, y: Observed
 ) -> tuple[Observed, Observed]:
@@ -227,7 +237,7 @@ def _innovation(
     if moments is None:
         return jnp.full_like(y, jnp.nan), jnp.full_like(y, jnp.nan)
     means, variances = (x.reshape(len(forecast), -1).astype(y.dtype) for x in moments)
-    weights = None if weights is None else weights / weights.sum()
+    weights = _normalised(weights)
     periods = observed_periods(observation, forecast[0])
     means = unwrap(means, periods, weights)
     innovation = shortest(y - mean(means, weights), periods)

@@ -26,6 +26,7 @@ class Result(AbstractSummary):
     Attributes:
         time: That of the observation.
         mean, spread: The analysis's mean and standard deviation, of shape `(cycles, state)`.
+        forecast_mean, forecast_spread: Those of the forecast, before the analysis.
         effective_size, gamma, mu, target_index, status: As in `AnalysisInfo`.
         innovation: The observation less the forecast's prediction, of shape `(cycles, observed)`.
             NaN where it is missing, or where the observation model has no `moments`.

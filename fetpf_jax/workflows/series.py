@@ -160,7 +160,8 @@ def assimilate_file(
         storage.save_state(save_state, state, notes)
         if costly:
             journal_of(save_state).unlink()
-    trouble = warn_of_trouble(dataset, [*past.lines, *(future.lines if future else ())])
+    lines = [*past.lines, *(future.lines if future else ())]
+    trouble = warn_of_trouble(dataset, stream.forecasts, observed.first.space, lines)
     used = describe_filter(filter, setup.filter, len(state.ensemble))
     return FilteredSeries(
         dataset, trouble, observed.describe_model(model), used, clock.describe(interval)

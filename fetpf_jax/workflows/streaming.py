@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..assimilation import FilterState, Result
 from ..assimilation.backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from ..assimilation.cycle import Cycle, Row
+from ..assimilation.diagnosis import record_of, warn_of_undeclared
 from ..assimilation.failures import explain
 from ..assimilation.forecasting import PROBABILITIES
 from ..assimilation.predictions import draw_count
-from ..assimilation.run import checked_run, warn_of_undeclared
+from ..assimilation.run import checked_run
 from ..assimilation.scan import Options, Scanned, scan_cycles
 from ..assimilation.state import undated
 from ..core.ensemble import Ensemble, State
@@ -78,6 +79,7 @@ class Stream:
         state: Where it stands.
         settings: Stored with the estimates.
         advance: Hears of each block's estimates, once the state stands after it.
+        forecasts: For each block so far, what `diagnose` reads beyond the stored estimates.
     """
 
     key: PRNGKeyArray
@@ -87,6 +89,7 @@ class Stream:
     settings: dict[str, Any]
     advance: Callable[["xr.Dataset"], None]
     repeated_times: bool = False
+    forecasts: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
     @reporting_host_errors
     def run(
@@ -133,11 +136,15 @@ class Stream:
         run = self.key, self.filter, self.model, undated(state), given, options
         result, _, links = _scan_block(*run, smoother is not None, around)
         if np.any(result.status[:real]):
-            row, cause = explain(result, self.filter, self.model, given)
+            row, cause = explain(result, self.filter, self.model, state, given)
             raise FilterError(f"row {series.lines[row]}: {cause}")
         warn_of_undeclared(first, state, result)
         if smoother is not None:
             smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
+        record = record_of(result)
+        self.forecasts.append(
+            jax.tree.map(lambda x: x[:real], (record.increment, record.forecast_spread))
+        )
         self._stand_at(result, real)
 
         part = to_xarray(

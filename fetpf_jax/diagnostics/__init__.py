@@ -1,0 +1,12 @@
+"""What a finished run says against itself. It is plain NumPy, and knows nothing of filters."""
+
+from .ensembles import collapsed_weights, dead_spread
+from .findings import FilterWarning, Record
+from .innovations import innovation_findings
+
+__all__ = ["FilterWarning", "Record", "findings_in"]
+
+
+def findings_in(record: Record) -> list[FilterWarning]:
+    """The gravest come first."""
+    return [*dead_spread(record), *innovation_findings(record), *collapsed_weights(record)]
