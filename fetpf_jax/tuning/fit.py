@@ -20,19 +20,21 @@ from ..core.files import PathLike, check_output, versions
 from ..core.fingerprint import fingerprint
 from ..core.labels import by_name
 from ..core.progress import Progress
+from ..core.user_code import warn_caller
 from ..filters import AbstractFilter
 from ..models import Driven
-from ..models.clock import as_times, check_regular, from_first_date
+from ..models.clock import as_times, check_regular, from_first_date, run_dates
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..numerics.draws import subkey
 from ..numerics.meshes import outside_any_mesh
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
-from .parameters import coordinates, in_network
+from .parameters import assumed_positive, coordinates, in_network
 from .problem import Problem
 from .sources import Recorded, Simulated, Source
 from .standard_errors import refined
+from .trouble import ended_worse, held_positive
 
 if TYPE_CHECKING:
     import optax
@@ -171,7 +173,9 @@ def tune(
     elif true_model is not None:
         raise ValueError("true_model simulates data, so it does not go with observations")
     else:
-        observations, inputs = checked_series(model, observations, inputs)
+        dates = run_dates(times, observations, inputs)
+        observations, inputs = checked_series(model, observations, inputs, dates)
+        truth = by_name("truth", truth, first_model(model, inputs).names, dates=dates)
         sources = _recorded(setup, observations, inputs, truth, times, start, holdout)
     training, scoring, scoring_segments = sources
 
@@ -211,14 +215,19 @@ def tune(
     unseen = Scorer(
         subkey(key, 1), dataclasses.replace(problem, source=scoring), scoring_segments, runs
     )
-    score, initial = unseen.mean(free), unseen.mean(origin)
+    (after, scored), (before, _) = unseen.totals(free), unseen.totals(origin)
+    score, initial = (float(x.sum() / scored) for x in (after, before))
+    for message in held_positive(
+        problem, unseen, free, assumed_positive(chosen, constraints or {})
+    ):
+        warn_caller(message)
     cycles += unseen.cycles
     tuned = Tuned(
         *problem.setup_at(free), problem.values(free), history, score, initial, cycles, errors
     )
     if keeper is not None:
         keeper.remove()
-    _warn_if_bad(tuned, runs)
+    _warn_if_bad(tuned, runs, ended_worse(after, before))
     return tuned
 
 
@@ -243,10 +252,10 @@ def _checkpoint(
     return Checkpoint(Path(path), "tuning", identity)
 
 
-def _warn_if_bad(tuned: Tuned, runs: int) -> None:
+def _warn_if_bad(tuned: Tuned, runs: int, worse: bool) -> None:
     if has_failed(tuned, runs):
         warnings.warn(describe_failed_tuning(tuned), stacklevel=4)
-    elif tuned.score > tuned.initial_score:
+    elif worse:
         warnings.warn(
             f"the tuning ended worse than it began, with a loss of {tuned.score:.5g} from "
             f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs",
@@ -298,7 +307,7 @@ def _recorded(
     rows, model = len(observations), first_model(setup.model, inputs)
     setup.check(inputs, observations.shape[1])
     if truth is not None:
-        truth = as_real("truth", by_name("truth", truth, model.names))
+        truth = as_real("truth", truth)
         check_shape("truth", truth.shape, rows, model.state_shape().size)
         if not np.isfinite(truth).all():
             raise ValueError("truth must be finite in every row")

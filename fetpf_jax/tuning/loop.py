@@ -191,13 +191,13 @@ class Scorer:
     """The losses of the same runs, with the same draws, at any free coordinates."""
 
     def __init__(self, key: PRNGKeyArray, problem: Problem, segments: int, runs: int) -> None:
-        key, self._problem = problem.layout.share((key, problem))
-        self._start, self._segments, self._runs = _begin(key, self._problem), segments, runs
+        key, self.problem = problem.layout.share((key, problem))
+        self._start, self._segments, self._runs = _begin(key, self.problem), segments, runs
         self.cycles = 0
 
     def totals(self, free: Free) -> tuple[Float[np.ndarray, " runs"], int]:
         """Each run's summed loss, or NaN if it failed; and how many cycles all those sums hold."""
-        problem, evaluate = self._problem, jit(Problem.each_run)
+        problem, evaluate = self.problem, jit(Problem.each_run)
         batch, free = self._start, problem.layout.share(free)
         totals, count = np.zeros(self._runs), 0
         for index in range(self._segments):
@@ -209,7 +209,3 @@ class Scorer:
             count += scored.sum()
         self.cycles += self._runs * self._segments * problem.source.length
         return totals, count
-
-    def mean(self, free: Free) -> float:
-        totals, count = self.totals(free)
-        return float(totals.sum() / count)

@@ -156,3 +156,10 @@ def _declared(tree: PyTree, path: tuple) -> tuple[Domain | None, float | None]:
         children = jax.tree.leaves_with_path(owner, is_leaf=lambda node, top=owner: node is not top)
         owner = dict(children)[(entry,)]
     return domain_of(owner, _name(path[-1:]))
+
+
+def assumed_positive(chosen: Mapping[str, Coordinate], constraints: Mapping[str, str]) -> list[str]:
+    """The arguments that are kept positive only because they start so."""
+    named = {x for name in constraints for x in nodes_named(name, list(chosen))}
+    positive = (path for path, x in chosen.items() if x.domain is Domain.POSITIVE)
+    return [path for path in positive if path.startswith(ARGUMENTS) and path not in named]

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..core.fields import Domain
 from .loop import Scorer
 from .peak import find_peak
 from .problem import Free, Problem
 
+_NO_WORSE = 0.1  # In log-likelihood; half a unit is one standard error.
 _MOST_NUMBERS = 12  # A round of Newton's method filters the series about their square times.
 
 
@@ -56,10 +58,27 @@ def refined(
             "try another start, more members or runs, or a smoother filter",
             stacklevel=4,
         )
-    if loose := [path for path, error in errors.items() if np.isinf(error).any()]:
+    free, undetermined = jax.device_get(unravel(whole(peak.point))), []
+    for path in (path for path, error in errors.items() if np.isinf(error).any()):
+        if (at_zero := _at_zero(problem, scorer, free, path)) is None:
+            undetermined.append(path)
+            continue
         warnings.warn(
-            f"the series does not determine {', '.join(loose)}; one that is near 0 and may be "
-            "negative needs the constraint real",
-            stacklevel=4,
+            f"the likelihood peaks where {path} is 0, so that has no standard error", stacklevel=4
         )
-    return jax.device_get(unravel(whole(peak.point))), errors
+        if move and problem.coordinates[path].domain is Domain.NON_NEGATIVE:
+            free = at_zero
+    if undetermined:
+        warnings.warn(f"the series does not determine {', '.join(undetermined)}", stacklevel=4)
+    return free, errors
+
+
+def _at_zero(problem: Problem, scorer: Scorer, free: Free, path: str) -> Free | None:
+    """The coordinates with this value at 0, if it is no worse there and worse higher up."""
+    by_factors = problem.coordinates[path].domain in (Domain.POSITIVE, Domain.NON_NEGATIVE)
+    if not by_factors or free[path].size > 1:
+        return None
+    moved = free | {path: free[path] - np.inf}
+    higher = free | {path: np.maximum(free[path], 0) + 10}
+    here, at_zero, above = (scorer.totals(x)[0].mean() for x in (free, moved, higher))
+    return moved if at_zero < here + _NO_WORSE < above else None

@@ -30,7 +30,7 @@ from ..tuning.parameters import named_leaves, nodes_named, replace_leaves
 from .choices import flag, given, named_files, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable, is_saved
 from .models import model_function, split_assignment, undriven_model, with_errors
-from .observed import OpenSeries, open_series
+from .observed import open_series
 
 _log = logging.getLogger(__name__)
 
@@ -80,7 +80,8 @@ def tune_to_file(
             ["repeated_times"] * bool(series.repeated_times), "to tuning; use --spread or --where"
         )
         observed = open_series(observations, model, series, dialect)
-        system, function, data = observed.model, observed.function, _series(observed)
+        system, function = observed.model, observed.function
+        data = observed.arguments() | {"truth": observed.series.truth}
         inputs, errors = observed.inputs, observed.errors
         paths = [*named_leaves({"model": system}), *numeric_arguments(function)]
         if not learn and given(filter).keys() <= {"members"} and _all_the_models(names, paths):
@@ -145,18 +146,6 @@ def _as_configured(
         )
 
     return configured
-
-
-def _series(observed: OpenSeries) -> dict[str, Any]:
-    """The arguments of `tune` that describe a series."""
-    series, clock = observed.series, observed.clock
-    return {
-        "observations": series.values,
-        "times": clock.times(series, observed.first.interval),
-        "inputs": series.inputs or None,
-        "truth": series.truth,
-        "start": clock.start,
-    }
 
 
 def _with_room(flags: FilterFlags, names: list[str]) -> FilterFlags:

@@ -108,3 +108,30 @@ def test_names(name, path):
     filter = fj.FETPF(1.0, shrinkage=fj.FixedGamma(0.5))
     values = named_leaves({"filter": filter, "model": fj.lorenz63()})
     assert resolve(name, values | numeric_arguments(fj.lorenz63)) == [path]
+
+
+@pytest.mark.slow
+def test_an_offset_that_is_held_positive_is_named_with_its_remedy():
+    def model(offset=1.0):
+        sensor = fj.GaussianObservation(lambda x: x + offset, 1.0)
+        return fj.StateSpaceModel(lambda key, x, t0, t1: x / 2, sensor, initial=fj.Gaussian([0], 1))
+
+    ys = np.random.default_rng(0).normal(-2, 1, 50)
+    with pytest.warns(UserWarning) as caught:
+        fj.tune(key(), fj.ETKF(), model, 10, "offset", observations=ys, runs=2)
+    assert any("--constraints offset=real" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_a_variance_that_peaks_at_zero_is_zero_and_the_other_keeps_its_error():
+    ys = 1000 + 100 * np.random.default_rng(0).normal(size=80)
+    ys, names = (
+        ys - np.convolve(ys - 1000, np.ones(9) / 18, "same"),
+        ["level_variance", "observation.covariance"],
+    )
+    with pytest.warns(UserWarning) as caught:
+        tuned = fj.tune(key(), fj.ETKF(), fj.local_level(100), 40, names, observations=ys, runs=4)
+    assert ["peaks where" in str(x.message) for x in caught] == [True]
+    (level, noise), (_, error) = tuned.values.values(), tuned.standard_errors.values()
+    assert level == 0
+    assert (noise, error) == pytest.approx(ys.var(ddof=1) * np.array([1, (2 / 79) ** 0.5]), rel=0.1)
