@@ -6,13 +6,16 @@ from .assimilation import (
     Forecast,
     Result,
     assimilate,
+    diagnose,
     forecast,
     smooth,
     step,
 )
 from .core.covariance import LowRankCovariance
 from .core.status import FilterError, Status
-from .experiments import Scores, climatology, forecast_clusters, free_run, twin_experiment
+from .diagnostics import FilterWarning
+from .diagnostics.calibration import Check
+from .experiments import Scores, check, climatology, forecast_clusters, free_run, twin_experiment
 from .filters import (
     ETKF,
     ETPF,
@@ -103,12 +106,14 @@ __all__ = [
     "Adaptive",
     "AnalysisInfo",
     "Bootstrap",
+    "Check",
     "Dialect",
     "Driven",
     "Estimate",
     "Exact",
     "FilterError",
     "FilterState",
+    "FilterWarning",
     "FixedGamma",
     "Forecast",
     "Gaussian",
@@ -132,8 +137,10 @@ __all__ = [
     "Twin",
     "analyse",
     "assimilate",
+    "check",
     "climatology",
     "crps",
+    "diagnose",
     "forecast",
     "forecast_clusters",
     "free_run",

@@ -14,6 +14,7 @@ import cyclopts
 from ..flags import USER_MODULE
 from .analyse import analyse
 from .assimilate import assimilate
+from .check import check
 from .data import climatology, plot, simulate
 from .info import info
 from .inspect import inspect
@@ -33,6 +34,7 @@ _COMMANDS = (
     run,
     assimilate,
     inspect,
+    check,
     analyse,
     simulate,
     plot,

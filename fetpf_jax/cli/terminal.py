@@ -21,6 +21,10 @@ def _plain(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def print_lines(text: str) -> None:
+    print("\n".join(map(_plain, text.split("\n"))))
+
+
 def note(message: str) -> None:
     print(_plain(message), file=sys.stderr, flush=True)
 

@@ -2,7 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from ..diagnostics.calibration import Check
 from ..tuning import Tuned
+from .checks import plot_check
 from .history import plot_history
 from .maps import plot_maps
 from .results import plot_result
@@ -15,15 +17,18 @@ if TYPE_CHECKING:
 __all__ = ["plot"]
 
 
-def plot(outcome: "xr.Dataset | Tuned") -> "Figure":
-    """Draw estimates, a sweep, the maps of an analysis, or the history of a tuning.
+def plot(outcome: "xr.Dataset | Tuned | Check") -> "Figure":
+    """Draw estimates, a sweep, the maps of an analysis, a check, or the history of a tuning.
 
     Args:
-        outcome: A dataset of `to_xarray`, `sweep`, `analyse` or `load_result`, or a `Tuned`.
+        outcome: A dataset of `to_xarray`, `sweep`, `analyse` or `load_result`; a `Tuned`; or a
+            `Check`.
 
     Returns:
         A matplotlib figure, which a notebook shows and `savefig` writes.
     """
+    if isinstance(outcome, Check):
+        return plot_check(outcome)
     if isinstance(outcome, Tuned):
         return plot_history(outcome.history, outcome.values)
     kind = getattr(outcome, "attrs", {}).get("format")
@@ -31,7 +36,7 @@ def plot(outcome: "xr.Dataset | Tuned") -> "Figure":
         return plot_maps(outcome)
     if kind not in ("fetpf-result", "fetpf-sweep"):
         raise TypeError(
-            f"plot takes what to_xarray, sweep, load_result or tune return, "
+            f"plot takes what to_xarray, sweep, load_result, check or tune return, "
             f"got a {type(outcome).__name__}"
         )
     return plot_result(outcome) if kind == "fetpf-result" else plot_sweep(outcome)
