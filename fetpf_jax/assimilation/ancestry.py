@@ -5,6 +5,7 @@ a member whose forecast is near it. Where all is Gaussian any member serves. Els
 narrows as the ensemble grows, so that the draw tends to one from the exact backward transition.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ Positions = Float[Array, "members rank"]
 Labels = UInt32[Array, " members"]
 
 _ALL_CANDIDATES = 256  # Of more members, a path looks at a block, to bound the cost.
+_FEW_CANDIDATES = 8  # They do where the kernel is so wide that any member serves.
 _UNDERSMOOTHING = 0.5  # On Silverman's bandwidth, since many paths average the noise out.
 
 
@@ -67,7 +69,9 @@ class Ancestry(NamedTuple):
         variance = jnp.ones((), positions.dtype)
         if rank:
             excess = non_gaussianity(jnp.hstack([positions, scaled_residuals]), weights)
-            gaussian = (1 + jnp.maximum(effective_size(shares) * excess - 1, 0)) ** -2
+            # A departure that only a huge ensemble could detect is too small to matter.
+            size = jnp.minimum(effective_size(shares), math.sqrt(_ALL_CANDIDATES * members))
+            gaussian = (1 + jnp.maximum(size * excess - 1, 0)) ** -2
             silverman = (4 / (_candidates(members, weights, labels) * (rank + 2))) ** (
                 2 / (rank + 4)
             )
@@ -79,8 +83,16 @@ class Ancestry(NamedTuple):
 
     def descend(self, positions: Positions, labels: Labels | None) -> Descent:
         """One step back for paths at these positions, and of these classes."""
+        count = _candidates(len(positions), self.weights, labels)
+        many = functools.partial(self._among, count, positions, labels)
+        if count == len(positions) or self.weights is not None or labels is not None:
+            return many()
+        few = functools.partial(self._among, _FEW_CANDIDATES, positions, labels)
+        return jax.lax.cond(self.precision < 2, few, many)
+
+    def _among(self, count: int, positions: Positions, labels: Labels | None) -> Descent:
+        """Each path chooses among a block of `count` members."""
         members = len(positions)
-        count = _candidates(members, self.weights, labels)
         shares = equal_weights(positions) if self.weights is None else self.weights
         blocks = -(-members // count)
         rows = (jnp.arange(blocks * count) % members).reshape(blocks, count)
