@@ -28,7 +28,7 @@ from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants
 from .analysis import analyse_globally
 from .frame import inverse_spread, pulled_inside
-from .learning import Memory, Target, target_share
+from .learning import Memory, Target, learning_rate, target_share
 from .local import (
     analyse_locally,
     learn_locally,
@@ -223,7 +223,7 @@ class Adaptive(AbstractFilter):
             memory.used[1],
             target.mu,
             target.chosen,
-            memory=learn_locally(memory, done),
+            memory=learn_locally(memory, done, learning_rate(len(forecast))),
             radius=settings.reach.radius,
             ancestors=local_ancestors(key, forecast, observation, y, nearby, settings),
         )

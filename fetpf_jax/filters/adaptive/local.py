@@ -20,10 +20,10 @@ from ..localization import taper_at
 from ..tempering import raised
 from . import constants
 from .frame import inverse_spread
-from .learning import LARGEST_SQUARE, Evidence, Memory, Target, learning_rate
+from .learning import LARGEST_SQUARE, Evidence, Memory, Target
 from .nearby import Nearby, effective_observations, radius_for, squared_correlations
 from .regional import Reach, covariance_rows, kalman_step
-from .sharing import Gaussianised, shares_of, transport_shares
+from .sharing import Gaussianised, MovedLines, Shares, shares_of, transport_shares
 
 
 class View(NamedTuple):
@@ -54,20 +54,33 @@ def view_of(
 
 
 class Settings(NamedTuple):
-    """Those of one analysis: factors on the variance and on transport's share, and the reach."""
+    """Those of one analysis.
+
+    Attributes:
+        inflation: A factor on the variance.
+        mixes: Whether members are transported, and rotated at random so that they do not cluster.
+            Without that, each stays a smooth change of itself. The operator must then be linear.
+    """
 
     inflation: Scalar
     reach: Reach
-    sharing: Real = 1.0
+    mixes: bool = True
 
 
 def local_settings(
-    memory: Memory, view: View, nearby: Nearby, members: int, target: Target, inflation: Real = 1.0
+    memory: Memory, view: View, nearby: Nearby, members: int, target: Target, inflation: Real
 ) -> tuple[Settings, Memory]:
     """Each is what the ensemble suggests, times what has been learnt. The memory notes them."""
     memory = memory.averaged(effective_observations(view.squares, members))
     suggested = constants.RADIUS_FACTOR * radius_for(memory.average, nearby)
     radius = suggested * jnp.exp(memory.radius.value)
+    return settings_at(radius, memory, view, members, target, inflation)
+
+
+def settings_at(
+    radius: Scalar, memory: Memory, view: View, members: int, target: Target, inflation: Real
+) -> tuple[Settings, Memory]:
+    """The same, for a radius that is given."""
     variance = inflation**2 * jnp.exp(memory.inflation.value + constants.LOCAL_INFLATION / members)
     # With a target, what is learnt is its share, and only the members' share has sampling noise.
     noise = (1 - target.gamma) ** 2 if len(target.rows) else jnp.exp(memory.shrinkage.value)
@@ -104,7 +117,7 @@ def analyse_locally(
     settings: Settings,
     target: Target,
 ) -> Analysed:
-    inflation, reach, sharing = settings
+    inflation, reach, mixes = settings
     space, gaussianised, (noise_key, turn_key) = (
         space_of(observation),
         view.gaussianised,
@@ -113,14 +126,15 @@ def analyse_locally(
 
     # 1. Inflate each variable as far as it is observed, or an unobserved one would grow for ever.
     tapers = taper_at(nearby.distances, reach.radius) * ~jnp.isnan(y)[nearby.indices]
-    exposure = jnp.max(tapers, axis=1)
+    exposure = jnp.minimum(jnp.sum(tapers * view.squares, axis=1), jnp.max(tapers, axis=1))
     widened = mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
     prior = inherited(space, confine(space, widened), forecast)
 
     # 2. Transport a share of each observation.
-    shares = shares_of(gaussianised, prior, y)
-    shares = shares._replace(total=shares.curved + sharing * (shares.total - shares.curved))
-    moved = transport_shares(noise_key, prior, observation, y, shares, nearby, reach.radius)
+    shares, moved = Shares(jnp.zeros_like(y), jnp.zeros_like(y)), MovedLines.unmoved(prior)
+    if mixes:
+        shares = shares_of(gaussianised, prior, y)
+        moved = transport_shares(noise_key, prior, observation, y, shares, nearby, reach.radius)
     seen = jnp.sum(~jnp.isnan(y)).astype(y.dtype)
     nothing = Evidence(0 * seen, 0 * seen)
     counted = tapers[:, : constants.MOST_WEIGHING].sum()
@@ -141,9 +155,8 @@ def analyse_locally(
         )
         powers = 1 - taken[:, None] * shares.total[nearby.indices]
         updated = kalman_step(moved.members, gaussianised, powers, nearby, reach, target)
-        analysis = truncate(
-            space, updated.mean + rotate(turn_key, updated.anomalies), forecast, None
-        )
+        deviations = rotate(turn_key, updated.anomalies) if mixes else updated.anomalies
+        analysis = truncate(space, updated.mean + deviations, forecast, None)
         pooling = safe_divide(seen, tapers.sum())
         log_likelihood += pooling * updated.log_likelihoods.sum()
         log_likelihood += jnp.sum((1 - shares.total) * gaussianised.constants(prior))
@@ -164,8 +177,7 @@ def analyse_locally(
     )
 
 
-def learn_locally(memory: Memory, done: Analysed, rate_factor: float = 1.0) -> Memory:
-    rate = min(rate_factor * learning_rate(len(done.members)), 1)
+def learn_locally(memory: Memory, done: Analysed, rate: Real) -> Memory:
     return memory._replace(
         inflation=memory.inflation.learn(done.inflation, rate, lowest=0),
         shrinkage=memory.shrinkage.learn(done.shrinkage, rate),

@@ -112,7 +112,10 @@ def kalman_step(
         roots = safe_sqrt(weights)
         ridge = solve_line_ridge(roots[..., None] * design, roots * data, lines)
 
-        updated = on_members(ridge.shrunk, own)
+        # An offset is no reason for more spread where no observation is near enough to measure it.
+        exposure = taper_at(distances[:, :1], reach.radius)
+        is_offset = jnp.arange(lines.shape[1]) >= own + len(target.rows)
+        updated = on_members(ridge.shrunk * jnp.where(is_offset, exposure, 1), own)
         slopes = (
             by_reach(Reach(reach.radius, 0 * reach.damping)),
             by_reach(Reach(0 * reach.radius, reach.damping * (1 - reach.damping))),

@@ -138,6 +138,11 @@ class MovedLines(NamedTuple):
     effective_sizes: State
     number: Array
 
+    @classmethod
+    def unmoved(cls, members: Ensemble) -> "MovedLines":
+        ones = jnp.ones_like(members[0])
+        return cls(members, ones, 0 * ones, ones, jnp.zeros((), jnp.int32))
+
 
 def transport_shares(
     key: PRNGKeyArray,
@@ -179,8 +184,7 @@ def transport_shares(
         sizes = jnp.where(stage.number == 0, sizes, stage.effective_sizes)
         return MovedLines(moved, left, stage.log_likelihoods + gained, sizes, stage.number + 1)
 
-    ones = jnp.ones_like(prior[0])
-    start = MovedLines(prior, ones, 0 * ones, ones, jnp.zeros((), jnp.int32))
+    start = MovedLines.unmoved(prior)
     if isinstance(observation, GaussianObservation):
         return advance(start)
     start = vary_like(start, key, observation, y, radius)
