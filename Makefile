@@ -39,6 +39,7 @@ $(VENV)/.package: $(BUILD) | $(VENV)/bin/python
 
 $(VENV)/.test: $(BUILD) | $(VENV)/bin/python
 	$(PIP) --editable '.[test]'
+	$(PIP) --no-deps pydartdiags # It would hold pandas back.
 	touch $@ $(VENV)/.package
 
 $(VENV)/.docs: $(BUILD) | $(VENV)/bin/python
@@ -47,4 +48,5 @@ $(VENV)/.docs: $(BUILD) | $(VENV)/bin/python
 
 $(VENV)/.lint: $(BUILD) | $(VENV)/bin/python
 	$(PIP) --editable '.[test,lint]'
+	$(PIP) --no-deps pydartdiags
 	touch $@ $(VENV)/.test $(VENV)/.package

@@ -127,3 +127,49 @@ class Dialect:
     sheet: str | None = None
     skip_rows: str | None = None
     replace: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GridFlags:
+    """Where the members' values are. With VARIABLE= before it, a name holds for that one alone.
+
+    Args:
+        grid: A NetCDF file with the coordinates or masks that the members lack.
+        coordinates: LATITUDE,LONGITUDE or Y,X: the variables of places. May be repeated.
+        levels: The variable of depths, heights or pressures; or none. May be repeated.
+        mask: A variable that is 0 on land; or none, if zeros are data. May be repeated.
+        select: DIMENSION=INDEX: the entry of a further dimension that is observed. May be repeated.
+        period: X,Y: the lengths in metres after which a plane repeats; 0 where it does not.
+        any_date: Accept members of different dates.
+    """
+
+    grid: str | None = None
+    coordinates: list[str] | None = None
+    levels: list[str] | None = None
+    mask: list[str] | None = None
+    select: list[str] | None = None
+    period: str | None = None
+    any_date: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TableFlags:
+    """How a file's columns give the observations of members' files.
+
+    Args:
+        columns: ROLE=COLUMN, such as value=obs, where the role is variable, latitude, longitude, x,
+            y, level, depth, height, pressure, value, error, units or time. May be repeated.
+        observed: NAME or NAME=VARIABLE: what the file calls a variable of the members, as a column
+            of values or in its column of variables. Others are left out. May be repeated.
+        error: NUMBER or VARIABLE=NUMBER: the standard deviation, in place of the file's own.
+        window: Use only observations within this of the members' date, such as 12h or 3D.
+        date: The middle of the window, where the members hold no date.
+        quality: COLUMN=A,B: use only the rows that have one of these flags. May be repeated.
+    """
+
+    columns: list[str] | None = None
+    observed: list[str] | None = None
+    error: list[str] | None = None
+    window: str | None = None
+    date: str | None = None
+    quality: list[str] | None = None

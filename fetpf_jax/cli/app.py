@@ -15,6 +15,7 @@ from ..flags import USER_MODULE
 from .analyse import analyse
 from .assimilate import assimilate
 from .check import check
+from .config import with_config
 from .data import climatology, plot, simulate
 from .info import info
 from .inspect import inspect
@@ -66,7 +67,7 @@ def execute(arguments: Sequence[str], prepare: Callable[[], None] = lambda: None
     try:
         with showing_notes():
             parse = {"print_error": False, "exit_on_error": False}
-            command, bound, _ = app.parse_args(list(arguments), **parse)  # pyright: ignore[reportArgumentType]
+            command, bound, _ = app.parse_args(with_config(arguments), **parse)  # pyright: ignore[reportArgumentType]
             if command in _COMMANDS:
                 prepare()
             command(*bound.args, **bound.kwargs)

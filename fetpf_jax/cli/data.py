@@ -144,6 +144,7 @@ def _chosen_maps(summary: "xr.Dataset", components: str | None) -> "xr.Dataset":
     wanted = known if components is None else [name.strip() for name in components.split(",")]
     if not set(wanted) <= set(known):
         raise ValueError(f"--components must be among {', '.join(known[:12])}, got {components}")
-    return summary[
-        [f"{name}_{kind}" for name in wanted for kind in ("mean", "increment", "spread")]
-    ]
+    chosen = summary[[f"{x}_{kind}" for x in wanted for kind in ("mean", "increment", "spread")]]
+    return chosen.assign_coords(
+        {k: x for k, x in summary.coords.items() if "observation" in x.dims}
+    )

@@ -164,6 +164,10 @@ class AbstractFilter(eqx.Module):
         flaws = (x.likelihood_flaw(members, observation) for x in self._inner_filters().values())
         return next(filter(None, flaws), None)
 
+    def acts_unobserved(self) -> bool:
+        """Whether it was asked to inflate or mix the variables that no observation reaches."""
+        return any(x.acts_unobserved() for x in self._inner_filters().values())
+
     def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
         """This filter for other variables and observations, such as those of members' files.
 

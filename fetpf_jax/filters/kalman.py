@@ -76,6 +76,9 @@ class _AbstractKalmanFilter(AbstractFilter):
     def working_size(self, members: int, size: int) -> int:
         return members * (size + members)
 
+    def acts_unobserved(self) -> bool:
+        return self.rotate or bool(self.inflation != 1)
+
     def _inflated(self, key: PRNGKeyArray, analysis: Ensemble) -> Ensemble:
         deviations = rotate(key, anomalies(analysis)) if self.rotate else anomalies(analysis)
         return mean(analysis) + self.inflation * deviations

@@ -1,4 +1,4 @@
-"""One analysis of an ensemble of labelled fields on a sphere, a tile at a time."""
+"""One analysis of an ensemble of labelled fields, a tile at a time."""
 
 from .analysis import MemberAnalysis, analyse
 

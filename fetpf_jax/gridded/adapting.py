@@ -1,6 +1,11 @@
-"""The adaptive filter's settings for one analysis of fields."""
+"""The adaptive filter's settings for one analysis of fields.
 
-from collections.abc import Callable
+It learns as it does in `assimilate`, from the predicted values, but in longer steps at first, as a
+costly model has few cycles. There may be only one, so the first settings are cross-validated.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,129 +13,157 @@ import numpy as np
 from jaxtyping import Scalar
 
 from ..core.ensemble import mean
-from ..filters.adaptive.learning import Memory, target_share
-from ..filters.adaptive.local import (
-    Analysed,
-    analyse_locally,
-    learn_locally,
-    local_settings,
-    view_of,
-)
+from ..filters.adaptive.learning import Memory, learning_rate, target_share
+from ..filters.adaptive.local import analyse_locally, learn_locally, settings_at, view_of
 from ..filters.adaptive.nearby import Nearby
 from ..models.observations import Observed
+from .search import Surface, columns_of
 from .tiles import Tile, TilePlan, tape, target_of, target_scale
 
-Predicted = Callable[[float | None], tuple[Tile, Nearby]]
-"""For a radius, the predicted values as a tile, and each one's observations at other places.
+Predicted = Callable[[float], tuple[Tile, Nearby]]
+"""For a radius, the predicted values as a tile, and each one's observations at other places."""
 
-Heights count in proportion to the radius, and not at all for None.
-"""
+_FIRST_RATE, _FEW = 0.25, 10  # That of learning; it is halved for this many observed places.
+_REHEARSALS = 4  # Steps of learning the inflation on the first cycle's observations.
+_LONGEST_STEP = np.log(1.25)  # Of the radius, from one cycle to the next.
+_SHRINKAGES, _OFFSETS = (0.0, -3.0, -1.5, 1.5, 3.0), (0.0, 0.25, 0.5, 1.0, 2.0)
+_PAIRS, _BIN = 300, 2**0.5
+_HALF_TAPER = 1.23  # The distance at which the taper is a half, in radii.
+_CAUTION = 0.5  # What is best for one analysis uses up the members' rank in a few.
 
-_REHEARSALS, _RATE_FACTOR = 3, 25.0
-_SHORTEST = np.exp(-4.5)  # Of the radii that are tried, as a share of what the members suggest.
-_SHRINKAGES = np.array([0.0, -3, -1.5, 1.5, 3])
-_OFFSETS = np.array([0.0, 0.25, 0.5, 1, 2])
+
+def suggested_radius(
+    surface: Surface, members: np.ndarray, places: np.ndarray, spacing: float
+) -> float:
+    """A share of that whose taper is a half where the best weight of a sample correlation is.
+
+    That weight is the true squared correlation over its mean sampled square (Menetrier et al.,
+    2015). It is estimated from pairs of one variable's values, at distances that grow by steps.
+    """
+    count, rng = len(members), np.random.default_rng(0)
+    lines = members - members.mean(axis=0, dtype=float)
+    lengths = np.linalg.norm(lines, axis=0)
+    lines, places = (lines / np.where(lengths > 0, lengths, 1))[:, lengths > 0], places[lengths > 0]
+    if len(columns_of(places)[0]) < 2:
+        return spacing
+    tree, distance = surface.tree(places), spacing
+    centres = rng.integers(len(places), size=_PAIRS)
+    while True:
+        near, far = (
+            tree.query_ball_point(tree.data[centres], x * distance) for x in (_BIN**-0.5, _BIN**0.5)
+        )
+        rings = [
+            np.setdiff1d(outer, inner).astype(int) for inner, outer in zip(near, far, strict=True)
+        ]
+        pairs = np.array(
+            [
+                (k, x)
+                for k, ring in zip(centres, rings, strict=True)
+                if len(ring)
+                for x in rng.choice(ring, 4)
+            ]
+        )
+        if len(pairs):
+            sampled = np.mean(np.sum(lines[:, pairs[:, 0]] * lines[:, pairs[:, 1]], axis=0) ** 2)
+            if (sampled * (count - 1) - 1) / max(count - 2, 1) < sampled / 2:
+                break
+        if min(map(len, far)) == len(places):
+            break
+        distance *= _BIN
+    return _CAUTION * distance / _BIN**0.5 / _HALF_TAPER
 
 
 @eqx.filter_jit
-def _adapt(
-    plan: TilePlan, predicted: Tile, heeded: Nearby, memory: Memory, sharing: Scalar
-) -> tuple[TilePlan, Memory, Analysed, Observed]:
-    """Analyse the predicted values with the `heeded` observations, and see how well they fit."""
-    members, rows, nearby = predicted.members, len(predicted.target), predicted.nearby
+def _analyse(
+    plan: TilePlan, predicted: Tile, nearby: Nearby, memory: Memory, radius: Scalar, rate: Scalar
+) -> tuple[TilePlan, Memory, Observed]:
+    """The predicted values' analysis: the tiles' plan, the next memory, and each one's misfit."""
+    members = predicted.members
     plan = plan._replace(
-        gamma=target_share(rows, len(members), memory),
+        gamma=target_share(len(predicted.target), len(members), memory),
         mu=target_scale(members, predicted.target, plan.variances),
     )
     entries: list = []
     observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
     view = view_of(members, observation, plan.y, nearby)
-    settings, memory = local_settings(
-        memory, view, nearby, len(members), target, plan.filter.inflation
+    settings, memory = settings_at(
+        radius, memory, view, len(members), target, plan.filter.inflation
     )
-    settings = settings._replace(sharing=sharing)
-    done = analyse_locally(plan.key, members, observation, plan.y, view, heeded, settings, target)
-    misfits = (mean(done.members) - plan.y) ** 2 / plan.variances
+    settings = settings._replace(mixes=False)
+    done = analyse_locally(plan.key, members, observation, plan.y, view, nearby, settings, target)
     plan = plan._replace(settings=settings, residuals=tuple(entries))
-    return plan, memory, done, misfits
+    misfits = (mean(done.members) - plan.y) ** 2 / plan.variances
+    return plan, learn_locally(memory, done, rate), misfits
 
 
-def _learn(
-    plan: TilePlan, tile: Tile, memory: Memory, sharing: float, rate_factor: float
-) -> tuple[TilePlan, Memory]:
-    plan, memory, done, _ = _adapt(plan, tile, tile.nearby, memory, jnp.asarray(sharing))
-    return plan, learn_locally(memory, done, rate_factor)
+class _Trial(NamedTuple):
+    """One choice of the settings."""
+
+    plan: TilePlan
+    predicted: Predicted
+    memory: Memory
+    radius: float
+
+    def run(self, rate: float, *, left_out: bool = False) -> tuple[TilePlan, Memory, Observed]:
+        tile, others = self.predicted(self.radius)
+        numbers = (jnp.asarray(x, float) for x in (self.radius, rate))
+        return _analyse(self.plan, tile, others if left_out else tile.nearby, self.memory, *numbers)
+
+    def with_setting(self, name: str, value: float) -> "_Trial":
+        setting = getattr(self.memory, name)._replace(value=jnp.asarray(value, float))
+        return self._replace(memory=self.memory._replace(**{name: setting}))
+
+    def with_inflation(self, rate: float) -> "_Trial":
+        trial = self.with_setting("inflation", 0.0)
+        for _ in range(_REHEARSALS):
+            trial = trial.with_setting("inflation", float(trial.run(rate)[1].inflation.value))
+        return trial
 
 
-def _misfits(
-    plan: TilePlan, predicted: Predicted, memory: Memory, sharing: float = 0.0
-) -> np.ndarray:
-    """How badly each observation is predicted from those at other places."""
-    tile, others = predicted(float(memory.last_radius))
-    return np.asarray(_adapt(plan, tile, others, memory, jnp.asarray(sharing))[3])
+def _one_standard_error(trials: Sequence[_Trial]) -> _Trial:
+    """The first with which observations predict those at other places about as well as any."""
+    misfits = np.array([trial.run(0, left_out=True)[2] for trial in trials])
+    misfits = misfits[:, ~np.isnan(trials[0].plan.y)]
+    excess, count = misfits - min(misfits, key=np.mean), misfits.shape[1]
+    chance = (0.5 + 20 / count) * excess.std(axis=1) / count**0.5  # It is much for few data.
+    return trials[int(np.argmax(excess.mean(axis=1) <= chance))]
 
 
-def _first_as_good(misfits: list[np.ndarray]) -> int:
-    """The first that differs from the best by no more than chance, which is much for few data."""
-    excess, count = np.array(misfits) - min(misfits, key=np.mean), len(misfits[0])
-    chance = (0.5 + 20 / count) * excess.std(axis=1) / count**0.5
-    return int(np.argmax(excess.mean(axis=1) <= chance))
-
-
-def _first_memory(plan: TilePlan, predicted: Predicted) -> Memory:
-    """What one cycle's observations teach, since there may be no other.
-
-    The radius and the shrinkage are the most cautious with
-    which the observations at other places predict each one as well as with any.
-    """
-    tile, _ = predicted(None)
-    memory = _with_inflation(plan, tile, Memory.blank(float))
-    suggested = float(memory.last_radius)
-    shortest = max(2 * float(tile.nearby.spacing), _SHORTEST * suggested)
-    longest = max(shortest, 1.7 * suggested, float(tile.nearby.distances[:, -1].mean()) / 2)
-    radii = np.arange(np.log(shortest), np.log(longest) + 0.01, 0.5) - np.log(suggested)
-
-    def trial(name: str, value: float) -> Memory:
-        setting = getattr(memory, name)._replace(value=jnp.asarray(float(value), float))
-        changed = memory._replace(**{name: setting})
-        return changed._replace(
-            used=memory.used.at[2].set(suggested * jnp.exp(changed.radius.value))
-        )
-
-    def choose(name: str, values: np.ndarray) -> Memory:
-        trials = [trial(name, value) for value in values]
-        return trials[_first_as_good([_misfits(plan, predicted, x) for x in trials])]
-
-    memory = choose("radius", radii)
-    memory = choose("shrinkage", _SHRINKAGES)
-    plan = _with_offset(plan, predicted, memory)
-    if plan.offset:  # It explains some of what the inflation did.
-        memory = _with_inflation(plan, tile, memory)
-    return choose("radius", radii)
-
-
-def _with_inflation(plan: TilePlan, tile: Tile, memory: Memory) -> Memory:
-    """The memory with an inflation that is learnt afresh, in long steps."""
-    memory = memory._replace(inflation=Memory.blank(float).inflation)
-    for _ in range(_REHEARSALS):
-        learnt = _learn(plan, tile, memory, 0.0, _RATE_FACTOR)[1]
-        memory = memory._replace(inflation=learnt.inflation, used=learnt.used)
-    return memory
-
-
-def _with_offset(plan: TilePlan, predicted: Predicted, memory: Memory) -> TilePlan:
-    """The plan with the least offset that predicts the observations as well as any."""
-    trials = [plan._replace(offset=jnp.asarray(x)) for x in _OFFSETS]
-    return trials[_first_as_good([_misfits(x, predicted, memory) for x in trials])]
+def _cross_validated(trial: _Trial, limits: tuple[float, float], rate: float) -> _Trial:
+    """The suggested radius comes first, and then the others from the shortest on."""
+    steps = np.arange(np.log(max(limits[0], trial.radius / 50)), np.log(4 * trial.radius), 0.5)
+    radii = dict.fromkeys(np.clip([trial.radius, *np.exp(steps)], *limits).tolist())
+    trial = trial.with_inflation(rate)
+    trial = _one_standard_error([trial._replace(radius=x) for x in radii])
+    trial = _one_standard_error([trial.with_setting("shrinkage", x) for x in _SHRINKAGES])
+    plans = [trial.plan._replace(offset=jnp.asarray(x)) for x in _OFFSETS]
+    trial = _one_standard_error([trial._replace(plan=x) for x in plans]).with_inflation(rate)
+    return _one_standard_error([trial._replace(radius=x) for x in radii])
 
 
 def plan_adaptive(
-    plan: TilePlan, predicted: Predicted, memory: Memory | None
+    plan: TilePlan,
+    predicted: Predicted,
+    memory: Memory | None,
+    suggest: Callable[[], float],
+    limits: tuple[float, float],
+    places: int,
 ) -> tuple[TilePlan, Memory]:
-    """The plan of the adaptive filter, and its next memory."""
-    plan = plan._replace(offset=jnp.asarray(_OFFSETS[0]))
-    memory = memory or _first_memory(plan, predicted)
-    plan = _with_offset(plan, predicted, memory)
-    # Observations far sharper than the forecast leave weight on too few members for transport.
-    sharing = min((1.0, 0.0), key=lambda share: _misfits(plan, predicted, memory, share).mean())
-    return _learn(plan, predicted(float(memory.last_radius))[0], memory, sharing, 1.0)
+    """The plan of the adaptive filter, and its next memory.
+
+    Args:
+        limits: The least and the most that the radius may be.
+        places: How many different ones are observed.
+    """
+    plan, memory = plan._replace(offset=jnp.asarray(0.0)), memory or Memory.blank(float)
+    analyses = float(memory.analyses)
+    rate = _FIRST_RATE * places / (places + _FEW) / (1 + analyses / _REHEARSALS)
+    # What was learnt of the radius is a step that is still to be taken.
+    step = np.clip(float(memory.radius.value), -_LONGEST_STEP, _LONGEST_STEP)
+    radius = float(memory.last_radius) * np.exp(step) or suggest()
+    trial = _Trial(plan, predicted, memory, float(np.clip(radius, *limits)))
+    if not memory.last_radius:
+        trial = _cross_validated(trial, limits, rate)
+    rate = max(rate, learning_rate(len(predicted(trial.radius)[0].members)))
+    plan, memory, _ = trial.with_setting("radius", 0.0).run(rate)
+    return plan, memory._replace(analyses=jnp.asarray(analyses + 1, float))

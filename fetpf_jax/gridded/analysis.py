@@ -1,6 +1,7 @@
 """One analysis of xarray Datasets."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
@@ -11,25 +12,30 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..core.checks import check_count, check_instance, check_positive
-from ..core.files import header
-from ..core.labels import listing
 from ..core.progress import Progress
 from ..filters import AbstractFilter, Adaptive
 from ..filters.base import as_memory
 from ..models import Geometry
 from ..shrinkage import LocalLearnedShrinkage
-from .fields import Field, gridded_names, read_field
-from .observations import Sightings, as_predicted, interpolating, without_outliers
+from .fields import Field, is_checksum
+from .layout import Layout, PerVariable
+from .limits import checked_bounds, within_limits
+from .members import Members, check_dates, date_of
+from .observations import read_observation_table
 from .offsets import offset_rows
+from .operators import as_predicted, in_units_of, interpolating, why_unused, without_outliers
+from .search import Surface
+from .selection import select as select_fields
+from .summary import summarise
+from .targets import target_rows
 from .tiles import goes_in_tiles
-from .update import StatePart, Work, update_at_once, update_in_tiles
+from .units import conversion
+from .update import Observed, StatePart, Work, update_at_once, update_in_tiles, update_parameters
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-MEMBER_DIMENSIONS = ("member", "realization", "ensemble", "ens", "number")
-_MOST_PAST_STATES = 64
 _ANYWHERE = Geometry(np.zeros((1, 2)), np.zeros((1, 2)), sphere=True)  # The members give places.
 
 
@@ -40,10 +46,14 @@ class MemberAnalysis:
     Attributes:
         members: The analysis, in the form in which the forecast was given.
         feedback: The observations, with the mean and spread of the forecast and of the analysis at
-            each, and its fate: used, missing, off the grid, on land, not predicted or outlier.
+            each, and its fate: used, missing, flagged, outside the window, off the grid, out of
+            the levels, on land, not predicted or outlier.
         summary: For each variable, `NAME_mean`, `NAME_increment` and `NAME_spread`, for `plot`.
         memory: What a filter with a memory has learnt, for the next cycle's call.
         learnt: What it reports of that: for `Adaptive`, its inflation, shrinkage and radius.
+        updated: The variables that were analysed.
+        left: Those that differ among the members but were left as they are, each with the reason.
+        notes: What was assumed about the members and the observations, and what was ignored.
     """
 
     members: Any
@@ -51,11 +61,14 @@ class MemberAnalysis:
     summary: "xr.Dataset"
     memory: Any
     learnt: dict[str, float]
+    updated: list[str] = dataclasses.field(default_factory=list)
+    left: dict[str, str] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def analyse(
     key: PRNGKeyArray,
-    members: "xr.Dataset | Sequence[xr.Dataset]",
+    members: Any,
     observations: Any,
     filter: AbstractFilter | None = None,
     *,
@@ -70,17 +83,35 @@ def analyse(
     tile_size: int = 8192,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    grid: "xr.Dataset | None" = None,
+    coordinates: PerVariable = None,
+    levels: PerVariable = None,
+    mask: PerVariable = None,
+    select: Mapping[str, int] | None = None,
+    period: tuple[float, float] | None = None,
+    radius: float | None = None,
+    max_radius: float | None = None,
+    date: Any = None,
+    window: Any = None,
+    quality: Mapping[str, Sequence[Any]] | None = None,
+    any_date: bool = False,
 ) -> MemberAnalysis:
-    """Update an ensemble of fields on a sphere with a table of observations. It works in float64.
+    """Update an ensemble of fields with a table of observations. It works in float64.
+
+    What no observation reaches stays as it was, unless a Kalman filter inflates or rotates.
 
     Args:
         key: Fixes every random draw. Give another in each cycle.
-        members: A Dataset each, or one with a dimension of members. NaN marks land.
-        observations: A DataFrame or mapping with the columns `variable`, `latitude`, `longitude`,
-            `value`, `error` (a standard deviation), and `level` for a variable that has levels.
+        members: A Dataset each, or one with a dimension of members. In place of a Dataset, a
+            DataTree or a mapping of Datasets will do. NaN marks land.
+        observations: A DataFrame or mapping with the columns `variable`, `value`, `error` (a
+            standard deviation), and `latitude` and `longitude` or else `x` and `y`. A variable with
+            levels needs `depth` or `height` in metres, `pressure` in hPa, or `level` in the file's
+            own terms. `units` are converted to the members'.
         filter: By default `Adaptive()`, which is localized here. Of a localized filter only the
-            radius counts, in km, and not its geometry. Its own target is replaced by `target`.
-        variables: Those to update; by default all on the grid that differ among the members.
+            radius counts, and not its geometry. Its own target is replaced by `target`.
+        variables: Those to update; by default all that differ among the members, have places, and
+            are not whole numbers. One without a place takes the Kalman update by all observations.
         member_dimension: Its name, unless that is member, realization, ensemble, ens or number.
         predicted: Each member's prediction by an operator of your own, in place of interpolation:
             a row per observation and a column per member. It does not go with a `target`.
@@ -92,6 +123,17 @@ def analyse(
         tile_size: How many variables are analysed at once.
         executor: Any of `concurrent.futures`, for the tiles.
         progress: Called with the tiles done and their total.
+        grid: A dataset with coordinates or masks that the members lack.
+        coordinates, levels, mask: The names of a variable's latitude and longitude (or y and x),
+            as "lat,lon"; of its vertical coordinate; and of what is 0 on its land. Each is a text
+            for all variables, or a mapping by variable. "none" says that there is none.
+        select: For each dimension that is neither levels nor places, the index that is observed.
+        period: The lengths in metres after which a plane repeats along x and y; 0 if it does not.
+        radius, max_radius: Fix or cap the adaptive filter's: in km, or on a plane in metres.
+        date, window: Use only observations whose `time` is within `window`, such as "12h", of
+            `date`; by default of the members' own.
+        quality: For some columns, the values with which an observation is used.
+        any_date: Accept members of different dates.
 
     Returns:
         A `MemberAnalysis`: the new members in the form that they came in, and the feedback.
@@ -102,61 +144,159 @@ def analyse(
     if isinstance(filter, Adaptive):
         filter = dataclasses.replace(filter, geometry=_ANYWHERE, target=None)
     _check_options(filter, predicted, target, vertical_radius, outlier, tile_size)
-    datasets, labels, dimension = split_members(members, member_dimension)
-    sightings = Sightings.of(observations, need_variable=predicted is None)
-    observed = (
-        []
-        if predicted is not None
-        else sorted(set(sightings.variable[~np.isnan(sightings.value)].tolist()))
+    radii, ensemble, notes = (
+        _radii(filter, radius, max_radius),
+        Members.of(members, member_dimension),
+        [],
     )
-    fields, chosen = _read_fields(datasets, labels, variables, observed)
-    limits = _checked_bounds(bounds or {}, chosen)
-    forecasts = {name: field.values for name, field in fields.items()}
-    rows = _target_rows(target, fields)
-    offsets = offset_rows(fields, observed if isinstance(filter, Adaptive) else [])
-    states = [
-        StatePart(forecasts[x], rows[x], offsets[x], fields[x].places(), limits.get(x))
-        for x in chosen
-    ]
+    if not any_date:
+        check_dates(ensemble)
+    date = date_of(ensemble.parts[0]) if date is None and window is not None else date
+    table = read_observation_table(
+        observations, predicted is None, date, window, quality or {}, notes
+    )
+    layout = Layout(ensemble, table.on_plane, grid, coordinates, levels, mask, select or {}, notes)
+    if not len(table.value):  # Nothing says how the members are placed, and nothing changes them.
+        warnings.warn(
+            "the table has no observations, so the members are as they were", stacklevel=2
+        )
+        feedback = pd.DataFrame(table.columns() | {"fate": table.fate})
+        return MemberAnalysis(members, feedback, summarise({}, {}, np.zeros((0, 2))), memory, {})
+    surface = _surface(table.on_plane, period)
 
+    # 1. What is updated, and what the members predict for the observations.
+    names = sorted(set(table.variable[table.fate == "used"].tolist())) if predicted is None else []
+    fields, updated, left = select_fields(layout, variables, names)
+    limits, rows = checked_bounds(bounds or {}, updated), target_rows(target, fields, layout)
+    offsets = offset_rows(fields, names if isinstance(filter, Adaptive) and memory is None else [])
+    forecasts = {name: field.values for name, field in fields.items()}
+    if vertical_radius is not None:
+        _check_levels_agree(fields)
     if predicted is None:
-        operator, fate = interpolating(sightings, fields)
-        seen = StatePart(operator(forecasts), operator(rows), operator(offsets), sightings.places)
+        table = in_units_of(table, fields, layout)
+        operator, places, fate = interpolating(table, fields, layout, surface)
+        seen = StatePart(operator(forecasts), operator(rows), operator(offsets), places)
     else:
-        operator, (values, fate) = None, as_predicted(predicted, sightings, len(datasets))
-        seen = StatePart(values, values[:0], values[:0], sightings.places)
-    forecast = seen.members
-    fate = without_outliers(fate, sightings, forecast, outlier)
+        operator = None
+        values, places, fate = as_predicted(predicted, table, fields, layout, bool(vertical_radius))
+        seen = StatePart(values, values[:0], values[:0], places)
+    fate = without_outliers(fate, table, seen.members, outlier)
     used, placed = fate == "used", (fate == "used") | (fate == "outlier")
-    if operator is None:  # The predicted values are updated like any other variable.
-        states.append(seen.chosen(placed))
-    problem = states, seen.chosen(used), sightings.value[used], sightings.error[used] ** 2
+
+    # 2. The analysis. A user's own predicted values are updated like any other variable.
+    states = {
+        x: StatePart(forecasts[x], rows[x], offsets[x], fields[x].places(), limits.get(x))
+        for x in updated
+    }
+    states |= {"": seen.chosen(placed)} if operator is None else {}
+    observed = Observed(seen.chosen(used), table.value[used], table.error[used] ** 2)
+    work = Work(surface, radii, vertical_radius, tile_size, executor, progress)
     with jax.enable_x64():
         memory = None if memory is None else _structured(filter, memory)
-        if not used.any():
-            updated = [state.members for state in states]
-        elif goes_in_tiles(filter):
-            work = Work(vertical_radius, tile_size, executor, progress)
-            updated, memory = update_in_tiles(key, filter, *problem, memory, work)
+        if used.any():
+            analyses, memory = _update(key, filter, states, observed, memory, work)
         else:
-            updated, memory = update_at_once(key, filter, *problem, memory)
-        reported = {} if memory is None else filter.report(memory)
+            analyses = {name: state.members for name, state in states.items()}
+            reason = why_unused(fate, places, fields, surface)
+            warnings.warn(
+                f"no observation could be used, so the members are as they were: {reason}",
+                stacklevel=2,
+            )
+        learnt = {} if memory is None else {k: float(x) for k, x in filter.report(memory).items()}
         memory = jax.device_get(memory)
 
-    analyses = dict(zip(chosen, updated, strict=False))
-    if operator is None:
-        analysis = np.zeros_like(forecast)
-        analysis[:, placed] = updated[-1]
-    else:
-        analysis = operator(forecasts | analyses)
-    feedback = pd.DataFrame(vars(sightings), index=getattr(observations, "index", None))
-    for name, values in {"forecast": forecast, "analysis": analysis}.items():
+    # 3. The members in their own form, and the feedback.
+    after = np.zeros_like(seen.members)
+    after[:, placed] = analyses.pop("", 0)
+    if used.any():
+        analyses = {
+            k: within_limits(fields[k], x, limits.get(k), layout) for k, x in analyses.items()
+        }
+    after = after if operator is None else operator(forecasts | analyses)
+    feedback = pd.DataFrame(table.columns(), index=getattr(observations, "index", None))
+    for name, values in {"forecast": seen.members, "analysis": after}.items():
         feedback[name] = np.where(placed, values.mean(axis=0), np.nan)
         feedback[f"{name}_spread"] = np.where(placed, values.std(axis=0, ddof=1), np.nan)
     feedback["fate"] = fate
-    learnt = {name: float(value) for name, value in reported.items()}
-    result = _with_values(members, datasets, dimension, fields, analyses)
-    return MemberAnalysis(result, feedback, _summary(datasets[0], fields, analyses), memory, learnt)
+    result = _with_analyses(layout, fields, analyses if used.any() else {})
+    summary = summarise(fields, analyses, places[used])
+    return MemberAnalysis(result, feedback, summary, memory, learnt, updated, left, notes)
+
+
+def _update(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    states: dict[str, StatePart],
+    observed: Observed,
+    memory: Any,
+    work: Work,
+) -> tuple[dict[str, np.ndarray], Any]:
+    analyses = {name: x.members for name, x in states.items() if not x.members.size}
+    rest = {name: x for name, x in states.items() if name not in analyses}
+    unplaced = {k: x for k, x in rest.items() if np.isnan(x.places[0, 0]) and filter.is_localized()}
+    if unplaced:
+        found = update_parameters(key, list(unplaced.values()), observed, work.surface)
+        analyses |= zip(unplaced, found, strict=True)
+    if placed := {name: x for name, x in rest.items() if name not in unplaced}:
+        problem = key, filter, list(placed.values()), observed, memory
+        found, memory = (
+            update_in_tiles(*problem, work)
+            if goes_in_tiles(filter)
+            else update_at_once(*problem, work.surface)
+        )
+        analyses |= zip(placed, found, strict=True)
+    return {name: analyses[name] for name in states}, memory
+
+
+def _with_analyses(
+    layout: Layout, fields: dict[str, Field], analyses: dict[str, np.ndarray]
+) -> Any:
+    members = layout.members
+    if summed := [x for x in analyses if any(map(is_checksum, members.variable(0, x).attrs))]:
+        layout.note(f"The checksum is dropped from {', '.join(summed)}, as it no longer holds.")
+    return members.with_variables(
+        {
+            name: [fields[name].like(members.variable(k, name), x) for k, x in enumerate(values)]
+            for name, values in analyses.items()
+        }
+    )
+
+
+def _surface(on_plane: bool, period: tuple[float, float] | None) -> Surface:
+    if period is None:
+        return Surface(on_plane)
+    if (
+        not on_plane
+        or np.shape(period) != (2,)
+        or not np.all(np.isfinite(period) & (np.array(period) >= 0))
+    ):
+        raise ValueError(
+            f"period takes two lengths, for observations placed by x and y; got {period!r}"
+        )
+    return Surface(on_plane, (float(period[1]), float(period[0])))
+
+
+def _radii(filter: AbstractFilter, radius: float | None, most: float | None) -> tuple[float, float]:
+    for name, value in {"radius": radius, "max_radius": most}.items():
+        if value is not None:
+            check_positive(name, value)
+            if not isinstance(filter, Adaptive):
+                raise ValueError(f"{name} is the adaptive filter's; another has its Localization")
+    if radius is not None and most is not None:
+        raise ValueError("a radius that is fixed needs no max_radius; give one of them")
+    return radius or 0.0, radius or most or np.inf
+
+
+def _check_levels_agree(fields: dict[str, Field]) -> None:
+    kinds = {
+        x.levels.units if x.levels.name else "numbers": k for k, x in fields.items() if x.levels
+    }
+    if len(kinds) > 1 and any(conversion(x, next(iter(kinds))) != (1, 0) for x in kinds):
+        listed = ", ".join(f"{name} in {units or 'no units'}" for units, name in kinds.items())
+        raise ValueError(
+            f"a vertical radius needs levels of one kind, and there are {listed}; name them with "
+            "--levels, or update fewer --variables"
+        )
 
 
 def _structured(filter: AbstractFilter, memory: Any) -> Any:
@@ -205,163 +345,3 @@ def _check_options(
         raise ValueError(f"the {name} needs a target: give past states")
     if target is not None and filter.target_use() == "never":
         raise ValueError(f"the {name} has no use for a target")
-
-
-def split_members(
-    members: Any, dimension: str | None
-) -> tuple[list["xr.Dataset"], list[str], str | None]:
-    """A Dataset for each member, its name for messages, and the dimension that they came from."""
-    if isinstance(members, Sequence):
-        datasets, dimension = list(members), None
-        labels = [str(x.encoding.get("source", f"member {k}")) for k, x in enumerate(datasets)]
-    else:
-        source = members.encoding.get("source", "the dataset")
-        known = [
-            x
-            for x in members.dims
-            if x == dimension or (not dimension and str(x).lower() in MEMBER_DIMENSIONS)
-        ]
-        if len(known) != 1:
-            raise ValueError(
-                f"{source} has the dimensions {listing(list(members.dims))}; name that of the "
-                "members, or give a file each"
-            )
-        dimension = str(known[0])
-        datasets = [members.isel({dimension: k}) for k in range(members.sizes[dimension])]
-        labels = [f"member {k} of {source}" for k in range(len(datasets))]
-    check_count("the number of members", len(datasets), least=2)
-    return datasets, labels, dimension
-
-
-def _read_fields(
-    datasets: list["xr.Dataset"],
-    labels: list[str],
-    variables: Sequence[str] | None,
-    observed: list[str],
-) -> tuple[dict[str, Field], list[str]]:
-    """The fields that are updated or observed, and the names of those that are updated."""
-    wanted = (
-        gridded_names(datasets[0])
-        if variables is None
-        else [variables]
-        if isinstance(variables, str)
-        else variables
-    )
-    fields, chosen = {}, []
-    for name in dict.fromkeys([*observed, *wanted]):
-        field = read_field(name, datasets, labels)
-        if name in wanted and (variables is not None or (field.values != field.values[0]).any()):
-            chosen.append(name)
-        if name in chosen or name in observed:
-            fields[name] = field
-    if not chosen:
-        raise ValueError(
-            "no variable on a grid of latitudes and longitudes differs among the members"
-        )
-    return fields, chosen
-
-
-def _checked_bounds(bounds: Mapping[str, Any], chosen: list[str]) -> dict[str, tuple[float, float]]:
-    limits = {}
-    for name, (lower, upper) in bounds.items():
-        if name not in chosen:
-            raise ValueError(
-                f"there are bounds for {name!r}, but the variables updated are {listing(chosen)}"
-            )
-        limits[name] = (
-            -np.inf if lower is None else float(lower),
-            np.inf if upper is None else float(upper),
-        )
-        if not limits[name][0] < limits[name][1]:
-            raise ValueError(
-                f"the bounds of {name!r} must have lower < upper, got {(lower, upper)}"
-            )
-    return limits
-
-
-def _target_rows(target: "xr.Dataset | None", fields: dict[str, Field]) -> dict[str, np.ndarray]:
-    """For each field, rows whose inner product is the covariance of the past states."""
-    if target is None:
-        return {name: field.values[:0] for name, field in fields.items()}
-    source, rows = target.encoding.get("source", "the target"), {}
-    for name, field in fields.items():
-        if name not in target.data_vars:
-            raise ValueError(f"{source} has no variable {name!r}")
-        along = [
-            dim for dim, size in target[name].sizes.items() if dim not in field.dims and size > 1
-        ]
-        if len(along) != 1:
-            raise ValueError(
-                f"{source} must hold several past states of {name!r}, along one dimension"
-            )
-        count = target.sizes[along[0]]
-        kept = np.unique(
-            np.linspace(0, count - 1, min(count, _MOST_PAST_STATES)).round().astype(int)
-        )
-        past = read_field(
-            name, [target.isel({along[0]: k}) for k in kept], [str(source)] * len(kept)
-        )
-        if not (
-            np.array_equal(past.valid, field.valid)
-            and np.allclose(past.places(), field.places(), atol=1e-5, equal_nan=True)
-        ):
-            raise ValueError(
-                f"{source} does not match the members: {name!r} has another grid or mask"
-            )
-        rows[name] = (past.values - past.values.mean(axis=0)) / (len(kept) - 1) ** 0.5
-    return rows
-
-
-def _with_values(
-    members: Any,
-    datasets: list["xr.Dataset"],
-    dimension: str | None,
-    fields: dict[str, Field],
-    analyses: dict[str, np.ndarray],
-) -> Any:
-    updated = [
-        dataset.assign(
-            {
-                name: fields[name].like(dataset[name], values[k]).variable
-                for name, values in analyses.items()
-            }
-        )
-        for k, dataset in enumerate(datasets)
-    ]
-    if dimension is None:
-        return updated
-
-    def stacked(name: str) -> Any:
-        axis = members[name].get_axis_num(dimension)
-        return members[name].variable.copy(data=np.stack([x[name].values for x in updated], axis))
-
-    return members.assign({name: stacked(name) for name in analyses})
-
-
-def _summary(
-    first: "xr.Dataset", fields: dict[str, Field], analyses: dict[str, np.ndarray]
-) -> "xr.Dataset":
-    """Each variable's maps have dimensions and coordinates of their own, since grids may differ."""
-    import xarray as xr
-
-    summary = xr.Dataset(attrs=header("analysis"))
-    for name, values in analyses.items():
-        field, centre = fields[name], values.mean(axis=0, dtype=float)
-        grid = [f"{name}_{axis}" for axis in ("row", "column")[: field.latitude.ndim]]
-        maps = {
-            "mean": centre,
-            "increment": centre - field.values.mean(axis=0, dtype=float),
-            "spread": values.std(axis=0, ddof=1),
-        }
-        for kind, valid_values in maps.items():
-            whole = np.full(field.valid.shape, np.nan, values.dtype)
-            whole[field.valid] = valid_values
-            summary[f"{name}_{kind}"] = (
-                [f"{name}_level", *grid],
-                whole,
-                {"units": str(first[name].attrs.get("units", ""))},
-            )
-        summary.coords[f"{name}_level"] = [np.nan] if field.levels is None else field.levels
-        summary.coords[f"{name}_latitude"] = grid, field.latitude, {"units": "degrees_north"}
-        summary.coords[f"{name}_longitude"] = grid, field.longitude, {"units": "degrees_east"}
-    return summary

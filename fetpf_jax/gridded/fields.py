@@ -1,21 +1,20 @@
-"""The members' variables as one matrix, with a place on the sphere for each of its columns."""
+"""One variable of all members as a matrix, with a place for each of its columns."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.labels import listing
+from .horizontal import Grid, grid_of
+from .layout import Layout
+from .members import Members
+from .vertical import Levels, levels_of
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_USUAL_NAMES = {
-    "latitude": ("latitude", "lat", "nav_lat"),
-    "longitude": ("longitude", "lon", "nav_lon"),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,144 +22,137 @@ class Field:
     """One variable of all members.
 
     Attributes:
-        dims: The variable's dimensions, in the order of level, then the one or two of the grid.
-        latitude, longitude: In degrees, over the grid.
-        rectilinear: Whether latitude varies along the grid's first axis alone, and longitude along
-            its second.
-        levels: The values of its vertical coordinate, or None.
-        valid: Where it has a value. It has one level if it has no levels.
+        extras: The sizes of the dimensions that are neither levels nor places, such as categories.
+        grid, levels: None if it has none.
+        valid: Where every member has a value.
         values: Those values, for each member.
+        zero_land: Whether cells were taken for land because they are 0 in every member.
     """
 
     name: str
-    dims: tuple[str, ...]
-    latitude: Float[np.ndarray, "*grid"]
-    longitude: Float[np.ndarray, "*grid"]
-    rectilinear: bool
-    levels: Float[np.ndarray, " levels"] | None
-    valid: Bool[np.ndarray, " levels *grid"]
+    units: str
+    extras: dict[str, int]
+    grid: Grid | None
+    levels: Levels | None
+    valid: Bool[np.ndarray, "extras levels cells"]
     values: Float[np.ndarray, "members valid"]
+    zero_land: bool = False
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        vertical = () if self.levels is None else (self.levels.dim,)
+        return (*self.extras, *vertical, *(() if self.grid is None else self.grid.dims))
 
     def places(self) -> Float[np.ndarray, "valid 3"]:
-        """The latitude, longitude and level of each value; the last is NaN without levels."""
-        level, *cell = np.nonzero(self.valid)
-        levels = np.full(1, np.nan) if self.levels is None else self.levels
-        return np.column_stack([self.latitude[*cell], self.longitude[*cell], levels[level]])
+        """The north, east and upward level of each value; NaN where it has none."""
+        places = np.full((self.values.shape[1], 3), np.nan)
+        _, level, cell = np.nonzero(self.valid)
+        if self.grid is not None:
+            places[:, 0], places[:, 1] = self.grid.north.ravel()[cell], self.grid.east.ravel()[cell]
+        if self.levels is not None:
+            columns = np.broadcast_to(self.levels.values, self.valid.shape[1:])
+            places[:, 2] = self.levels.upward * columns[level, cell]
+        return places
 
-    def of(self, dataset: "xr.Dataset") -> Float[np.ndarray, " levels *grid"]:
-        """This variable of one member, in the field's order of dimensions."""
-        return dataset[self.name].transpose(..., *self.dims).values.reshape(self.valid.shape)
+    def of(self, variable: "xr.DataArray") -> Float[np.ndarray, "extras levels cells"]:
+        """One member's variable, in the field's order of dimensions."""
+        return variable.variable.transpose(..., *self.dims).values.reshape(self.valid.shape)
 
-    def like(self, original: "xr.DataArray", values: Float[np.ndarray, " valid"]) -> "xr.DataArray":
-        """One member's variable with these values where it is valid, and all else as it was."""
-        ordered = original.transpose(..., *self.dims)
+    def whole(
+        self, values: Float[np.ndarray, " valid"]
+    ) -> Float[np.ndarray, "extras levels cells"]:
+        """With NaN where the field has no value."""
+        whole = np.full(self.valid.shape, np.nan, values.dtype)
+        whole[self.valid] = values
+        return whole
+
+    def like(self, original: "xr.DataArray", values: Float[np.ndarray, " valid"]) -> "xr.Variable":
+        """One member's variable with these values where it is valid, less any checksum."""
+        ordered = original.variable.transpose(..., *self.dims)
         whole = np.array(ordered.values, order="C")
-        rounded = np.round(values) if whole.dtype.kind in "iu" else values
-        whole.reshape(self.valid.shape)[self.valid] = rounded
-        return ordered.copy(data=whole).transpose(*original.dims)
+        whole.reshape(self.valid.shape)[self.valid] = values
+        changed = ordered.copy(deep=False, data=whole).transpose(*original.dims)
+        changed.attrs = {k: x for k, x in original.attrs.items() if not is_checksum(k)}
+        return changed
 
 
-def _coordinate(dataset: "xr.Dataset", name: str, kind: str) -> "xr.DataArray | None":
-    """A variable's latitude or longitude: by the CF conventions, or else by its usual name."""
-    import cf_xarray  # noqa: F401  It adds `.cf` to xarray's objects.
-
-    variable = dataset[name]
-    candidates = [*dataset.cf.coordinates.get(kind, ()), *dataset.cf.standard_names.get(kind, ())]
-    candidates += [each for each in dataset.variables if str(each).lower() in _USUAL_NAMES[kind]]
-    fitting = [
-        x
-        for x in dict.fromkeys(candidates)
-        if x != name and dataset[x].ndim and set(dataset[x].dims) <= set(variable.dims)
-    ]
-    # On a staggered grid several fit, and the variable says which is its own.
-    own = str(variable.encoding.get("coordinates") or variable.attrs.get("coordinates")).split()
-    fitting.sort(key=lambda each: each not in own)
-    return dataset[fitting[0]] if fitting else None
+def is_checksum(attribute: object) -> bool:
+    return str(attribute).lower() == "checksum"
 
 
-def gridded_names(dataset: "xr.Dataset") -> list[str]:
-    """The variables of numbers that lie on latitudes and longitudes."""
-    names = [str(name) for name, x in dataset.data_vars.items() if x.dtype.kind in "iuf"]
-    placed = [
-        name
-        for name in names
-        if all(_coordinate(dataset, name, kind) is not None for kind in _USUAL_NAMES)
-    ]
-    return [
-        name for name in placed if name not in {x for y in dataset.cf.bounds.values() for x in y}
-    ]
-
-
-def read_field(name: str, members: Sequence["xr.Dataset"], labels: Sequence[str]) -> Field:
-    """`labels` name the members in messages. Each must have the first one's grid and mask."""
-    import xarray as xr
-
-    for member, label in zip(members, labels, strict=True):
-        if name not in member.data_vars:
-            raise ValueError(
-                f"{label} has no variable {name!r}; it has {listing(list(member.data_vars))}"
-            )
-    first, variable = members[0], members[0][name]
-    latitude, longitude = (_coordinate(first, name, kind) for kind in _USUAL_NAMES)
-    if latitude is None or longitude is None:
-        raise ValueError(
-            f"{labels[0]}: {name!r} has no latitude and longitude; "
-            "give its coordinates the units degrees_north and degrees_east"
-        )
-    compared = [latitude.name, longitude.name]
-    latitude, longitude = (
-        x.squeeze([d for d in x.dims[:-2] if x.sizes[d] == 1]) for x in (latitude, longitude)
+def read_field(layout: Layout, name: str) -> Field:
+    """Each member must have the first one's grid."""
+    members, variable = layout.members, layout.members.variable(0, name)
+    grid = grid_of(layout, name)
+    horizontal = () if grid is None else grid.dims
+    levels = None if grid is None else levels_of(layout, name, horizontal)
+    placed = (*horizontal, None if levels is None else levels.dim)
+    extras = {str(dim): x for dim, x in variable.sizes.items() if dim not in placed and x > 1}
+    shape = (
+        math.prod(extras.values()),
+        1 if levels is None else len(levels.values),
+        1 if grid is None else grid.north.size,
     )
-    rectilinear = latitude.ndim == longitude.ndim == 1 and latitude.dims != longitude.dims
-    latitude, longitude = xr.broadcast(latitude, longitude)
-    vertical = [
-        str(dim) for dim in variable.dims if dim not in latitude.dims and variable.sizes[dim] > 1
-    ]
-    timed = set(vertical) & {
-        *first.cf.axes.get("T", ()),
-        *first.cf.coordinates.get("time", ()),
-        "time",
-    }
-    if len(vertical) > 1 or timed or latitude.ndim > 2:
-        raise ValueError(
-            f"{labels[0]}: {name!r} has the dimensions {listing(variable.dims)}, and a member may "
-            "have only a grid and levels; keep one time, or name the dimension of the members"
+    units = str(variable.attrs.get("units", ""))
+    field = Field(name, units, extras, grid, levels, np.ones(shape, bool), np.empty((0, 0)))
+    compared = [*(grid.names if grid else ()), *([levels.dim] if levels else ())]
+    values = np.empty((len(members), *shape), np.result_type(variable.dtype, np.float32))
+    for k in range(len(members)):
+        if fault := _mismatch(members, k, name, compared):
+            raise ValueError(
+                f"{members.labels[k]} does not match {members.labels[0]}: {name!r} has {fault}"
+            )
+        values[k] = field.of(members.variable(k, name))
+
+    valid, mask = _shared(members, name, np.isfinite(values)), layout.named("mask", name)
+    if grid is not None:
+        valid &= np.isfinite(grid.north + grid.east).ravel()
+    land = _zero_land(values, valid) if mask is None and grid is not None else False
+    for each in mask or ():
+        spread = each.variable.set_dims(dict(variable.sizes))
+        valid &= np.nan_to_num(field.of(type(variable)(spread))) != 0
+    valid &= np.logical_not(land)
+    flat = values.reshape(len(values), -1)
+    kept = flat if valid.all() else np.compress(valid.ravel(), flat, axis=1)
+    return dataclasses.replace(field, valid=valid, values=kept, zero_land=bool(np.any(land)))
+
+
+def _shared(members: Members, name: str, finite: np.ndarray) -> np.ndarray:
+    """Where every member has a value."""
+    valid, counts = finite.all(axis=0), finite.reshape(len(finite), -1).sum(axis=1)
+    if partial := int(finite.any(axis=0).sum() - valid.sum()):
+        poorest = members.labels[int(counts.argmin())]
+        warnings.warn(
+            f"{name!r} is missing at {partial} points in some members only, most of all in "
+            f"{poorest}; those points are left as they are",
+            stacklevel=2,
         )
-    levels = first[vertical[0]].values.astype(float) if vertical else None
-    if levels is not None and not (np.all(np.diff(levels) > 0) or np.all(np.diff(levels) < 0)):
-        raise ValueError(f"{labels[0]}: the levels of {name!r} neither rise nor fall throughout")
-
-    dims = (*vertical, *map(str, latitude.dims))
-    north, east = latitude.values.astype(float), longitude.values.astype(float)
-    shape = (len(levels) if levels is not None else 1, *latitude.shape)
-    empty = Field(name, dims, north, east, rectilinear, levels, np.empty(shape, bool), np.empty(0))
-    placed = np.isfinite(north + east)
-    valid = np.isfinite(empty.of(first)) & placed
-    values = np.empty((len(members), valid.sum()), np.result_type(variable.dtype, np.float32))
-    for row, member, label in zip(values, members, labels, strict=True):
-        fault = _mismatch(member, first, name, [*compared, *vertical])
-        if fault is None and not np.array_equal(
-            np.isfinite(whole := empty.of(member)) & placed, valid
-        ):
-            fault = "missing values in other places"
-        if fault is not None:
-            raise ValueError(f"{label} does not match {labels[0]}: {name!r} has {fault}")
-        row[:] = whole[valid]  # pyright: ignore[reportPossiblyUnboundVariable]
-    return dataclasses.replace(empty, valid=valid, values=values)
+    return valid
 
 
-def _mismatch(
-    member: "xr.Dataset", first: "xr.Dataset", name: str, coordinates: list
-) -> str | None:
-    if dict(member[name].sizes) != dict(first[name].sizes):
-        return f"the sizes {dict(member[name].sizes)}, not {dict(first[name].sizes)}"
-    units = [each[name].attrs.get("units") for each in (member, first)]
+def _zero_land(values: np.ndarray, valid: np.ndarray) -> np.ndarray | bool:
+    """Cells that are 0 in every member are land, if no other cell is 0 in any.
+
+    Ice or rain has an edge at which some members are 0 and others are not.
+    """
+    zeros = values == 0
+    always = zeros.all(axis=0) & valid
+    sometimes = zeros.any(axis=0) & valid & ~always
+    is_land = always.any() and (valid & ~always).any() and sometimes.sum() <= 1e-4 * valid.sum()
+    return always if is_land else False
+
+
+def _mismatch(members: Members, member: int, name: str, coordinates: list[str]) -> str | None:
+    ours, first = members.variable(member, name), members.variable(0, name)
+    if dict(ours.sizes) != dict(first.sizes):
+        return f"the sizes {dict(ours.sizes)}, not {dict(first.sizes)}"
+    units = [each.attrs.get("units") for each in (ours, first)]
     if units[0] != units[1]:
         return f"the units {units[0]!r}, not {units[1]!r}"
-    for each in coordinates:
-        known = each in member.variables or each in member.dims
-        if not known or not np.allclose(
-            member[each].values, first[each].values, atol=1e-5, equal_nan=True
+    own, theirs = (members.parts[k][members.home(name)[0]] for k in (member, 0))
+    for each in (x for x in coordinates if x in theirs.variables):
+        if each not in own.variables or not np.allclose(
+            own[each].values, theirs[each].values, rtol=1e-7, atol=1e-5, equal_nan=True
         ):
             return f"another {each}"
     return None

@@ -7,6 +7,10 @@ from jaxtyping import Bool, Float, Int
 
 from ..models.geometry import unit_vectors
 from .fields import Field
+from .horizontal import Grid
+from .search import Places, Surface, columns_of
+from .units import quantity_of
+from .vertical import Levels
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
 Points = Float[np.ndarray, " points"]
 
 _SLACK = 1e-5  # In degrees, or as a share of a level: coordinates are often stored in float32.
+_BESIDE_KM = 5.0  # An observation this near a lone place, or a grid's edge, is taken to be there.
 _RING = ((0, 1), (1, 0), (0, -1), (-1, 0))
 
 
@@ -43,13 +48,15 @@ def _along(axis: np.ndarray, points: Points, slack: float) -> Stencil:
     return Stencil(nodes, np.column_stack([1 - (position - low), position - low]), inside)
 
 
-def _around(longitudes: np.ndarray, points: Points) -> Stencil:
-    """Longitudes may start anywhere. A grid that goes round the globe is closed up."""
-    axis = np.unwrap(longitudes, period=360)
-    west, gap = axis.min(), 360 - np.ptp(axis)
-    closed = len(axis) > 2 and _SLACK < gap <= 1.5 * np.abs(np.diff(axis)).max()
-    points = (points - west + _SLACK) % 360 + west - _SLACK
-    stencil = _along(np.append(axis, west + 360) if closed else axis, points, _SLACK)
+def _around(axis: np.ndarray, points: Points, period: float, slack: float) -> Stencil:
+    """An axis that repeats may start anywhere. One that goes all the way round is closed up."""
+    if not period:
+        return _along(axis, points, slack)
+    axis = np.unwrap(axis, period=period)
+    first, gap = axis.min(), period - np.ptp(axis)
+    closed = len(axis) > 2 and slack < gap <= 1.5 * np.abs(np.diff(axis)).max()
+    points = (points - first + slack) % period + first - slack
+    stencil = _along(np.append(axis, first + period) if closed else axis, points, slack)
     return stencil._replace(
         nodes=np.where(stencil.nodes == len(axis), axis.argmin(), stencil.nodes)
     )
@@ -105,47 +112,101 @@ def _barycentric(corners: Float[np.ndarray, "points 3 3"], points: np.ndarray) -
     return np.where(usable, volumes / np.where(usable, total, 1), np.nan)
 
 
-def _scattered(nodes: Float[np.ndarray, "nodes 3"], points: np.ndarray) -> Stencil:
-    """The nearest node, if it is no further than that node's own nearest neighbour."""
-    from scipy.spatial import KDTree
+def _nearest(surface: Surface, grid: Grid, points: Places, scattered: bool) -> Stencil:
+    """The nodes at the nearest place, alike. Scattered ones reach as far as their neighbours."""
+    nodes = np.column_stack([grid.north.ravel(), grid.east.ravel()])
+    known = np.flatnonzero(np.isfinite(nodes).all(axis=1))
+    columns, back = columns_of(nodes[known])
+    tree = surface.tree(columns)
+    distances, nearest = tree.query(surface.points(points))
+    spacing = np.asarray(tree.query(tree.data[nearest], 2)[0])[:, 1]
+    beside = _BESIDE_KM * (1000 if surface.on_plane else 1)
+    limit = np.where(scattered & np.isfinite(spacing), spacing, np.minimum(spacing / 2, beside))
+    order, counts = known[np.argsort(back, kind="stable")], np.bincount(back)
+    steps, there = np.arange(counts[nearest].max()), counts[nearest, None]
+    found = order[(np.cumsum(counts) - counts)[nearest, None] + np.minimum(steps, there - 1)]
+    return Stencil(found, (steps < there) / there, distances <= limit * (1 + _SLACK))
 
-    tree = KDTree(np.nan_to_num(nodes, nan=9.0))
-    distances, nearest = tree.query(points)
-    spacing = np.nan_to_num(np.asarray(tree.query(tree.data[nearest], 2)[0])[:, 1], posinf=0)
+
+def _horizontal(surface: Surface, grid: Grid, points: Places) -> Stencil:
+    north, east = points[:, 0], points[:, 1]
+    if grid.rectilinear:
+        periods = surface.period if surface.on_plane else (0, 360)
+        rows = _around(grid.north[:, 0], north, periods[0], _SLACK)
+        stencil = rows.across(_around(grid.east[0], east, periods[1], _SLACK), grid.north.shape[1])
+    elif grid.north.ndim == 2 and min(grid.north.shape) > 1:
+        pairs = [(grid.north, grid.east), (north, east)]
+        if surface.on_plane:  # A small patch of the sphere is a plane.
+            centre = np.nanmean(grid.north), np.nanmean(grid.east)
+            size = np.nanmax(np.hypot(grid.north - centre[0], grid.east - centre[1]))
+            pairs = [
+                [np.clip((x - c) / size, -9, 9) for x, c in zip(xs, centre, strict=True)]
+                for xs in pairs
+            ]
+        stencil = _curvilinear(*(unit_vectors(*pair) for pair in pairs))
+    else:
+        return _nearest(surface, grid, points, scattered=True)
+    if not stencil.inside.all():
+        outside = np.flatnonzero(~stencil.inside)
+        beside = _nearest(surface, grid, points[outside], scattered=False)
+        stencil.nodes[outside] = beside.nodes[:, :1]
+        stencil.weights[outside] = 1 / stencil.weights.shape[1]
+        stencil.inside[outside] = beside.inside
+    return stencil
+
+
+def _vertical(levels: Levels, horizontal: Stencil, points: Points) -> Stencil:
+    """In the nearest node's column. A top layer reaches the surface, which is at 0."""
+    nearest = np.take_along_axis(horizontal.nodes, horizontal.weights.argmax(axis=1)[:, None], 1)
+    columns = levels.values.T[nearest[:, 0] if levels.values.shape[1] > 1 else 0 * nearest[:, 0]]
+    order = np.argsort(columns, axis=1)  # Any that are NaN come last.
+    columns, rows = np.take_along_axis(columns, order, axis=1), np.arange(len(points))
+    last = np.maximum(np.isfinite(columns).sum(axis=1) - 1, 0)
+    low = np.clip(np.sum(columns <= points[:, None], axis=1) - 1, 0, np.maximum(last - 1, 0))
+    high = np.minimum(low + 1, last)
+    gaps = columns[rows, high] - columns[rows, low]
+    share = np.clip(
+        np.nan_to_num((points - columns[rows, low]) / np.where(gaps > 0, gaps, 1)), 0, 1
+    )
+    least, most = columns[:, 0], columns[rows, last]
+    if quantity_of(levels.units) == "length" or not (levels.units or levels.is_dimensionless()):
+        least = np.where((least > 0) & (least <= gaps), 0, least)
+        most = np.where((most < 0) & (-most <= gaps), 0, most)
+    slack = _SLACK * np.maximum(abs(least), abs(most))
     return Stencil(
-        np.reshape(nearest, (-1, 1)),
-        np.ones((len(points), 1)),
-        distances <= spacing + np.radians(_SLACK),
+        np.column_stack([order[rows, low], order[rows, high]]),
+        np.column_stack([1 - share, share]),
+        (points >= least - slack) & (points <= most + slack),
     )
 
 
 def interpolation(
-    field: Field, latitude: Points, longitude: Points, level: Points
+    surface: Surface, field: Field, levels: Levels | None, extra: int, points: Places
 ) -> tuple["csr_array", np.ndarray]:
     """The matrix from the field's valid values to the points, and each point's fate.
 
     A point whose nearest node has no value is on land. Other nodes without one are left out.
+
+    Args:
+        levels: The field's, in the terms of the points' own.
+        extra: The index along the field's other dimensions.
     """
     from scipy.sparse import csr_array
 
-    if field.rectilinear:
-        north = _along(field.latitude[:, 0], latitude, _SLACK)
-        stencil = north.across(_around(field.longitude[0], longitude), field.latitude.shape[1])
-    else:
-        find = _curvilinear if field.latitude.ndim == 2 else _scattered
-        stencil = find(
-            unit_vectors(field.latitude, field.longitude), unit_vectors(latitude, longitude)
-        )
-    if field.levels is not None:
-        vertical = _along(field.levels, level, _SLACK * np.abs(field.levels).max())
-        stencil = vertical.across(stencil, field.latitude.size)
-
-    valid = field.valid.ravel()[stencil.nodes]
-    wet = np.take_along_axis(valid, stencil.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
-    fate = np.where(stencil.inside, np.where(wet, "used", "on land"), "off the grid")
+    assert field.grid is not None
+    stencil = _horizontal(surface, field.grid, points)
+    fate = np.where(stencil.inside, "used", "off the grid").astype(object)
+    if levels is not None:
+        vertical = _vertical(levels, stencil, points[:, 2])
+        fate[stencil.inside & ~vertical.inside] = "out of the levels"
+        stencil = vertical.across(stencil, field.valid.shape[2])
+    nodes = stencil.nodes + extra * field.valid[0].size
+    valid = field.valid.ravel()[nodes]
+    heaviest = stencil.weights == stencil.weights.max(axis=1, keepdims=True)
+    fate[(fate == "used") & ~(valid & heaviest).any(axis=1)] = "on land"
     weights = np.where(valid & (fate == "used")[:, None], stencil.weights, 0)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     rows, corners = np.nonzero(weights)
-    columns = (np.cumsum(field.valid.ravel()) - 1)[stencil.nodes[rows, corners]]
-    shape = len(latitude), field.values.shape[1]
+    columns = (np.cumsum(field.valid.ravel()) - 1)[nodes[rows, corners]]
+    shape = len(points), field.values.shape[1]
     return csr_array((weights[rows, corners], (rows, columns)), shape=shape), fate

@@ -1,135 +1,193 @@
-"""A table of observations against the members: what each predicts, and which can be used."""
+"""The table of observations, and which of its rows are set aside before the members are read."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..core.checks import check_shape, concrete
-from ..core.labels import find_names, labelled_columns, listing
-from .fields import Field
-from .interpolation import interpolation
+from ..core.checks import concrete
+from ..core.dates import as_dates
+from ..core.labels import find_names, labelled_columns, listing, simplify
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-COLUMNS = {
-    "variable": ("variable",),
+VERTICAL = ("level", "depth", "height", "pressure")
+NUMBERS = {
     "latitude": ("latitude", "lat"),
     "longitude": ("longitude", "lon"),
-    "level": ("level", "depth", "height"),
+    "y": ("y", "northing"),
+    "x": ("x", "easting"),
+    "level": ("level",),
+    "depth": ("depth",),
+    "height": ("height", "altitude"),
+    "pressure": ("pressure",),
     "value": ("value",),
     "error": ("error",),
 }
-"""Each column, and the names that it may have."""
+COLUMNS = NUMBERS | {
+    "variable": ("variable",),
+    "units": ("units", "unit"),
+    "time": ("time", "date"),
+}
+"""Each column that is read, and the names that it may have."""
+
+_LIKE_QUALITY = {"qc", "quality", "flag", "flags", "preqc"}
 
 Column = Float[np.ndarray, " observed"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Sightings:
-    """The table's columns. `level` is NaN where there is none, and `error` a standard deviation."""
+class ObservationTable:
+    """The table's columns.
 
+    Attributes:
+        north, east: Latitude and longitude, or y and x.
+        level: NaN where there is none. `vertical` names the column that gave each.
+        error: A standard deviation.
+        units: Empty where they are not given.
+        fate: "used" for each row that has not been set aside so far.
+    """
+
+    on_plane: bool
     variable: np.ndarray
-    latitude: Column
-    longitude: Column
+    north: Column
+    east: Column
     level: Column
+    vertical: np.ndarray
     value: Column
     error: Column
+    units: np.ndarray
+    fate: np.ndarray
 
-    @classmethod
-    def of(cls, table: Any, need_variable: bool = True) -> "Sightings":
-        """From a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
-        columns = labelled_columns(table)
-        if not columns:
-            raise TypeError(
-                f"observations must be a DataFrame or a mapping of columns, got {table!r:.60}"
-            )
-        labels, found = [label for label, _ in columns], {}
-        count = max(np.size(column) for _, column in columns)
-        for name, spellings in COLUMNS.items():
-            index = next(
-                (x for x in find_names("observations", labels, spellings) if x is not None), None
-            )
-            if index is None and name != "level" and (name != "variable" or need_variable):
-                raise ValueError(
-                    f"the observations have no column {name!r}; they have {listing(labels)}"
-                )
-            column = np.nan if index is None else columns[index][1]
-            column = (
-                np.asarray(column).astype(str)
-                if name == "variable"
-                else np.asarray(concrete(column), float)
-            )
-            found[name] = np.broadcast_to(column, count)
-        sightings = cls(**found)
-        sightings._check(getattr(table, "index", range(count)))
-        return sightings
-
-    def _check(self, rows: Any) -> None:
-        faults = {
-            "a latitude from -90 to 90": ~(np.abs(self.latitude) <= 90),
-            "a longitude from -360 to 360": ~(np.abs(self.longitude) <= 360),
-            "a finite value": np.isinf(self.value),
-            "a positive error": ~((self.error > 0) & np.isfinite(self.error)),
-        }
-        for wanted, wrong in faults.items():
-            for row in np.flatnonzero(wrong & ~np.isnan(self.value))[:1]:
-                raise ValueError(f"row {rows[row]} of the observations must have {wanted}")
-
-    @property
-    def places(self) -> Float[np.ndarray, "observed 3"]:
-        return np.column_stack([self.latitude, self.longitude, self.level])
+    def columns(self) -> dict[str, np.ndarray]:
+        """Those that the feedback repeats."""
+        north, east = ("y", "x") if self.on_plane else ("latitude", "longitude")
+        named = {"variable": self.variable, north: self.north, east: self.east}
+        return named | {"level": self.level, "value": self.value, "error": self.error}
 
 
-@dataclasses.dataclass(frozen=True)
-class Operator:
-    """For each observed variable, its rows of the table and the matrix that interpolates."""
+def read_observation_table(
+    table: Any,
+    need_variable: bool,
+    date: Any,
+    window: Any,
+    quality: Mapping[str, Sequence[Any]],
+    notes: list[str],
+) -> ObservationTable:
+    """From a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
+    columns = labelled_columns(table)
+    if columns is None:
+        raise TypeError(
+            f"observations must be a DataFrame or a mapping of columns, got {table!r:.60}"
+        )
+    labels, read = [label for label, _ in columns], set()
+    sizes = [np.size(column) for _, column in columns if np.ndim(column)]
+    count = max(sizes, default=int(bool(columns)))
 
-    count: int
-    parts: dict[str, tuple[np.ndarray, "csr_array"]]
-
-    def __call__(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, "members observed"]:
-        """From each variable's values, with a row per member."""
-        predicted = np.zeros((len(next(iter(values.values()))), self.count))
-        for name, (rows, matrix) in self.parts.items():
-            for prediction, member in zip(predicted, values[name], strict=True):
-                prediction[rows] = matrix @ member
-        return predicted
-
-
-def interpolating(sightings: Sightings, fields: Mapping[str, Field]) -> tuple[Operator, np.ndarray]:
-    """The operator, and each observation's fate so far."""
-    present = ~np.isnan(sightings.value)
-    fate, parts = np.where(present, "used", "missing").astype(object), {}
-    for name in np.unique(sightings.variable[present]):
-        rows, field = np.flatnonzero(present & (sightings.variable == name)), fields[name]
-        if field.levels is not None and np.isnan(sightings.level[rows]).any():
+    def column(name: str, needed: bool = False) -> np.ndarray | None:
+        found = find_names("observations", labels, COLUMNS.get(name, (name,)))
+        index = next((x for x in found if x is not None), None)
+        if index is None and needed and count:
             raise ValueError(
-                f"{name!r} has levels, so each of its observations needs one in a column 'level'"
+                f"the observations have no column {name!r}; they have {listing(labels)}; see "
+                "--columns, --observed and --error"
             )
-        matrix, fate[rows] = interpolation(field, *sightings.places[rows].T)
-        parts[str(name)] = rows, matrix
-    return Operator(len(fate), parts), fate
+        if index is None:
+            return np.full(count, np.nan) if needed else None
+        read.add(index)
+        values = columns[index][1]
+        return np.broadcast_to(
+            np.asarray(concrete(values), float) if name in NUMBERS else values, count
+        )
+
+    on_plane = column("latitude") is None and column("y") is not None
+    north, east, value, error = (
+        np.asarray(column(name, needed=True))
+        for name in (*(("y", "x") if on_plane else ("latitude", "longitude")), "value", "error")
+    )
+    level, vertical = np.full(count, np.nan), np.full(count, "level", object)
+    for name in VERTICAL:
+        if (values := column(name)) is not None:
+            vertical[np.isnan(level) & ~np.isnan(values)] = name
+            level = np.where(np.isnan(level), values, level)
+    variable, units = column("variable", need_variable), column("units")
+    fate = np.where(np.isnan(value), "missing", "used").astype(object)
+    for name, accepted in quality.items():
+        fate[(fate == "used") & ~_among(np.asarray(column(name, True)), accepted)] = "flagged"
+    if window is not None and count:
+        late = _outside(np.asarray(column("time", True)), date, window)
+        fate[(fate == "used") & late] = "outside the window"
+    _tell_of_ignored([x for k, x in enumerate(labels) if k not in read], notes)
+    texts = (np.full(count, "") if x is None else _texts(x) for x in (variable, units))
+    found = ObservationTable(
+        on_plane, next(texts), north, east, level, vertical, value, error, next(texts), fate
+    )
+    _check(found, getattr(table, "index", range(count)))
+    return found
 
 
-def as_predicted(
-    predicted: Any, sightings: Sightings, members: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A user's own predicted values with a row per member, and each observation's fate so far."""
-    values = np.asarray(concrete(predicted), float)
-    check_shape("predicted", values.shape, len(sightings.value), members)
-    usable = np.isfinite(values).all(axis=1)
-    fate = np.where(np.isnan(sightings.value), "missing", np.where(usable, "used", "not predicted"))
-    return np.where(usable, values.T, 0), fate.astype(object)
+def _texts(values: np.ndarray) -> np.ndarray:
+    return np.array([x.strip() if isinstance(x, str) else "" for x in values.tolist()], str)
 
 
-def without_outliers(
-    fate: np.ndarray, sightings: Sightings, predicted: np.ndarray, limit: float
-) -> np.ndarray:
-    """Set aside what is over `limit` standard deviations of the innovation from the forecast."""
-    spread = np.sqrt(predicted.var(axis=0, ddof=1) + sightings.error**2)
-    far = np.abs(sightings.value - predicted.mean(axis=0)) > limit * spread
-    return np.where((fate == "used") & far, "outlier", fate)
+def _among(flags: np.ndarray, accepted: Sequence[Any]) -> np.ndarray:
+    """1, 1.0 and "1" are the same flag."""
+
+    def plain(flag: Any) -> Any:
+        try:
+            return float(flag)
+        except (TypeError, ValueError):
+            return str(flag).strip()
+
+    wanted = {plain(x) for x in np.atleast_1d(accepted).tolist()}
+    return np.array([plain(x) in wanted for x in flags.tolist()], bool)
+
+
+def _outside(times: np.ndarray, date: Any, window: Any) -> np.ndarray:
+    import pandas as pd
+
+    if isinstance(window, int | float) or str(window).replace(".", "").isdecimal():
+        raise ValueError(f"the window needs a unit, as in 12h or 3D, got {window!r}")
+    dates, centre = as_dates("the observations' time", times), as_dates("the date", date)
+    if centre is None:
+        raise ValueError("a window needs the members' date, which they do not hold; give --date")
+    if dates is None:
+        raise ValueError("a window needs the observations' time as dates, such as 2024-01-31")
+    return abs(dates - centre) > pd.Timedelta(window).to_timedelta64()
+
+
+def _tell_of_ignored(labels: list[str], notes: list[str]) -> None:
+    for label in labels:
+        if simplify(label) in COLUMNS["time"]:
+            text = "so rows of any time are used; give --window"
+        elif _LIKE_QUALITY & set(simplify(label).split()):
+            text = f"so flagged rows are used; give --quality {label}=GOOD,VALUES"
+        else:
+            continue
+        warnings.warn(f"the column {label!r} is ignored, {text}", stacklevel=4)
+    if labels:
+        notes.append(f"Columns that are ignored: {listing(labels, 30)}.")
+
+
+def _check(table: ObservationTable, rows: Any) -> None:
+    import pandas as pd
+
+    faults = {
+        "a finite x and y": ~np.isfinite(table.north + table.east) & table.on_plane,
+        "a latitude from -90 to 90": ~(np.abs(table.north) <= 90) & (not table.on_plane),
+        "a longitude from -360 to 360": ~(np.abs(table.east) <= 360) & (not table.on_plane),
+        "a finite value": np.isinf(table.value),
+        "a positive error": ~((table.error > 0) & np.isfinite(table.error)),
+    }
+    used = table.fate == "used"
+    for wanted, wrong in faults.items():
+        for row in np.flatnonzero(wrong & used)[:1]:
+            raise ValueError(f"row {rows[row]} of the observations must have {wanted}")
+    repeats = np.flatnonzero(used)[pd.DataFrame(table.columns())[used].duplicated()]
+    if len(repeats):
+        warnings.warn(
+            f"{len(repeats)} of the observations repeat an earlier row, as row {rows[repeats[0]]} "
+            "does; each counts as a measurement of its own",
+            stacklevel=4,
+        )

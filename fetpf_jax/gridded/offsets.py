@@ -21,7 +21,7 @@ def offset_rows(fields: dict[str, Field], observed: list[str]) -> dict[str, np.n
 
 def _offset(field: Field) -> Float[np.ndarray, " valid"]:
     """The same in every column: the leading mode of the members' covariance between levels."""
-    levels, centre = len(field.valid), field.values.mean(axis=0, dtype=float)
+    levels, centre = len(field.valid[0]) * len(field.valid), field.values.mean(axis=0, dtype=float)
     valid = field.valid.reshape(levels, -1)
     whole, products, squares = np.zeros(valid.shape), np.zeros((levels, levels)), 0 * centre
     for member in field.values:

@@ -1,22 +1,65 @@
-"""Which observations are near each place, for a tile's analysis."""
+"""Distances between places, and the observations that are near each one."""
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..filters.adaptive.nearby import Nearby
-from ..models.geometry import EARTH_RADIUS, unit_vectors
+from ..models import Geometry
+from ..models.geometry import EARTH_RADIUS, embedded, tree_of
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 Places = Float[np.ndarray, "places 3"]
-"""Latitude, longitude and level. A place whose level is NaN is at every level."""
+"""North, east and level. A place whose level is NaN is at every level."""
 
-_FAR = 1e9  # In km: the distance of a row's padding.
+FAR = 1e15  # The distance of a row's padding.
+
+
+class Surface(NamedTuple):
+    """The Earth, with distances in km, or a plane, with distances in metres.
+
+    Attributes:
+        period: The lengths after which a plane repeats, to the north and to the east; or 0.
+    """
+
+    on_plane: bool
+    period: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def unit(self) -> str:
+        return "m" if self.on_plane else "km"
+
+    @property
+    def _shape(self) -> tuple[np.ndarray, float]:
+        return np.array(self.period), 0.0 if self.on_plane else EARTH_RADIUS
+
+    def geometry(self, variables: np.ndarray, observations: np.ndarray) -> Geometry:
+        period, sphere = self._shape
+        return Geometry(variables[:, :2], observations[:, :2], period, sphere=sphere)
+
+    def points(self, places: np.ndarray) -> np.ndarray:
+        """In the space in which `tree` searches."""
+        return embedded(places[:, :2], *self._shape)
+
+    def tree(self, places: np.ndarray) -> "KDTree":
+        return tree_of(places[:, :2], *self._shape)
+
+    def along(self, chords: np.ndarray) -> np.ndarray:
+        """The distances over the surface, from those that a tree gives."""
+        if self.on_plane:
+            return chords
+        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS), 1))
+
+
+def columns_of(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different horizontal places, and which of them each place has."""
+    columns, back = np.unique(places[:, 0] + 1j * places[:, 1], return_inverse=True)
+    return np.column_stack([columns.real, columns.imag]), back
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,64 +67,63 @@ class Search:
     """A search among the observations' places.
 
     Attributes:
-        count: How many of the nearest to take, or None for all within `reach`.
-        reach: In km.
-        stretch: How many km one unit of level counts for.
-        spacing: That of the grid, in km.
+        width: How many of the nearest to take. Rows are padded to that. With 0, each tile decides.
+        stretch: The distance that one unit of level counts for.
+        spacing: That of the grid.
     """
 
+    surface: Surface
     places: Places
-    count: int | None
+    width: int
     reach: float
     stretch: float
     spacing: float
 
     @functools.cached_property
     def _tree(self) -> "KDTree":
-        from scipy.spatial import KDTree
+        return self.surface.tree(self.places)
 
-        return KDTree(EARTH_RADIUS * unit_vectors(*self.places.T[:2]))
+    def of_width(self, width: int) -> "Search":
+        other = dataclasses.replace(self, width=width)
+        vars(other)["_tree"] = self._tree
+        return other
 
-    def _nearest(self, points: np.ndarray) -> list[np.ndarray]:
-        """The chords to each point's observations, infinite as padding, and their indices."""
+    def most_in_reach(self, places: np.ndarray) -> int:
+        counts = self._tree.query_ball_point(
+            self.surface.points(places), self.reach, return_length=True
+        )
+        return int(np.max(counts, initial=0))
 
-        def query(width: int) -> list[np.ndarray]:
-            width = min(width, len(self.places))
-            found = self._tree.query(points, width, distance_upper_bound=self.reach)
-            return [np.reshape(x, (len(points), width)) for x in found]
-
-        if self.count is not None:  # The nearest along the surface may be far above or below.
-            return query(self.count * (8 if self.stretch else 1))
-        # Counting costs nearly as much as finding, so a sample gives the first guess.
-        most = np.max(self._tree.query_ball_point(points[::16], self.reach, return_length=True))
-        while True:
-            # Few different widths keep the number of compiled programs small.
-            most = int(np.ceil(2 ** (np.ceil(2 * np.log2(max(most + 1, 8))) / 2)))
-            chords, indices = query(most)
-            if most >= len(self.places) or np.isinf(chords[:, -1]).all():
-                return [chords, indices]
+    def reached(self, places: Places) -> np.ndarray:
+        """Which places have an observation within reach, along the surface."""
+        chords = self._tree.query(self.surface.points(places), distance_upper_bound=self.reach)[0]
+        return np.isfinite(chords) & (self.surface.along(np.asarray(chords)) < self.reach)
 
     def __call__(self, places: Places) -> Nearby:
-        columns, back = np.unique(places[:, 0] + 1j * places[:, 1], return_inverse=True)
-        points = EARTH_RADIUS * unit_vectors(columns.real, columns.imag)
-        chords, indices = self._nearest(points)
-        arcs = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS), 1))
+        columns, back = columns_of(places)
+        # The nearest along the surface may be far above or below.
+        count = self.width * (8 if self.stretch and 8 * self.width <= 1024 else 1)
+        found = self._tree.query(
+            self.surface.points(columns), count, distance_upper_bound=self.reach
+        )
+        chords, indices = (np.reshape(x, (len(columns), count)) for x in found)
         within = np.isfinite(chords)
-        distances, indices = np.where(within, arcs, _FAR)[back], np.where(within, indices, 0)[back]
+        distances = np.where(within, self.surface.along(chords), FAR)[back]
+        indices = np.where(within, indices, 0).astype(np.int32)[back]
         if self.stretch:
             heights = np.nan_to_num(places[:, 2:] - self.places[indices, 2])
             distances = np.hypot(distances, self.stretch * heights)
-            order = np.argsort(distances, axis=1, kind="stable")[:, : self.count]
+            order = np.argsort(distances, axis=1, kind="stable")[:, : self.width]
             distances, indices = (
                 np.take_along_axis(x, order, axis=1) for x in (distances, indices)
             )
-        return Nearby(indices.astype(np.int32), distances, np.array(self.spacing))  # pyright: ignore[reportArgumentType]
+        return Nearby(indices, distances, np.array(self.spacing))  # pyright: ignore[reportArgumentType]
 
 
 def elsewhere(nearby: Nearby, places: Places) -> Nearby:
     """The observations' own neighbours, without those in each one's column."""
     same = (places[nearby.indices, :2] == places[:, None, :2]).all(axis=2)
     order = np.argsort(same, axis=1, kind="stable")
-    rows = nearby.indices, np.where(same, _FAR, nearby.distances)
+    rows = nearby.indices, np.where(same, FAR, nearby.distances)
     indices, distances = (np.take_along_axis(np.asarray(x), order, axis=1) for x in rows)
     return Nearby(indices, distances, nearby.spacing)  # pyright: ignore[reportArgumentType]

@@ -1,6 +1,7 @@
 """The update of a matrix of members, from their predicted values: in tiles, or all at once."""
 
 import functools
+import warnings
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -13,19 +14,22 @@ from ..core.progress import Counter, Progress
 from ..core.space import Space
 from ..core.status import FilterError, Status
 from ..core.workers import run_all
-from ..filters import AbstractFilter, Adaptive
+from ..filters import ETKF, AbstractFilter, Adaptive
 from ..filters.adaptive.learning import Memory
 from ..filters.adaptive.nearby import Nearby, nearby_count
 from ..filters.base import SampledTarget
 from ..filters.localization import reach_of
-from ..models import GaussianObservation, Geometry
+from ..models import GaussianObservation
 from ..models.observations import on_space
 from ..models.systems import Select
-from .adapting import plan_adaptive
-from .search import Places, Search, elsewhere
+from .adapting import plan_adaptive, suggested_radius
+from .padding import capacity, rounded_up
+from .search import Places, Search, Surface, columns_of, elsewhere
 from .tiles import Tile, TilePlan, analyse_tile, plan_fixed, target_scale
 
 _QUEUED_TILES = 32
+_SMALL = 100_000  # Up to this many variables, compiling takes longer than padding does.
+_SAMPLE = 20_000
 
 
 class StatePart(NamedTuple):
@@ -46,10 +50,43 @@ class StatePart(NamedTuple):
         bounds = self.bounds and (jnp.asarray(self.bounds[0]), jnp.asarray(self.bounds[1]))
         return Tile(members, target, offsets, bounds, search(self.places))
 
+    def unchanged(self) -> np.ndarray:
+        """A copy of the members, but for any that lie outside the bounds, which are mirrored."""
+        if self.bounds is None:
+            return self.members.copy()
+        nearest = np.clip(self.members, *self.bounds)
+        return np.clip(nearest + (nearest - self.members), *self.bounds)
+
+
+class Observed(NamedTuple):
+    """The observations that are used, and what the members predict for them."""
+
+    predicted: StatePart
+    y: np.ndarray
+    variances: np.ndarray
+
+    def padded(self) -> "Observed":
+        """With missing ones added, up to a size that recurs from cycle to cycle."""
+        more = (0, capacity("observations", len(self.y)) - len(self.y))
+        members, target, offsets = (np.pad(x, ((0, 0), more)) for x in self.predicted[:3])
+        places = np.pad(self.predicted.places, (more, (0, 0)), "edge")
+        return Observed(
+            StatePart(members, target, offsets, places),
+            np.pad(self.y, more, constant_values=np.nan),
+            np.pad(self.variances, more, constant_values=1),
+        )
+
 
 class Work(NamedTuple):
-    """How to do the work. `vertical_radius` is in the units of the levels."""
+    """How to do the work.
 
+    Attributes:
+        radii: The least and the most that an adaptive filter's radius may be.
+        vertical_radius: In the units of the levels.
+    """
+
+    surface: Surface
+    radii: tuple[float, float]
     vertical_radius: float | None
     tile_size: int
     executor: Executor | None
@@ -63,40 +100,45 @@ def _raise_if_failed(status: Any) -> None:
         )
 
 
-def _run_tile(plan: TilePlan, search: Search, part: StatePart, size: int) -> tuple[np.ndarray, int]:
+def _run_tile(
+    plan: TilePlan, search: Search, part: StatePart, size: int, everywhere: bool
+) -> tuple[np.ndarray, int]:
     """On any worker. Repeating the last variable fills the tile, so that one program serves all."""
-    count = len(part.places)
+    count, unchanged = len(part.places), part.unchanged()
+    if not (everywhere or search.reached(part.places).any()):
+        return unchanged, 0
+    if not search.width:
+        most = search.most_in_reach(columns_of(part.places)[0])
+        search = search.of_width(max(rounded_up(most), 8))
     with jax.enable_x64():
         tile = part.chosen(np.minimum(np.arange(size), count - 1)).as_tile(search)
         analysis, status = analyse_tile(plan._replace(key=jax.random.wrap_key_data(plan.key)), tile)
-        return np.asarray(analysis)[:, :count], int(status)
+    reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
+    reached &= np.ptp(part.members, axis=0) > 0 if not len(part.target) else True
+    return np.where(reached, np.asarray(analysis)[:, :count], unchanged), int(status)
 
 
 def update_in_tiles(
     key: PRNGKeyArray,
     filter: Any,
     states: list[StatePart],
-    predicted: StatePart,
-    y: np.ndarray,
-    variances: np.ndarray,
+    observed: Observed,
     memory: Memory | None,
     work: Work,
 ) -> tuple[list[np.ndarray], Memory | None]:
     """The analysis of each of `states`, and an adaptive filter's next memory."""
-    grid = max((part.places for part in states), key=len)[:, :2]
-    spacing = Geometry(grid, grid[:1], sphere=True).spacing()
-    plan = TilePlan(key, filter, jnp.asarray(y), jnp.asarray(variances))
-    plan, search, memory = _planned(plan, predicted, memory, spacing, work.vertical_radius)
+    plan, search, memory = _planned(key, filter, states, observed, memory, work)
     plan = jax.device_get(plan._replace(key=jax.random.key_data(key)))
-
     # Fewer variables than a quarter of the members would change how a rejuvenation is drawn.
-    size = max(min(work.tile_size, len(grid)), len(predicted.members))
+    most = capacity("variables", max(len(part.places) for part in states), room=1)
+    size = max(min(work.tile_size, most), len(observed.predicted.members))
     spans = [
         (index, slice(start, start + size))
         for index, part in enumerate(states)
         for start in range(0, len(part.places), size)
     ]
-    calls = ((plan, search, states[index].chosen(span), size) for index, span in spans)
+    everywhere = filter.acts_unobserved()
+    calls = ((plan, search, states[k].chosen(span), size, everywhere) for k, span in spans)
     analyses = [np.empty_like(part.members) for part in states]
     counter = Counter(len(spans), work.progress)
     done = run_all(_run_tile, calls, work.executor, _QUEUED_TILES)
@@ -108,46 +150,74 @@ def update_in_tiles(
 
 
 def _planned(
-    plan: TilePlan,
-    predicted: StatePart,
+    key: PRNGKeyArray,
+    filter: Any,
+    states: list[StatePart],
+    observed: Observed,
     memory: Memory | None,
-    spacing: float,
-    vertical_radius: float | None,
+    work: Work,
 ) -> tuple[TilePlan, Search, Memory | None]:
     """What all tiles share, from an analysis of the predicted values alone."""
+    surface, places, padded = work.surface, observed.predicted.places, observed.padded()
+    largest = max(states, key=lambda part: len(part.places))
+    spacing = surface.geometry(largest.places, places[:1]).spacing()
+    plan = TilePlan(key, filter, jnp.asarray(padded.y), jnp.asarray(padded.variances))
 
-    def stretch_at(radius: float | None) -> float:
-        return radius / vertical_radius if radius and vertical_radius else 0.0
+    def search_at(radius: float, width: int) -> Search:
+        stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
+        return Search(surface, places, width, reach_of(radius), stretch, spacing)
 
-    if not isinstance(plan.filter, Adaptive):
-        radius = float(plan.filter.localization.radius)
-        search = Search(predicted.places, None, reach_of(radius), stretch_at(radius), spacing)
-        return plan_fixed(plan, predicted.as_tile(search)), search, memory
+    if isinstance(filter, Adaptive):
+        width = min(nearby_count(len(largest.members)), len(padded.y))
 
-    count = nearby_count(len(predicted.members))
+        def suggest() -> float:
+            return suggested_radius(surface, *_one_level(largest), spacing)
 
-    def search_with(stretch: float) -> Search:
-        return Search(predicted.places, count, np.inf, stretch, spacing)
+        @functools.lru_cache(1)
+        def tile_at(radius: float) -> tuple[Tile, Nearby]:
+            tile = padded.predicted.as_tile(search_at(radius, width))
+            return tile, elsewhere(tile.nearby, padded.predicted.places)
 
-    @functools.lru_cache(1)
-    def tile_with(stretch: float) -> tuple[Tile, Nearby]:
-        tile = predicted.as_tile(search_with(stretch))
-        return tile, elsewhere(tile.nearby, predicted.places)
+        least, most = work.radii
+        limits, count = (least or min(spacing, most), most), len(columns_of(places)[0])
+        plan, memory = plan_adaptive(plan, tile_at, memory, suggest, limits, count)
+        return plan, search_at(float(memory.last_radius), width), memory
 
-    plan, memory = plan_adaptive(plan, lambda radius: tile_with(stretch_at(radius)), memory)
-    return plan, search_with(stretch_at(float(memory.last_radius))), memory
+    search = search_at(float(filter.localization.radius), 0)
+    width = search.most_in_reach(places)
+    if sum(len(part.places) for part in states) <= _SMALL:
+        most = max(width, *(search.most_in_reach(columns_of(x.places)[0]) for x in states))
+        search = search.of_width(width := min(capacity("neighbours", most), len(padded.y)))
+    tile = padded.predicted.as_tile(search.of_width(search.width or rounded_up(width)))
+    return plan_fixed(plan, tile), search, memory
+
+
+def _one_level(part: StatePart) -> tuple[np.ndarray, Places]:
+    """The members and places of the level with the most spread, at a sample of its places."""
+    spread, heights = part.members.std(axis=0), np.nan_to_num(part.places[:, 2])
+    columns, back = columns_of(part.places)
+    # In each column, the value nearest to the height at which the spread is greatest.
+    order = np.argsort(
+        abs(heights - np.average(heights, weights=spread**2 + 1e-300)), kind="stable"
+    )
+    chosen = order[np.unique(back[order], return_index=True)[1]]
+    chosen = (
+        np.random.default_rng(0).permutation(chosen)[:_SAMPLE] if len(columns) > _SAMPLE else chosen
+    )
+    return part.members[:, chosen], part.places[chosen]
 
 
 def update_at_once(
     key: PRNGKeyArray,
     filter: AbstractFilter,
     states: list[StatePart],
-    predicted: StatePart,
-    y: np.ndarray,
-    variances: np.ndarray,
+    observed: Observed,
     memory: PyTree,
+    surface: Surface,
 ) -> tuple[list[np.ndarray], PyTree]:
     """Any filter, on the states with the predicted values appended; and its next memory."""
+    seen = observed.predicted.places
+    predicted, y, variances = observed if filter.is_localized() else observed.padded()
     parts = [*states, predicted]
     members = np.hstack([part.members for part in parts], dtype=float)
     rows = np.hstack([part.target for part in parts], dtype=float)
@@ -160,17 +230,42 @@ def update_at_once(
     space = Space((jnp.asarray(limits[0] / scale), jnp.asarray(limits[1] / scale)))
     errors = jnp.asarray(variances / scale[own] ** 2)
     observation = on_space(GaussianObservation(operator, errors), space)
-
     geometry = target = None
     if filter.is_localized():
-        places = np.vstack([part.places[:, :2] for part in parts])
-        geometry = Geometry(places, places[own], sphere=True)
+        geometry = surface.geometry(np.vstack([part.places for part in parts]), seen)
     if len(rows):
         mu = target_scale(*map(jnp.asarray, (predicted.members, predicted.target, variances)))
         target = SampledTarget(jnp.asarray(rows / scale), mu)
-    analysis, info = filter.placed(geometry, target).analyse(
+    filter = filter.placed(geometry, target)
+    analysis, info = filter.analyse(
         key, members / scale, observation, y / scale[own], memory=memory
     )
     _raise_if_failed(info.status)
     analysis = np.clip(scale * np.asarray(analysis), *limits)  # For the round-off of the scaling.
-    return np.split(analysis, np.cumsum(sizes)[:-1], axis=1)[:-1], info.memory
+    analyses = np.split(analysis, np.cumsum(sizes)[:-1], axis=1)[:-1]
+    around = filter.neighbourhoods()
+    if around is None or filter.acts_unobserved():
+        return analyses, info.memory
+    radius = max(float(around.radius), float(info.radius or 0))
+    search = Search(surface, seen, 1, reach_of(radius), 0.0, 1.0)
+    pairs = zip(states, analyses, strict=True)
+    return [np.where(search.reached(x.places), y, x.unchanged()) for x, y in pairs], info.memory
+
+
+def update_parameters(
+    key: PRNGKeyArray, states: list[StatePart], observed: Observed, surface: Surface
+) -> list[np.ndarray]:
+    """Variables that have no place take the Kalman update by all observations."""
+    predicted = observed.predicted
+    whitened = (predicted.members - predicted.members.mean(axis=0)) / observed.variances**0.5
+    signals = np.linalg.svd(whitened, compute_uv=False) ** 2 / (len(whitened) - 1)
+    if np.sum(signals / (1 + signals)) > 0.8 * (len(whitened) - 1):
+        warnings.warn(
+            f"the observations fix nearly all that {len(whitened)} members can tell apart, so the "
+            "spread of variables without a place comes out too small; use more members",
+            stacklevel=4,
+        )
+    plain = [x._replace(target=x.members[:0]) for x in (predicted, *states)]
+    return update_at_once(
+        key, ETKF(), plain[1:], observed._replace(predicted=plain[0]), None, surface
+    )[0]

@@ -72,9 +72,9 @@ class Geometry(eqx.Module):
         self, points: np.ndarray, count: int, reach: float = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, the indices of and the distances to the nearest points."""
-        tree = _tree(points, self.period, self.sphere)
+        tree = tree_of(points, self.period, self.sphere)
         found = tree.query(
-            _embedded(self.variables, self.period, self.sphere), count, distance_upper_bound=reach
+            embedded(self.variables, self.period, self.sphere), count, distance_upper_bound=reach
         )
         distances, indices = (np.reshape(x, (len(self.variables), count)) for x in found)
         within = np.isfinite(distances)
@@ -89,8 +89,8 @@ class Geometry(eqx.Module):
 
         Rows are padded to one length with entries at distance `reach`.
         """
-        tree = _tree(self.observations, self.period, self.sphere)
-        variables = _embedded(self.variables, self.period, self.sphere)
+        tree = tree_of(self.observations, self.period, self.sphere)
+        variables = embedded(self.variables, self.period, self.sphere)
         most = max(1, np.max(tree.query_ball_point(variables, reach, return_length=True)))
         return self._search(self.observations, int(most), reach)
 
@@ -121,7 +121,7 @@ class Geometry(eqx.Module):
 
     def spacing(self) -> float:
         """The median distance from a variable's place to the next; 1 if there is only one place."""
-        tree = _tree(np.unique(self.variables, axis=0), self.period, self.sphere)
+        tree = tree_of(np.unique(self.variables, axis=0), self.period, self.sphere)
         sample = tree.data[:: max(len(tree.data) // 10_000, 1)]
         gaps = np.reshape(tree.query(sample, 2)[0], (-1, 2))[:, 1]
         gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
@@ -195,7 +195,7 @@ def on_sphere(numpy: Any, one: Any, other: Any, radius: float) -> Any:
     return numpy.sqrt(arcs**2 + numpy.sum((one[..., 2:] - other[..., 2:]) ** 2, axis=-1))
 
 
-def _embedded(points: np.ndarray, period: np.ndarray, sphere: float) -> np.ndarray:
+def embedded(points: np.ndarray, period: np.ndarray, sphere: float) -> np.ndarray:
     """The points in the space in which a tree searches."""
     points, period = np.asarray(points, float), np.asarray(period, float)
     if sphere:
@@ -205,11 +205,11 @@ def _embedded(points: np.ndarray, period: np.ndarray, sphere: float) -> np.ndarr
     return np.where(period > 0, points % length % length, points)
 
 
-def _tree(points: np.ndarray, period: np.ndarray, sphere: float) -> "KDTree":
+def tree_of(points: np.ndarray, period: np.ndarray, sphere: float) -> "KDTree":
     from scipy.spatial import KDTree
 
     box = np.asarray(period, float) if np.any(period) else None
-    return KDTree(_embedded(points, period, sphere), boxsize=box)
+    return KDTree(embedded(points, period, sphere), boxsize=box)
 
 
 def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) -> list[np.ndarray]:
@@ -217,7 +217,7 @@ def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) 
         return [
             np.stack([_nearest(*x, sphere, count)[0] for x in zip(points, period, strict=True)])
         ]
-    tree = _tree(points, period, sphere)
+    tree = tree_of(points, period, sphere)
     found = np.reshape(tree.query(tree.data, count)[1], (len(points), count))
     # Among variables at one place, a variable need not come first, or be found at all.
     own = np.arange(len(points))[:, None]

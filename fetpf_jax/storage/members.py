@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,25 +17,53 @@ from ..tables.files import reading
 if TYPE_CHECKING:
     import xarray as xr
 
+_CANNOT_WRITE = -103  # The NetCDF library's NC_ECANTWRITE.
 
-def open_member(path: Path) -> "xr.Dataset":
-    """Its values are read when they are used. NetCDF's default fill value is missing too."""
+
+def open_groups(path: Path, stack: contextlib.ExitStack) -> dict[str, "xr.Dataset"]:
+    """Each group that has variables, by its path; the root's is "". Values are read on use."""
     import netCDF4
     import xarray as xr
 
+    def walk(group: Any) -> Iterator[Any]:
+        yield group
+        for inner in group.groups.values():
+            yield from walk(inner)
+
     with reading(path, "NetCDF"):
-        raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
-        for variable in raw.data_vars.values():
-            if (
-                variable.dtype.kind == "f"
-                and not {"_FillValue", "missing_value"} & variable.attrs.keys()
-            ):
-                variable.attrs["_FillValue"] = variable.dtype.type(
-                    netCDF4.default_fillvals[variable.dtype.str[1:]]
-                )
-        dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
-    dataset.encoding["source"] = str(path)
-    return dataset
+        with netCDF4.Dataset(path) as file:
+            names = [x.path.lstrip("/") for x in walk(file) if x.variables] or [""]
+        groups = {}
+        for name in names:
+            options = {"engine": "netcdf4", "decode_cf": False, "cache": False}
+            raw = stack.enter_context(xr.open_dataset(path, group=name or None, **options))  # pyright: ignore[reportArgumentType]
+            for variable in raw.data_vars.values():
+                _declare_default_fill(variable)
+            groups[name] = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+            groups[name].encoding["source"] = str(path)
+    return groups
+
+
+def _declare_default_fill(variable: "xr.DataArray") -> None:
+    """What was never written holds NetCDF's default. Bytes and unsigned data may use that value."""
+    from netCDF4 import default_fillvals
+
+    attributes, dtype = variable.attrs, variable.dtype
+    packed = dtype.kind in "iu" and bool({"scale_factor", "add_offset"} & attributes.keys())
+    real = dtype.kind == "f" or (packed and dtype.itemsize > 1 and not _is_unsigned(attributes))
+    if real and not {"_FillValue", "missing_value"} & attributes.keys():
+        attributes["_FillValue"] = dtype.type(default_fillvals[dtype.str[1:]])
+
+
+def _is_unsigned(attributes: Mapping[str, Any]) -> bool:
+    return str(attributes.get("_Unsigned")).lower() == "true"
+
+
+def _as_unsigned(attributes: Mapping[str, Any], stored: np.dtype) -> dict[str, Any]:
+    """The attributes that are in the variable's own type, read as its data are."""
+    typed = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
+    wrap = 2 ** (8 * stored.itemsize)
+    return {k: np.asarray(x, np.int64) % wrap if k in typed else x for k, x in attributes.items()}
 
 
 def _stored_range(dtype: np.dtype, attributes: Mapping[str, Any]) -> tuple[float, float]:
@@ -61,24 +89,29 @@ def _stored_range(dtype: np.dtype, attributes: Mapping[str, Any]) -> tuple[float
 
 
 def write_member(
-    original: Path, copy: Path, before: "xr.Dataset", after: "xr.Dataset", names: list[str]
+    original: Path, copy: Path, changes: Mapping[str, tuple["xr.DataArray", "xr.DataArray"]]
 ) -> int:
-    """Copy the file, with the new values. Returns how many its packing could not hold."""
-    import netCDF4
+    """Copy the file, with the new values. Returns how many its packing could not hold.
 
+    Args:
+        changes: By its path in the file, each variable before and after.
+    """
     copy.parent.mkdir(parents=True, exist_ok=True)
     copy.touch(0o600)
     copy.chmod(original.stat().st_mode & 0o777 | 0o600)
     shutil.copyfile(original, copy)
     beyond = 0
-    with netCDF4.Dataset(copy, "r+") as file:
-        for name in names:
-            variable, values = file[name], after[name].values
-            variable.set_auto_maskandscale(False)
-            stored, attributes = np.array(variable[...]), vars(variable)
-            unsigned = str(attributes.get("_Unsigned")).lower() == "true"
-            raw = stored.view(stored.dtype.str.replace("i", "u")) if unsigned else stored
-            changed = np.isfinite(values) & (values != before[name].values)
+    if not changes:
+        return beyond
+    with _opened_to_change(copy) as opened:
+        for name, (before, after) in changes.items():
+            variable, attributes = opened(name, before.attrs.keys() - after.attrs.keys())
+            raw = stored = np.array(variable[...])
+            values = after.values
+            if _is_unsigned(attributes) and stored.dtype.kind == "i":
+                raw = stored.view(stored.dtype.str.replace("i", "u"))
+                attributes = _as_unsigned(attributes, stored.dtype)
+            changed = np.isfinite(values) & (values != before.values)
             packed = (
                 values[changed].astype(float) - attributes.get("add_offset", 0)
             ) / attributes.get("scale_factor", 1)
@@ -91,6 +124,40 @@ def write_member(
             raw[changed] = held
             variable[...] = stored
     return beyond
+
+
+@contextlib.contextmanager
+def _opened_to_change(path: Path) -> Iterator[Callable[[str, Iterable], tuple[Any, dict]]]:
+    """Gives a variable's raw values and its attributes, after it has dropped some of those.
+
+    The NetCDF library reads plain HDF5, such as Veros writes, but only h5py can change it.
+    """
+    import netCDF4
+
+    def of_netcdf(name: str, stale: Iterable) -> tuple[Any, dict]:
+        variable = file[name]
+        variable.set_auto_maskandscale(False)
+        for each in stale:
+            variable.delncattr(each)
+        return variable, vars(variable)
+
+    def of_hdf5(name: str, stale: Iterable) -> tuple[Any, dict]:
+        variable = file[name]
+        for each in stale:
+            del variable.attrs[each]
+        return variable, dict(variable.attrs)
+
+    file: Any
+    try:
+        file, opened = netCDF4.Dataset(path, "r+"), of_netcdf
+    except OSError as error:
+        if error.errno != _CANNOT_WRITE:
+            raise
+        import h5py
+
+        file, opened = h5py.File(path, "r+"), of_hdf5
+    with file:
+        yield opened
 
 
 def check_new_folder(path: Path) -> None:
@@ -127,16 +194,19 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def save_memory(path: Path, memory: Any, cycle: int) -> None:
-    """What a filter has learnt, if anything, and the number of cycles done."""
+def save_memory(path: Path, memory: Any, cycle: int, sizes: Mapping[str, list[int]]) -> None:
+    """What a filter has learnt, the number of cycles done, and the sizes that were compiled for."""
     leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(memory)]
     with atomic(path) as draft:
-        draft.write_text(json.dumps(header("memory") | {"cycle": cycle, "memory": leaves}) + "\n")
+        content = {"cycle": cycle, "sizes": sizes, "memory": leaves}
+        draft.write_text(json.dumps(header("memory") | content) + "\n")
 
 
-def load_memory(path: Path) -> tuple[tuple | None, int]:
+def load_memory(path: Path) -> tuple[tuple | None, int, dict[str, list[int]]]:
     with reading(path, "a memory"):
         document = dict(json.loads(path.read_bytes()))
     check_header(path, document, "memory")
     with reading(path, "a memory"):
-        return tuple(np.array(x, float) for x in document["memory"]) or None, int(document["cycle"])
+        sizes = {name: list(map(int, x)) for name, x in document.get("sizes", {}).items()}
+        leaves = tuple(np.array(x, float) for x in document["memory"])
+        return leaves or None, int(document["cycle"]), sizes

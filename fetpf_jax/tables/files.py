@@ -35,6 +35,10 @@ class Content(NamedTuple):
     form: str
 
 
+class NoRows(ValueError):
+    """A table has at most a header."""
+
+
 @contextlib.contextmanager
 def reading(path: PathLike, form: str, remedy: str = "") -> Iterator[None]:
     """Libraries raise all sorts of errors on a damaged file; this makes them one that names it."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..flags import Dialect
-from .files import PathLike, check_extent, unless_damaged, unpack
+from .files import NoRows, PathLike, check_extent, unless_damaged, unpack
 from .layout import split_grid
 from .netcdf import netcdf_columns
 from .table import Table
@@ -33,7 +33,7 @@ def read_table(path: PathLike, dialect: Dialect | None = None, *, dates: bool = 
     else:
         names, columns = _array_columns(path, data) if form == "npy" else _parquet(path, data)
     if not columns or not len(columns[0]):
-        raise ValueError(f"{path} has no rows of data; give a file that has")
+        raise NoRows(f"{path} has no rows of data; give a file that has")
     typed = [_as_cells(x, dialect) if x.dtype.kind in "OSU" else x for x in columns]
     table = Table(path, dialect, names, typed, range(1, len(columns[0]) + 1), groups=groups)
     if dialect.skip_rows is None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..flags import Dialect
 from .cells import is_missing, is_value
-from .files import PathLike
+from .files import NoRows, PathLike
 from .names import is_time_name
 from .text import COMMENT_MARKS, CellRows
 
@@ -164,7 +164,8 @@ def split_grid(
     elif body is not None:
         names, last = _find_header(path, grid, head, body)
     else:
-        raise ValueError(f"{path} has no rows of numbers; check --delimiter and --header-row")
+        kind = NoRows if len(head) <= 1 else ValueError
+        raise kind(f"{path} has no rows of numbers; check --delimiter and --header-row")
 
     rest = [row for row in grid if row[0] > last and not _is_comment(row[1])]
     data = [row for row in rest if not _is_blank(row[1])]
@@ -175,7 +176,7 @@ def split_grid(
         _log.info(f"{path}: under the header, no value is in line {lines}, which is skipped.")
         data, rest = data[len(captions) :], [row for row in rest if row[0] > captions[-1][0]]
     if not data:
-        raise ValueError(f"{path} has no rows of data; check --header-row and --skip-rows")
+        raise NoRows(f"{path} has no rows of data; check --header-row and --skip-rows")
 
     width = len(names) if names else len(data[0][1]) if body is None else body.width
     while names and width > 1 and not names[width - 1].strip():

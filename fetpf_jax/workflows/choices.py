@@ -31,3 +31,21 @@ def named_files(*groups: Any, values: Iterable[str] = ()) -> list[str]:
     names += [flags.get("model", "").rpartition(":")[0], *values]
     names += [text.partition("=")[2].strip().strip("'\"") for text in flags.get("set", ())]
     return [name for name in names if os.path.isfile(name)]
+
+
+def assignments(
+    flag: str, texts: Iterable[str] | None, *, bare: bool = False, split: bool = False
+) -> dict[str, str]:
+    """From texts such as NAME=VALUE.
+
+    Args:
+        bare: A value alone is allowed, and gets the name "".
+        split: Commas may stand between several.
+    """
+    found = {}
+    for text in (x for each in texts or () for x in (each.split(",") if split else [each])):
+        name, equals, value = text.partition("=")
+        if not (equals or bare):
+            raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
+        found[name.strip() if equals else ""] = (value if equals else name).strip()
+    return found

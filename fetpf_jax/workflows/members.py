@@ -2,41 +2,54 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..core.labels import listing
 from ..core.progress import Progress
 from ..filters import AbstractFilter, Adaptive
-from ..flags import Dialect, FilterFlags
-from ..gridded import MemberAnalysis, analyse
-from ..gridded.observations import COLUMNS
+from ..flags import Dialect, FilterFlags, GridFlags, TableFlags
+from ..gridded import MemberAnalysis, analyse, padding
+from ..gridded.members import Members
 from ..models import Geometry, local_level
-from ..plots.maps import variables_of
 from ..storage.members import (
     atomic_folder,
     check_new_folder,
     load_memory,
-    open_member,
+    open_groups,
     save_memory,
     write_member,
 )
 from ..storage.writing import as_text, write_netcdf
+from ..tables.files import NoRows
 from ..tables.formats import read_table
 from ..tables.series import value_columns
-from .choices import refuse
+from .choices import assignments, refuse
 from .filters import Builder, inapplicable
+from .observation_files import read_observation_file
 
 if TYPE_CHECKING:
-    import pandas as pd
+    import xarray as xr
+
+_log = logging.getLogger(__name__)
 
 FEEDBACK, MEMORY, SUMMARY = "feedback.csv", "memory.json", "summary.nc"
+
+
+class _File(NamedTuple):
+    """One of a member's files: its path, its name in the output, and its groups."""
+
+    path: Path
+    name: Path
+    groups: dict[str, "xr.Dataset"]
 
 
 def analyse_files(
@@ -54,6 +67,8 @@ def analyse_files(
     tile_size: int = 8192,
     seed: int = 0,
     filter: FilterFlags = FilterFlags(),
+    grid: GridFlags = GridFlags(),
+    table: TableFlags = TableFlags(),
     dialect: Dialect = Dialect(),
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -61,18 +76,31 @@ def analyse_files(
     """`fetpf analyse`, whose flags these arguments are."""
     check_new_folder(output)
     names = _names_in_folder(files)
-    learnt, cycle = (None, 0) if memory is None else load_memory(memory)
+    learnt, cycle, sizes = (None, 0, {}) if memory is None else load_memory(memory)
+    padding.remember(sizes)
+    refuse(["date"] * bool(table.date and not table.window), "without --window")
+    is_adaptive = filter.filter in (None, "adaptive")
     with contextlib.ExitStack() as stack:
-        datasets = [stack.enter_context(open_member(path)) for path in files]
+
+        def opened(path: str | None) -> "xr.Dataset | None":
+            return None if path is None else next(iter(open_groups(Path(path), stack).values()))
+
+        each = _by_member(
+            [_File(*x, open_groups(x[0], stack)) for x in zip(files, names, strict=True)]
+        )
+        members = [
+            {part: x.groups[group] for x, group, part in _parts(own, each[0])} for own in each
+        ]
+        given = members if len(members) > 1 else members[0]
         result = analyse(
             jax.random.fold_in(jax.random.key(seed), cycle),
-            datasets if len(files) > 1 else datasets[0],
-            read_sightings(observations, dialect),
-            _filter(filter),
+            given,
+            read_observation_file(observations, table, dialect),
+            _filter(filter, is_adaptive),
             variables=variables and [name.strip() for name in variables.split(",")],
             member_dimension=member_dimension,
-            predicted=None if predicted is None else _read_predicted(predicted, files, dialect),
-            target=stack.enter_context(open_member(Path(filter.target))) if filter.target else None,
+            predicted=None if predicted is None else _read_predicted(predicted, each, dialect),
+            target=opened(filter.target),
             bounds=dict(map(_parse_bounds, bounds)),
             vertical_radius=vertical_radius,
             outlier=outlier,
@@ -80,19 +108,27 @@ def analyse_files(
             tile_size=tile_size,
             executor=executor,
             progress=progress,
+            grid=opened(grid.grid),
+            radius=filter.radius if is_adaptive else None,
+            max_radius=filter.max_radius,
+            date=table.date,
+            window=table.window,
+            quality={k: x.split(",") for k, x in assignments("--quality", table.quality).items()},
+            **_layout(grid),
         )
-        updated = variables_of(result.summary)
-        analyses = result.members if len(files) > 1 else [result.members]
+        for note in result.notes:
+            _log.info(note)
+        homes = list(map(Members.of(given, member_dimension).home, result.updated))
         with atomic_folder(output) as draft:
-            each = zip(files, names, datasets, analyses, strict=True)
+            analyses = result.members if len(members) > 1 else [result.members]
             beyond = sum(
-                write_member(path, draft / name, before, after, updated)
-                for path, name, before, after in each
+                _write(own, each[0], after, homes, draft)
+                for own, after in zip(each, analyses, strict=True)
             )
             feedback = result.feedback.assign(variable=result.feedback["variable"].map(as_text))
             feedback.to_csv(draft / FEEDBACK, index_label="row")
             write_netcdf(draft / SUMMARY, result.summary)
-            save_memory(draft / MEMORY, result.memory, cycle + 1)
+            save_memory(draft / MEMORY, result.memory, cycle + 1, padding.used)
     if beyond:
         warnings.warn(
             f"{beyond} values lay beyond what their variable's packing or valid range holds, "
@@ -100,6 +136,74 @@ def analyse_files(
             stacklevel=2,
         )
     return result
+
+
+def _layout(flags: GridFlags) -> dict[str, Any]:
+    """The arguments of `analyse`."""
+    named = {
+        x: assignments(f"--{x}", getattr(flags, x), bare=True)
+        for x in ("coordinates", "levels", "mask")
+    }
+    select = assignments("--select", flags.select, split=True)
+    try:
+        numbers = {
+            "select": {dim: int(index) for dim, index in select.items()},
+            "period": flags.period and tuple(map(float, flags.period.split(","))),
+        }
+    except ValueError:
+        raise ValueError("--select takes DIMENSION=INDEX, and --period two numbers") from None
+    return named | numbers | {"any_date": bool(flags.any_date)}
+
+
+def _by_member(files: list[_File]) -> list[list[_File]]:
+    """Files with the same variables are different members'. A member has one file of each kind."""
+    kinds: dict[frozenset, list[_File]] = {}
+    for file in files:
+        names = frozenset((k, name) for k, x in file.groups.items() for name in x.data_vars)
+        kinds.setdefault(names, []).append(file)
+    counts, folders = {len(x) for x in kinds.values()}, {x.path.absolute().parent for x in files}
+    if len(counts) > 1 or len(kinds) == len(files) > 1:  # `analyse` says what one of them lacks.
+        return [[file] for file in files]
+    if len(kinds) == 1 and 1 < len(folders) < len(files):
+        warnings.warn(
+            f"the {len(files)} files in {len(folders)} folders are taken for a member each; if "
+            "they are tiles of one, join those first",
+            stacklevel=3,
+        )
+    if len(kinds) > 1 and counts == {len(folders)}:
+        return [
+            [
+                file
+                for kind in kinds.values()
+                for file in kind
+                if file.path.absolute().parent == folder
+            ]
+            for folder in dict.fromkeys(x.path.absolute().parent for x in files)
+        ]
+    members = [list(own) for own in zip(*kinds.values(), strict=True)]
+    if len(kinds) > 1:
+        _log.info(f"Files are paired in their order, as {listing([x.path for x in members[0]])}.")
+    return members
+
+
+def _parts(own: list[_File], first: list[_File]) -> list[tuple[_File, str, str]]:
+    """Each group of a member's files, with its name as a part. The first member names the files."""
+    return [
+        (file, group, f"{like.path.stem * (len(own) > 1)}/{group}".strip("/"))
+        for file, like in zip(own, first, strict=True)
+        for group in file.groups
+    ]
+
+
+def _write(
+    own: list[_File], first: list[_File], after: dict, homes: list[tuple[str, str]], folder: Path
+) -> int:
+    changes: dict[Path, dict] = {file.path: {} for file in own}
+    for file, group, part in _parts(own, first):
+        for name in (name for home, name in homes if home == part):
+            if after[part] is not file.groups[group]:
+                changes[file.path][f"{group}/{name}"] = file.groups[group][name], after[part][name]
+    return sum(write_member(x.path, folder / x.name, changes[x.path]) for x in own)
 
 
 def _names_in_folder(files: Sequence[Path]) -> list[Path]:
@@ -118,30 +222,30 @@ def _names_in_folder(files: Sequence[Path]) -> list[Path]:
     return names
 
 
-def read_sightings(path: Path, dialect: Dialect) -> "pd.DataFrame":
-    """The columns that an analysis reads, indexed by their rows in the file."""
-    import pandas as pd
-
-    table, columns = read_table(path, dialect), {}
-    for name, spellings in COLUMNS.items():
-        index = next((x for x in table.find(spellings) if x is not None), None)
-        if index is None and name not in ("level", "variable"):
-            table.require([name])
-        if index is not None:
-            columns[name] = (
-                [str(x).strip() for x in table.columns[index]]
-                if name == "variable"
-                else table.numbers([index])[:, 0]
-            )
-    return pd.DataFrame(columns, index=list(table.lines))
-
-
-def _read_predicted(path: Path, files: Sequence[Path], dialect: Dialect) -> np.ndarray:
-    """Columns are found by the files' names, with or without their ending, or else by position."""
-    table = read_table(path, dialect)
-    for names in ([file.name for file in files], [file.stem for file in files]):
+def _read_predicted(path: Path, members: list[list[_File]], dialect: Dialect) -> np.ndarray:
+    """Columns are found by the members' files or folders, or else by position."""
+    try:
+        table = read_table(path, dialect)
+    except NoRows:
+        return np.zeros((0, len(members)))
+    files = [own[0] for own in members]
+    for spelled in (
+        lambda x: x.path,
+        lambda x: x.name,
+        lambda x: x.name.with_suffix(""),
+        lambda x: x.path.name,
+        lambda x: x.path.stem,
+        lambda x: x.path.absolute().parent.name,
+    ):
+        names = [str(spelled(file)) for file in files]
         if len(set(names)) == len(files) > 1 and any(x is not None for x in table.find(names)):
             return table.numbers(table.require(names))
+    if table.names is not None and len(files) > 1:
+        warnings.warn(
+            f"{path}: no column is named as a member's file or folder, such as {files[0].name}, so "
+            "they are taken in the files' order",
+            stacklevel=3,
+        )
     return table.numbers(value_columns(table))
 
 
@@ -156,22 +260,17 @@ def _parse_bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
     return name.strip(), (lower, upper)
 
 
-def _filter(flags: FilterFlags) -> AbstractFilter:
+def _filter(flags: FilterFlags, is_adaptive: bool) -> AbstractFilter:
     """The filter's places and target come from the files, so here it gets stand-ins for them."""
-    refuse(
-        [
-            name
-            for name in ("members", "metric", "rule", "max_radius")
-            if getattr(flags, name) is not None
-        ],
-        "to members' files",
-    )
+    unused = ["members", "metric", "rule", *["max_radius"] * (not is_adaptive)]
+    refuse([name for name in unused if getattr(flags, name) is not None], "to members' files")
     flags = dataclasses.replace(flags, filter=flags.filter or "adaptive", target=None)
-    refuse(inapplicable(flags), f"to the filter {flags.filter}")
-    if flags.filter == "adaptive":
+    radii = {"radius", "max_radius"} if is_adaptive else set()
+    refuse([x for x in inapplicable(flags) if x not in radii], f"to the filter {flags.filter}")
+    if is_adaptive:
         return Adaptive()
     if flags.radius is None and not inapplicable(dataclasses.replace(flags, radius=1.0)):
-        raise ValueError(f"the filter {flags.filter} needs --radius, in km")
+        raise ValueError(f"the filter {flags.filter} needs --radius, in km or on a plane in metres")
     place = Geometry(np.zeros((1, 2)), np.zeros((1, 2)), sphere=True)
     stand_in = dataclasses.replace(local_level(), geometry=place)
     return Builder(stand_in, Dialect()).setup(flags).filter

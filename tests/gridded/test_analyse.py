@@ -129,7 +129,6 @@ def test_what_is_set_aside_changes_nothing():
         (lambda x: x.drop_vars("height"), "member 2 has no variable 'height'"),
         (lambda x: x.isel(lon=slice(1, None)), "member 2 does not match member 0.* sizes"),
         (lambda x: x.assign_coords(lat=x["lat"] + 1), "another lat"),
-        (lambda x: x.where(x["lat"] > 0), "missing values in other places"),
         (lambda x: x.assign(height=x["height"].assign_attrs(units="cm")), "the units 'cm'"),
     ],
 )

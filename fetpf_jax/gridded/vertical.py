@@ -1,0 +1,200 @@
+"""A variable's levels, and an observation's depth, height or pressure in their terms."""
+
+import dataclasses
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from .layout import Layout, attribute, laid_on
+from .units import conversion, quantity_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DOWNWARD = re.compile(r"\w*depth\w*|nav_lev|gdep[tw]_(0|1d)")
+_USUAL = re.compile(r"z[tlc]?|z_[tl]|levels?|p?lev|layers?|height|altitude|pressure|s_(rho|w)")
+_DATUM = {
+    "eta": "sea_surface_height_above_geoid",
+    "depth": "sea_floor_depth_below_geoid",
+    "zlev": "altitude",
+    "orog": "surface_altitude",
+}
+_STANDARD = ("depth", "height", "altitude", "air_pressure", "model_level_number")
+
+
+@dataclasses.dataclass(frozen=True)
+class Levels:
+    """A vertical coordinate.
+
+    Attributes:
+        values: For each level, in one column for all cells or in one for each.
+        units: Empty if the file gives none.
+        positive: "up", "down", or empty if the file does not say.
+        is_vertical: False for a dimension that is taken for levels for lack of any other.
+        parameter: The dimensionless coordinate from which `values` were computed, if they were.
+    """
+
+    dim: str
+    name: str
+    values: Float[np.ndarray, "levels columns"]
+    units: str
+    positive: str
+    is_vertical: bool = True
+    parameter: "Levels | None" = None
+
+    def facing(self, column: str, layout: Layout) -> tuple["Levels", float]:
+        """The levels that an observation's `column` is compared with, and the factor on it."""
+        if column == "level":
+            levels = self.parameter or self
+            if quantity_of(levels.units) is None:
+                what = "numbers from 0" if levels.name == "" else f"values of {levels.name}"
+                layout.note(f"The column level is read as {what}, along {self.dim}.")
+            return levels, 1.0
+        wanted = "hPa" if column == "pressure" else "m"
+        if column == "pressure" and quantity_of(self.units) == "pressure":
+            wanted = "dbar" if self.units.startswith("d") else wanted
+            layout.note(f"The column pressure is read in {wanted}.")
+        units = self.units
+        if not units and column != "pressure" and not self.is_dimensionless():
+            layout.note(f"{self.name} has no units, and is read in metres.")
+            units = "m"
+        if (factor := conversion(wanted, units)) is None:
+            held = f"{self.name!r}, {f'in {units}' if units else 'which has no units'}"
+            raise ValueError(
+                f"the observations' {column} is in {wanted}, but the levels along {self.dim!r} are "
+                f"{held if self.name else 'only numbered'}; name a variable of {column}s with "
+                "--levels, or give the file's own values in a column named level"
+            )
+        return self, factor[0] * (1 if column == "pressure" else self._sign(column, layout))
+
+    def is_dimensionless(self) -> bool:
+        """Whether the values look like an index, or like a share of the column."""
+        counts = (abs(np.diff(self.values, axis=0)) == 1).all() and self.values.min() in (0, 1)
+        return bool(counts or np.nanmax(abs(self.values)) <= 1)
+
+    def _sign(self, column: str, layout: Layout) -> int:
+        below = np.nanmedian(self.values) < 0
+        if column == "height":
+            return -1 if self.positive == "down" and not below else 1
+        if self.positive == ("down" if below else "up"):  # As MOM6 has it.
+            layout.note(f"{self.name} is read as depths, although it is positive {self.positive}.")
+        return -1 if below else 1
+
+    @property
+    def upward(self) -> float:
+        """The factor that makes the values rise upward, as far as the file says."""
+        return -1.0 if self.positive == "down" else 1.0
+
+
+def levels_of(layout: Layout, name: str, horizontal: tuple[str, ...]) -> Levels | None:
+    """By the user's word, by CF, or by a usual name. Failing those, a lone dimension serves."""
+    variable = layout.members.variable(0, name)
+    free = [
+        str(dim)
+        for dim, size in variable.sizes.items()
+        if size > 1 and dim not in horizontal and dim not in layout.select
+    ]
+
+    def dim_of(x: "xr.DataArray") -> str | None:
+        own = [dim for dim in free if dim in x.dims]
+        return own[0] if len(own) == 1 else None
+
+    named = layout.named("levels", name)
+    if named == [] or not free:
+        return None
+    beside = [x for x in layout.beside(name) if dim_of(x)]
+    found = list(filter(dim_of, named or ())) or sorted(filter(_is_vertical, beside), key=_rank)
+    if not found:
+        vertical = [
+            x for x in free if _USUAL.fullmatch(x.lower()) or _DOWNWARD.fullmatch(x.lower())
+        ]
+        untimed = [x for x in free if "time" not in x.lower()]
+        if len(vertical or untimed) != 1:
+            return None
+        (dim,) = vertical or untimed
+        found = [x for x in beside if x.name == dim]
+        if not found:
+            numbers = np.arange(variable.sizes[dim], dtype=float)[:, None]
+            return Levels(dim, "", numbers, "", "", bool(vertical))
+    dim = dim_of(found[0])
+    assert dim is not None
+    levels = _levels(layout, found[0], variable, dim, horizontal)
+    if (computed := _computed(layout, name, found[0])) is not None:
+        heights = _levels(layout, computed, variable, dim, horizontal)
+        return dataclasses.replace(heights, parameter=levels)
+    return levels
+
+
+def _is_vertical(x: "xr.DataArray") -> bool:
+    label = str(x.name).lower()
+    marked = attribute(x, "positive") in ("up", "down") or "formula_terms" in x.attrs
+    marked |= "z" in (attribute(x, "axis"), attribute(x, "cartesian_axis"))
+    named = x.ndim == 1 and (_USUAL.fullmatch(label) or _DOWNWARD.fullmatch(label))
+    # A flux may be positive up too.
+    possible = x.ndim == 1 or quantity_of(attribute(x, "units")) in ("length", "pressure")
+    return bool(possible and (marked or named or attribute(x, "standard_name") in _STANDARD))
+
+
+def _rank(x: "xr.DataArray") -> tuple:
+    """Lengths first, then what has a formula or other units, then what is no mere count."""
+    counts = x.ndim == 1 and bool((abs(np.diff(x.values)) == 1).all())
+    units = quantity_of(attribute(x, "units"))
+    return units != "length", units is None and "formula_terms" not in x.attrs, counts, x.ndim
+
+
+def _levels(
+    layout: Layout,
+    x: "xr.DataArray",
+    variable: "xr.DataArray",
+    dim: str,
+    horizontal: tuple[str, ...],
+) -> Levels:
+    plain = x.variable.to_base_variable()
+    plain = plain.isel(
+        {d: layout.select.get(str(d), 0) for d in x.dims if d not in (dim, *horizontal)}
+    )
+    if plain.ndim > 1:
+        plain = plain.set_dims({d: variable.sizes[d] for d in (dim, *horizontal)})
+    values = plain.values.astype(float).reshape(variable.sizes[dim], -1)
+    steps = np.diff(values, axis=0)
+    if values.shape[1] == 1 and not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(f"the levels of {variable.name!r} neither rise nor fall throughout")
+    downward = _DOWNWARD.fullmatch(str(x.name).lower()) or attribute(x, "standard_name") == "depth"
+    positive = attribute(x, "positive") or "down" * bool(downward)
+    return Levels(dim, str(x.name), values, attribute(x, "units"), positive)
+
+
+def _computed(layout: Layout, name: str, coordinate: "xr.DataArray") -> "xr.DataArray | None":
+    """The first member's heights or pressures, by the coordinate's `formula_terms`."""
+    import cf_xarray  # noqa: F401  It adds `.cf` to xarray's objects.
+    import xarray as xr
+
+    terms = re.findall(r"\w+:\s*(\S+)", str(coordinate.attrs.get("formula_terms", "")))
+    if not terms or quantity_of(attribute(coordinate, "units")) == "length":
+        return None
+    known = {str(x.name): x.variable for x in reversed(list(layout.beside(name)))}
+    if missing := [x for x in terms if x not in known]:
+        layout.note(f"The formula of {coordinate.name} lacks {', '.join(missing)}; see --grid.")
+        return None
+    own = str(coordinate.name)
+    dataset = xr.Dataset({x: known[x] for x in terms if x != own}, {own: coordinate.variable})
+    # cf_xarray asks for standard names, which say only what the heights are measured from.
+    for role, term in re.findall(r"(\w+):\s*(\S+)", coordinate.attrs["formula_terms"]):
+        if role.lower() in _DATUM:
+            dataset[term] = dataset[term].assign_attrs(standard_name=_DATUM[role.lower()])
+    try:
+        dataset.cf.decode_vertical_coords(outnames={own: "computed"})
+    except (KeyError, NotImplementedError, ValueError) as error:
+        layout.note(f"The formula of {own} cannot be evaluated: {error}")
+        return None
+    if "computed" not in dataset.coords:
+        return None
+    units = [attribute(dataset[x], "units") for x in terms]
+    by_pressure = re.search("pressure|atmosphere_sigma", attribute(coordinate, "standard_name"))
+    quantity, default = ("pressure", "Pa") if by_pressure else ("length", "m")
+    unit = next((x for x in units if quantity_of(x) == quantity), default)
+    attributes = {"units": unit, "positive": "down" if by_pressure else "up"}
+    computed = xr.DataArray(dataset["computed"].variable, name=f"the {quantity}s of {own}")
+    return laid_on(computed.assign_attrs(attributes), layout.members.variable(0, name), False)

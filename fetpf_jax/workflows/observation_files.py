@@ -1,0 +1,173 @@
+"""A file of observations of fields as one long table: from columns, IODA's groups, or a grid."""
+
+import contextlib
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.labels import find_names, listing
+from ..flags import Dialect, TableFlags
+from ..gridded.observations import COLUMNS, NUMBERS
+from ..storage.members import open_groups
+from ..tables.files import NoRows, check_extent, sniff
+from ..tables.formats import read_table
+from .choices import assignments
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_log = logging.getLogger(__name__)
+
+_IODA = {"ObsValue": "value", "ObsError": "error", "PreQC": "qc"}
+
+
+def read_observation_file(path: Path, flags: TableFlags, dialect: Dialect) -> "pd.DataFrame":
+    """With the columns that `analyse` reads under their own names, and indexed by row."""
+    import pandas as pd
+
+    roles, observed = assignments("--columns", flags.columns, split=True), _observed(flags)
+    if unknown := roles.keys() - COLUMNS.keys():
+        raise ValueError(f"--columns takes the roles {listing(list(COLUMNS), 20)}, got {unknown}")
+    try:
+        read = _from_netcdf if sniff(path) == "netcdf" else _from_table
+        frame, units = read(path, roles, list(observed), dialect)
+    except NoRows:
+        return pd.DataFrame()
+    frame = _with_roles(path, frame, roles)
+    if observed:
+        frame = _of_observed(path, frame, observed, units)
+    for name, text in assignments("--error", flags.error, bare=True).items():
+        try:
+            error = float(text)
+        except ValueError:
+            raise ValueError(f"--error takes a number, got {text!r}; see --columns") from None
+        frame.loc[frame["variable"] == name if name else slice(None), "error"] = error
+    return frame
+
+
+def _observed(flags: TableFlags) -> dict[str, str]:
+    pairs = (text.partition("=") for each in flags.observed or () for text in each.split(","))
+    return {name.strip(): (variable or name).strip() for name, _, variable in pairs}
+
+
+def _with_roles(path: Path, frame: "pd.DataFrame", roles: dict[str, str]) -> "pd.DataFrame":
+    """Each column that has a role under that role's name. One that merely had the name loses it."""
+    labels, renamed = list(map(str, frame.columns)), {}
+    for role, spellings in COLUMNS.items():
+        found = find_names(path, labels, [roles[role]] if role in roles else spellings)
+        if role in roles and found == [None]:
+            raise ValueError(f"{path} has no column {roles[role]!r}; it has {listing(labels)}")
+        if found := [labels[k] for k in found if k is not None]:
+            renamed[found[0]] = role if role in roles else renamed.get(found[0], role)
+    displaced = {x: f"{x} (as in the file)" for x in renamed.values() if x not in renamed}
+    return frame.rename(columns=displaced | renamed)
+
+
+def _of_observed(
+    path: Path, frame: "pd.DataFrame", observed: dict[str, str], units: dict[str, str]
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    if "variable" in frame:
+        wanted = frame["variable"].isin(observed)
+        if others := sorted(set(frame["variable"][~wanted])):
+            _log.info(f"{path}: observations of {listing(others)} are left out.")
+        return frame[wanted].assign(variable=frame["variable"][wanted].map(observed))
+    if "value" in frame and len(observed) == 1:
+        return frame.assign(variable=next(iter(observed.values())))
+    labels = list(map(str, frame.columns))
+    found = find_names(path, labels, list(observed))
+    if None in found:
+        missing = list(observed)[found.index(None)]
+        raise ValueError(f"{path} has no column {missing!r}; it has {listing(labels)}")
+    columns = [labels[k] for k in found if k is not None]
+    shared = frame.drop(columns=columns)
+    return pd.concat(
+        shared.assign(value=frame[x], variable=name, **{"units": units[x]} if x in units else {})
+        for x, name in zip(columns, observed.values(), strict=True)
+    )
+
+
+def _from_table(
+    path: Path, roles: dict[str, str], observed: list[str], dialect: Dialect
+) -> tuple["pd.DataFrame", dict[str, str]]:
+    import pandas as pd
+
+    table = read_table(path, dialect)
+    numbers = [x for role in NUMBERS for x in ([roles[role]] if role in roles else NUMBERS[role])]
+    numeric = table.find([*numbers, *observed])
+    times = table.find([roles["time"]] if "time" in roles else COLUMNS["time"])
+
+    def column(k: int) -> Any:
+        if k in numeric:
+            return table.numbers([k])[:, 0]
+        with contextlib.suppress(ValueError):  # Only a window needs them, and it says so.
+            if k in times and table.holds_dates(k):
+                return table.dates(k)
+        return table.texts(k)
+
+    named = (k for k in range(len(table.columns)) if table.name(k))
+    return pd.DataFrame({table.name(k): column(k) for k in named}, index=list(table.lines)), {}
+
+
+def _from_netcdf(
+    path: Path, roles: dict[str, str], observed: list[str], dialect: Dialect
+) -> tuple["pd.DataFrame", dict[str, str]]:
+    """The table, and the units of its columns."""
+    with contextlib.ExitStack() as stack:
+        groups = open_groups(path, stack)
+        if {"MetaData", "ObsValue"} <= groups.keys():
+            return _from_ioda(groups), {}
+        if "" not in groups or not groups[""].data_vars:
+            raise ValueError(
+                f"{path} has the groups {listing(list(groups))}, and not IODA's MetaData and "
+                "ObsValue; save its observations as a table"
+            )
+        root = groups[""]
+        if "value" in roles or find_names(path, list(map(str, root.variables)), ["value"]) != [
+            None
+        ]:
+            return _from_table(path, roles, observed, dialect)
+        if not observed or set(observed) - set(root.data_vars):
+            raise ValueError(
+                f"{path} has the variables {listing(list(root.data_vars))}; name one with "
+                "--observed, and give its --error or --columns error=NAME"
+            )
+        dims = root[observed[0]].dims
+        check_extent(path, root[observed[0]].size, "thin it, or cut out the region")
+        fitting = [x for x in root.variables if set(root[x].dims) <= set(dims)]
+        frame = _flattened(root[fitting], root[observed[0]].sizes)
+        units = {x: str(root[x].attrs["units"]) for x in observed if "units" in root[x].attrs}
+        return frame.dropna(how="all", subset=observed), units
+
+
+def _flattened(dataset: "xr.Dataset", sizes: Any) -> "pd.DataFrame":
+    """A row for each cell, counted from 1, with times as dates where they can be read so."""
+    import pandas as pd
+    import xarray as xr
+
+    with contextlib.suppress(ValueError, OverflowError):
+        dataset = xr.decode_cf(dataset, decode_timedelta=False)
+    spread = {str(k): x.set_dims(dict(sizes)).values.ravel() for k, x in dataset.variables.items()}
+    frame = pd.DataFrame(spread)
+    return frame.set_axis(np.arange(1, len(frame) + 1))
+
+
+def _from_ioda(groups: dict[str, "xr.Dataset"]) -> "pd.DataFrame":
+    """Places are in MetaData. Each variable has one of its name in ObsValue, ObsError and PreQC."""
+    import pandas as pd
+
+    meta, parts = groups["MetaData"], []
+    for name, values in groups["ObsValue"].data_vars.items():
+        fitting = [x for x in meta.variables if set(meta[x].dims) <= set(values.dims)]
+        frame = _flattened(meta[fitting], values.sizes).rename(columns={"dateTime": "time"})
+        if "pressure" in frame and meta["pressure"].attrs.get("units", "Pa") == "Pa":
+            frame["pressure"] /= 100
+        for group, column in _IODA.items():
+            if name in groups.get(group, ()):
+                frame[column] = groups[group][name].values.ravel()
+        parts.append(frame.assign(variable=str(name), units=str(values.attrs.get("units", ""))))
+    return pd.concat(parts)
