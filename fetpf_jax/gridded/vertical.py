@@ -138,10 +138,11 @@ def _is_vertical(x: "xr.DataArray") -> bool:
 
 
 def _rank(x: "xr.DataArray") -> tuple:
-    """Lengths first, then what has a formula or other units, then what is no mere count."""
+    """Lengths at every cell first, then a formula, lengths, other units, and no mere count."""
     counts = x.ndim == 1 and bool((abs(np.diff(x.values)) == 1).all())
     units = quantity_of(attribute(x, "units"))
-    return units != "length", units is None and "formula_terms" not in x.attrs, counts, x.ndim
+    whole, formula = units == "length" and x.ndim > 1, "formula_terms" in x.attrs
+    return not whole, not formula, units != "length", units is None, counts, x.ndim
 
 
 def _levels(
@@ -172,7 +173,7 @@ def _computed(layout: Layout, name: str, coordinate: "xr.DataArray") -> "xr.Data
     import xarray as xr
 
     terms = re.findall(r"\w+:\s*(\S+)", str(coordinate.attrs.get("formula_terms", "")))
-    if not terms or quantity_of(attribute(coordinate, "units")) == "length":
+    if not terms or coordinate.ndim != 1:
         return None
     known = {str(x.name): x.variable for x in reversed(list(layout.beside(name)))}
     if missing := [x for x in terms if x not in known]:
@@ -180,7 +181,11 @@ def _computed(layout: Layout, name: str, coordinate: "xr.DataArray") -> "xr.Data
         return None
     own = str(coordinate.name)
     dataset = xr.Dataset({x: known[x] for x in terms if x != own}, {own: coordinate.variable})
-    # cf_xarray asks for standard names, which say only what the heights are measured from.
+    # cf_xarray evaluates the formula of a dimension's own coordinate alone.
+    dim = coordinate.dims[0]
+    dataset = dataset.swap_dims({dim: own})
+    dataset[own] = dataset[own].assign_attrs(axis="Z")
+    # It asks for standard names, which say only what the heights are measured from.
     for role, term in re.findall(r"(\w+):\s*(\S+)", coordinate.attrs["formula_terms"]):
         if role.lower() in _DATUM:
             dataset[term] = dataset[term].assign_attrs(standard_name=_DATUM[role.lower()])
@@ -196,5 +201,7 @@ def _computed(layout: Layout, name: str, coordinate: "xr.DataArray") -> "xr.Data
     quantity, default = ("pressure", "Pa") if by_pressure else ("length", "m")
     unit = next((x for x in units if quantity_of(x) == quantity), default)
     attributes = {"units": unit, "positive": "down" if by_pressure else "up"}
-    computed = xr.DataArray(dataset["computed"].variable, name=f"the {quantity}s of {own}")
+    values = dataset["computed"].variable
+    dims = [dim if x == own else x for x in values.dims]
+    computed = xr.DataArray(values.values, dims=dims, name=f"the {quantity}s of {own}")
     return laid_on(computed.assign_attrs(attributes), layout.members.variable(0, name), False)

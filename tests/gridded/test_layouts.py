@@ -1,7 +1,9 @@
 """Models' layouts: places, levels, masks and members. Each forecast is of a known function."""
 
 import warnings
+from pathlib import Path
 
+import iris_sample_data
 import jax
 import numpy as np
 import pandas as pd
@@ -244,3 +246,14 @@ def test_cycles_compile_once_and_keep_a_steady_radius(filter, caplog):
         members, memory = result.members, result.memory
         radii.append(result.learnt.get("radius", 1))
     assert abs(np.diff(np.log(radii))).max() <= np.log(1.25) + 1e-9
+
+
+def test_hybrid_heights_follow_the_ground():
+    path = Path(iris_sample_data.path, "hybrid_height.nc")
+    one = xr.load_dataset(path).isel(grid_latitude=[40], grid_longitude=[50])
+    one = one.drop_vars(["grid_latitude", "grid_longitude"]).assign_coords(lat=52.0, lon=-3.0)
+    name = "air_potential_temperature"
+    height = (one["level_height"] + one["sigma"] * one["surface_altitude"])[5].item()
+    members = one.assign({name: (one[name] + OFFSETS).assign_attrs(one[name].attrs)})
+    found = forecasts(members, at(variable=name, lat=[52.0], lon=-3.0, height=height))
+    assert found == pytest.approx(one[name][5].item(), abs=1e-3)
