@@ -119,7 +119,8 @@ def dates_ahead(
     # The clock's round-off must not part a date from the label that it stands for.
     dates = state.calendar.dates(times)
     elapsed, labels = abs(dates - state.calendar.dates(np.zeros(1))), np.sort(otherwise)
-    blur = 4 * float(np.finfo(now.dtype).eps) * elapsed + np.timedelta64(1, "ms")
+    blur: Any = elapsed * (4 * float(np.finfo(now.dtype).eps))
+    blur += np.timedelta64(1, "ms")
     near = labels[np.minimum(np.searchsorted(labels, dates - blur), len(labels) - 1)]
     return np.where(abs(near - dates) <= blur, near, dates)
 

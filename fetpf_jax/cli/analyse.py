@@ -94,7 +94,7 @@ def analyse(
         facts = {name: getattr(result, name) for name in ("learnt", "updated", "left", "notes")}
         print_json({"observations": fates, **facts, "output": output})
         return
-    rows = [
+    rows: list[tuple] = [
         (f"Observations {fate}" if fate != "outlier" else "Outliers", count)
         for fate, count in fates.items()
     ]

@@ -163,7 +163,7 @@ def flaws_of(
         astray = (share > most_far * (1 + 2 * bool(when))) & (
             far[:, rows].any(axis=1).sum(axis=0) > 2
         )
-        for k in np.flatnonzero(miscovered | misspread | astray | beaten):
+        for k in np.flatnonzero(miscovered | misspread | astray | beaten).tolist():
             text = f"the mean of {names[k]} is over {_FAR} spreads off in {share[k]:.0%} of rows"
             if beaten[k]:
                 text = f"the adaptive filter has {1 - gain[k]:.0%} less error in {names[k]}"
@@ -171,7 +171,7 @@ def flaws_of(
                 text = f"the 90% interval of {names[k]} holds {coverage[k]:.0%} of truths"
             if misspread[k]:
                 text = f"the spread of {names[k]} is {ratio[k]:.2g} times its error"
-            flaws.setdefault(int(k), text + when)
+            flaws.setdefault(k, text + when)
     return list(flaws.values())
 
 

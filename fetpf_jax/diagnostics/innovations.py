@@ -128,7 +128,7 @@ def lost_stretches(scores: Columns, ceilings: np.ndarray | float = np.inf) -> li
 
 def _outliers(scores: _Scores) -> Bool[np.ndarray, " cycles"]:
     """Far off, and unlikely too: a heavy tail or a rare count is far off by right."""
-    far = (abs(scores.values) > _OUTLIER).any(axis=1)
+    far = np.asarray((abs(scores.values) > _OUTLIER).any(axis=1))
     if not far.any():
         return far
     usual = scores.surprise[~far & ~np.isnan(scores.values).all(axis=1)]
@@ -145,7 +145,7 @@ def _of_outliers(
     sizes = np.nan_to_num(abs(scores.values[rows]))
     places = [
         f"row {record.line(rows[k])} ({scores.name(int(sizes[k].argmax()))}, {sizes[k].max():.0f})"
-        for k in np.argsort(-sizes.max(axis=1))
+        for k in np.argsort(-sizes.max(axis=1)).tolist()
     ]
     return finding(
         "outliers",

@@ -181,8 +181,8 @@ def _design(
     missing = jnp.zeros((rows, first.observed_size()), bool)
     if observations is not None:
         missing = jnp.isnan(observations)
-    parts = jax.tree.map(lambda x: x[:cycles], (missing, times, inputs))
-    return _Design(*parts, jnp.asarray(start, float))
+    missing, kept, inputs = jax.tree.map(lambda x: x[:cycles], (missing, times, inputs))
+    return _Design(missing, kept, inputs, jnp.asarray(start, float))
 
 
 @eqx.filter_jit

@@ -119,7 +119,7 @@ def read_field(layout: Layout, name: str) -> Field:
 
 def _shared(members: Members, name: str, finite: np.ndarray) -> np.ndarray:
     """Where every member has a value."""
-    valid, counts = finite.all(axis=0), finite.reshape(len(finite), -1).sum(axis=1)
+    valid, counts = np.asarray(finite.all(axis=0)), finite.reshape(len(finite), -1).sum(axis=1)
     if partial := int(finite.any(axis=0).sum() - valid.sum()):
         poorest = members.labels[int(counts.argmin())]
         warnings.warn(

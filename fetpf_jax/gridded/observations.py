@@ -154,7 +154,7 @@ def _outside(times: np.ndarray, date: Any, window: Any) -> np.ndarray:
         raise ValueError("a window needs the members' date, which they do not hold; give --date")
     if dates is None:
         raise ValueError("a window needs the observations' time as dates, such as 2024-01-31")
-    return abs(dates - centre) > pd.Timedelta(window).to_timedelta64()
+    return np.asarray(abs(dates - centre) > np.timedelta64(pd.Timedelta(window).value, "ns"))
 
 
 def _tell_of_ignored(labels: list[str], notes: list[str]) -> None:

@@ -79,6 +79,6 @@ def _at_zero(problem: Problem, scorer: Scorer, free: Free, path: str) -> Free | 
     if not by_factors or free[path].size > 1:
         return None
     moved = free | {path: free[path] - np.inf}
-    higher = free | {path: np.maximum(free[path], 0) + 10}
+    higher = free | {path: jnp.maximum(free[path], 0) + 10}
     here, at_zero, above = (scorer.totals(x)[0].mean() for x in (free, moved, higher))
     return moved if at_zero < here + _NO_WORSE < above else None

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from .arguments import ARGUMENTS, built
@@ -29,7 +30,7 @@ def held_positive(
             continue
         origin = problem.coordinates[path].origin
         signs = np.where(free[path] < np.log(_NEAR_ZERO), -1, 1).astype(origin.dtype)
-        probe = free | {path: np.where(signs < 0, np.log(_PROBE), free[path]).astype(origin.dtype)}
+        probe = free | {path: jnp.where(signs < 0, np.log(_PROBE), free[path]).astype(origin.dtype)}
         mirrored = eqx.tree_at(
             lambda x, at=path: x.coordinates[at].origin, scorer.problem, signs * origin
         )

@@ -75,7 +75,7 @@ def _of_observed(
         wanted = frame["variable"].isin(observed)
         if others := sorted(set(frame["variable"][~wanted])):
             _log.info(f"{path}: observations of {listing(others)} are left out.")
-        return frame[wanted].assign(variable=frame["variable"][wanted].map(observed))
+        return frame.loc[wanted].assign(variable=[observed[x] for x in frame["variable"][wanted]])
     if "value" in frame and len(observed) == 1:
         return frame.assign(variable=next(iter(observed.values())))
     labels = list(map(str, frame.columns))

@@ -70,6 +70,7 @@ def tune_to_file(
     assignments = [split_assignment("--constraints", text) for text in constraints]
     names = [name.strip().replace("-", "_") for name in parameters.split(",")] if parameters else []
 
+    data: dict[str, Any]
     if observations is None:
         holdout = ["holdout"] if options.get("holdout") else []
         refuse([*given(series), *holdout], "without a file of observations")

@@ -92,7 +92,7 @@ def temper(
             return prior + (1 - taken) * guided + raised(x.log_likelihoods, taken)
 
         resampled = jax.tree.map(lambda x: x[chosen], particles)
-        moved, *adapted = _metropolis(
+        moved, step, drifting = _metropolis(
             keys[1], resampled, stage.step, mixture, evaluated, log_target
         )
         return _Stage(
@@ -100,7 +100,8 @@ def temper(
             equal_weights(weights),
             stage.log_evidence + gained,
             taken,
-            *adapted,
+            step,
+            drifting,
             stage.number + 1,
         )
 
