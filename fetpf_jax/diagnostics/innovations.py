@@ -86,8 +86,8 @@ def innovation_findings(record: Record) -> Iterator[FilterWarning]:
             f"the filter lost track in {record.spans(rows)} ({len(rows)} of {len(lost)} rows)",
             f"Its {scores.what} are far larger than predicted, as when the model has too little "
             "noise or the ensemble too little spread",
-            "Check the noise levels and the initial distribution, or raise the members or any "
-            "inflation",
+            "Check the noise levels and the initial distribution, or raise the members, or "
+            "a fixed filter's inflation (--inflation)",
         )
     outlying = _outliers(scores) & ~lost
     if outlying.any():
