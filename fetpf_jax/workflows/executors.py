@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
-from ..core.processes import Processes
+from ..core.processes import Processes, on_interrupt
 from ..core.workers import using_executor
 from ..flags import USER_MODULE, ModelFlags
 from .models import import_model_file
@@ -32,7 +32,7 @@ def _executor(workers: str, model_file: Path | None) -> Iterator[Executor]:
     if workers.isdecimal() and int(workers) > 0:
         # A fresh process must be shown the model's file.
         prepare = model_file and functools.partial(import_model_file, model_file)
-        with Processes(int(workers), prepare) as pool:
+        with Processes(int(workers), prepare) as pool, on_interrupt(pool.end):
             yield pool
         return
     if ":" not in workers:
