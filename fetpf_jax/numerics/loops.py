@@ -29,7 +29,8 @@ def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
 
 def while_loop(unfinished: Callable, body: Callable, start: PyTree, *inputs: PyTree) -> PyTree:
     """`lax.while_loop`, for a body that also reads `inputs`."""
-    return jax.lax.while_loop(unfinished, body, vary_like(start, inputs))
+    start = vary_like(start, inputs)
+    return jax.lax.while_loop(unfinished, lambda carry: vary_like(body(carry), carry), start)
 
 
 def _anywhere(condition: Array) -> Array:
