@@ -69,7 +69,10 @@ def refined(
         if move and problem.coordinates[path].domain is Domain.NON_NEGATIVE:
             free = at_zero
     if undetermined:
-        warnings.warn(f"the series does not determine {', '.join(undetermined)}", stacklevel=4)
+        warnings.warn(
+            f"the series does not determine {', '.join(undetermined)}; leave that out of the fit",
+            stacklevel=4,
+        )
     return free, errors
 
 
