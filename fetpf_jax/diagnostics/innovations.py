@@ -144,7 +144,8 @@ def _of_outliers(
     rows = np.flatnonzero(outlying)
     sizes = np.nan_to_num(abs(scores.values[rows]))
     places = [
-        f"row {record.line(rows[k])} ({scores.name(int(sizes[k].argmax()))}, {sizes[k].max():.0f})"
+        f"row {record.line(int(rows[k]))} "
+        f"({scores.name(int(sizes[k].argmax()))}, {sizes[k].max():.0f})"
         for k in np.argsort(-sizes.max(axis=1)).tolist()
     ]
     return finding(
