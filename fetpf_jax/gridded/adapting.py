@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
-from ..core.ensemble import mean
+from ..core.ensemble import mean, variance
 from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, settings_at, view_of
 from ..filters.adaptive.nearby import Nearby
@@ -92,7 +92,9 @@ def _analyse(
     settings = settings._replace(mixes=False)
     done = analyse_locally(plan.key, members, observation, plan.y, view, nearby, settings, target)
     plan = plan._replace(settings=settings, residuals=tuple(entries))
-    misfits = (mean(done.members) - plan.y) ** 2 / plan.variances
+    # The logarithmic score, since a squared error would not mind a spread that is too small.
+    expected = variance(done.members) + plan.variances
+    misfits = (mean(done.members) - plan.y) ** 2 / expected + jnp.log(expected)
     return plan, learn_locally(memory, done, rate), misfits
 
 
