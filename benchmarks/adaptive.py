@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from common import ROOT, key, main, mean_and_error, side_by_side, table
 from matplotlib.figure import Figure
 from setups import Case, cases
@@ -13,6 +14,7 @@ from setups import Case, cases
 import fetpf_jax as fj
 
 RUNS = 10
+TUNED = ROOT / "benchmarks/tuned_kalman.csv"
 SEARCH_SEED, SCORE_SEED = 1, 2
 INFLATIONS = {
     "sakov2008": [1.01, 1.02, 1.04],
@@ -79,50 +81,76 @@ def scorer(truth, model, members, cycles):
     return score
 
 
-def compare(case, model=None):
-    """Each run's scores for the adaptive filter, and the errors of the best Kalman filter."""
-    model, lengths = model or case.model, (case.members, cycles_of(case))
-    adaptive = scorer(case.model, model, *lengths)(fj.Adaptive(model.geometry), SCORE_SEED, RUNS)
-    kalman = scorer(case.model, as_gaussian(model), *lengths)
-    best = min(
-        kalman_filters(case),
-        key=lambda x: np.nan_to_num(kalman(x, SEARCH_SEED, 2)[0].mean(), nan=np.inf),
+def all_cases():
+    """Each with the model that the filter is given."""
+    wrong = Case("wrong forcing", fj.lorenz96(), 20, None), fj.lorenz96(forcing=7.0)
+    return [*((case, case.model) for case in cases()), wrong]
+
+
+def kalman():
+    """Stores the score of the best of a grid of Kalman filters, which takes far the longest."""
+
+    def row(case, model):
+        score = scorer(case.model, as_gaussian(model), case.members, cycles_of(case))
+        best = min(
+            kalman_filters(case),
+            key=lambda x: np.nan_to_num(score(x, SEARCH_SEED, 2)[0].mean(), nan=np.inf),
+        )
+        errors = score(best, SCORE_SEED, RUNS)[0]
+        return case.name, case.members, *mean_and_error(errors[~np.isnan(errors)]).split(" ± ")
+
+    rows = [row(*pair) for pair in all_cases()]
+    pd.DataFrame(rows, columns=["name", "members", "rmse", "standard_error"]).to_csv(
+        TUNED, index=False
     )
-    return adaptive, kalman(best, SCORE_SEED, RUNS)[0]
 
 
 def literature():
-    ratios = {}
+    ratios, tuned = {}, pd.read_csv(TUNED, index_col=["name", "members"])
 
-    def row(case, model=None):
-        (errors, calibration), kalman = compare(case, model)
-        best = np.nanmin([np.nanmean(kalman), case.published or np.inf])
+    def row(case, model):
+        score = scorer(case.model, model, case.members, cycles_of(case))
+        errors, calibration = score(fj.Adaptive(model.geometry), SCORE_SEED, RUNS)
+        kalman, kalman_error = tuned.loc[case.name, case.members]
+        best = min(kalman, case.published or np.inf)
         ratios[f"{case.name}, N = {case.members}"] = errors / best
-        scores = (
-            mean_and_error(kalman[~np.isnan(kalman)]),
-            mean_and_error(errors),
-            f"{errors.max():.3f}",
-        )
         return (
             case.name,
             case.members,
             case.published or "",
-            *scores,
+            f"{kalman:.3f} ± {kalman_error:.3f}",
+            mean_and_error(errors),
+            f"{errors.max():.3f}",
             f"{errors.mean() / best:.2f}",
             f"{calibration.mean():.2f}",
         )
 
-    def rows():
-        yield from map(row, cases())
-        yield row(Case("wrong forcing", fj.lorenz96(), 20, None), fj.lorenz96(forcing=7.0))
-
     header = ["Set-up", "N", "Published", "Our Kalman filter, tuned", "Adaptive", "Its worst run"]
-    table([*header, "Over the better Kalman score", "Spread over error"], rows())
+    rows = (row(*pair) for pair in all_cases())
+    table([*header, "Over the better Kalman score", "Spread over error"], rows)
     published = [
         x.mean() for x, case in zip(ratios.values(), cases(), strict=False) if case.published
     ]
     print(f"\nGeometric mean over the published set-ups: {np.exp(np.mean(np.log(published))):.2f}")
     draw(ratios)
+
+
+def unseen():
+    """Few members, on set-ups that chose no constant. The Kalman filter is tuned on the spot."""
+    two = fj.lorenz63(observed=(1, 2), observation_variance=4.0, interval=0.2)
+    hotter = fj.lorenz63(rho=40.0, observed=(0, 1, 2), observation_variance=1.0, interval=0.1)
+    ring = fj.lorenz96(24, forcing=10.0, observed=range(0, 24, 2), observation_variance=0.25)
+    sizes = {"y and z": (two, (4, 10)), "rho = 40": (hotter, (3, 6)), "forcing 10": (ring, (5,))}
+
+    def row(case):
+        score = scorer(case.model, case.model, case.members, 1000)
+        best = np.nanmin([score(x, SCORE_SEED, 6)[0].mean() for x in kalman_filters(case)])
+        errors, calibration = score(fj.Adaptive(case.model.geometry), SCORE_SEED, 6)
+        scores = f"{best:.3f}", mean_and_error(errors), f"{errors.mean() / best:.2f}"
+        return case.name, case.members, *scores, f"{calibration.mean():.2f}"
+
+    rows = (row(Case(name, x, N, None)) for name, (x, each) in sizes.items() for N in each)
+    table(["Set-up", "N", "Kalman, tuned", "Adaptive", "Ratio", "Spread over error"], rows)
 
 
 def draw(ratios):
@@ -178,4 +206,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(literature, speed)
+    main(kalman, literature, unseen, speed)
