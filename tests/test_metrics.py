@@ -57,3 +57,9 @@ def test_a_calibrated_ensemble_of_five_has_a_corrected_ratio_of_one():
     draws = np.random.default_rng(0).normal(size=(6, 20_000, 1))
     summaries = draws[1:].std(axis=0, ddof=1), draws[1:].mean(axis=0), draws[0]
     assert fj.spread_error_ratio(*summaries, members=5) == pytest.approx(1, abs=0.015)
+
+
+def test_the_normalised_innovation_skips_missing_rows():
+    innovation, variance = np.random.default_rng(0).normal(size=(400, 1)), np.ones((400, 1))
+    innovation[100:130] = np.nan
+    assert fj.normalised_innovation(innovation[60:], variance[60:]) == pytest.approx(1, abs=0.2)
