@@ -26,17 +26,17 @@ from ..numerics.linalg import (
     smallest_divisor,
     to_contrasts,
 )
-from ..numerics.line_ridge import solve_line_ridge
+from ..numerics.line_ridge import LineRidge, solve_line_ridge
 from ..shrinkage import LocalLearnedShrinkage
 from .base import AbstractFilter, AnalysisInfo, likelihood_status, own_ancestors
 from .local_likelihood import conditional_log_densities
-from .localization import Localization, taper_at
+from .localization import Localization
 
 # The most that round-off may do to an analysis, as a share of its spread.
 _LARGEST_ERROR = 0.05
 
 
-def _log_likelihood(ridge: Ridge) -> Array:
+def _log_likelihood(ridge: Ridge | LineRidge) -> Array:
     """Without the constant of the observations' density."""
     return -(ridge.misfit + ridge.log_determinant) / 2
 
@@ -215,17 +215,14 @@ class LETKF(_AbstractKalmanFilter):
             designs, data = scale[..., None] * responses[near], scale * innovation[near]
             ridge = solve_line_ridge(designs, data, lines)
             shift = jnp.sum(ridge.coefficients * lines, axis=1) / divisor
-            return shift, on_members(ridge.shrunk, own), ridge.error
+            return shift, on_members(ridge.shrunk, own), ridge.error, _log_likelihood(ridge)
 
-        shift, shrunk, errors = self.localization.map(analyse, lines)
+        shift, shrunk, errors, local_fits = self.localization.map(analyse, lines)
         predecessors = self.localization._predecessors
-        untapered = jnp.allclose(
-            taper_at(predecessors.distances.max(initial=0), self.localization.radius), 1
-        )
-        fits = conditional_log_densities(
-            responses, innovation, predecessors, len(forecast), untapered
-        )
-        log_likelihood = fits.sum() + constants.sum()
+        fits = conditional_log_densities(responses, innovation, predecessors, len(forecast))
+        # With nothing to localize, each variable's analysis is the ETKF's, and so is its fit.
+        fit = jnp.where(self.localization.is_global(), local_fits[0], fits.sum())
+        log_likelihood = fit + constants.sum()
         status = first_failure(self.localization.status(), _kalman_status(residuals, errors))
         info = AnalysisInfo(
             log_likelihood,

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..models import Geometry
-from ..numerics.linalg import round_off
 
 _EARLIER = 8  # More add their sampling noise, and little else, with tens of members.
 
@@ -37,17 +36,15 @@ def conditional_log_densities(
     innovation: Float[Array, " observed"],
     predecessors: Predecessors,
     members: int,
-    plain: Bool[Array, ""] | bool = False,
 ) -> Float[Array, " observed"]:
     """Each whitened innovation's, without its constant, given the innovations before it.
 
     Args:
         responses: Their inner products are the forecast's covariance of the whitened observations.
-        plain: Take that covariance for exact, as the ETKF does.
     """
     near, count = predecessors.indices, predecessors.indices.shape[1]
     # A regression needs about two members for each predictor.
-    used = (predecessors.distances >= 0) & (plain | (np.arange(count) < (members - 1) // 2))
+    used = (predecessors.distances >= 0) & (np.arange(count) < (members - 1) // 2)
     rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
     errors = jnp.hstack([used * innovation[near], innovation[:, None]])
     contrasts, variances = _decorrelate(rows)
@@ -57,27 +54,29 @@ def conditional_log_densities(
     leverages = 1 - jnp.sum(white**2, axis=2)  # What each adds to the degrees of freedom.
     freedom = leverages[:, :-1].sum(axis=1)
     # A regression fits its members better than it predicts: Akaike's final prediction error.
-    optimism = jnp.where(plain, 0, 2 * freedom / (members - freedom))
+    optimism = 2 * freedom / (members - freedom)
     variance = variances[:, -1] + optimism * (variances[:, -1] - 1)
     # To first order in 1 / N, this is what sampling the moments takes from a log density.
     overlaps = jnp.sum(jnp.sum(white[:, :-1] * white[:, -1:], axis=2) ** 2, axis=1)
     bias = (leverages[:, -1] * (leverages.sum(axis=1) + 1) + overlaps) / (2 * (members - 1))
-    return -(error**2 / variance + jnp.log(variance)) / 2 + jnp.where(plain, 0, bias)
+    return -(error**2 / variance + jnp.log(variance)) / 2 + bias
 
 
 def _decorrelate(
     rows: Float[Array, "observed near rows"],
 ) -> tuple[Float[Array, "observed near near"], Float[Array, "observed near"]]:
-    """The unit lower triangle C and the diagonal D for which `C (rows @ rows.T + I) C.T = D`."""
-    covariance = jnp.sum(rows[:, :, None] * rows[:, None], axis=3)
-    # Sharp observations that repeat each other leave only round-off of their prior variance.
-    floors = 1 + 8 * round_off(rows) * jnp.sum(rows**2, axis=2)
-    left = jnp.broadcast_to(jnp.eye(rows.shape[1], dtype=rows.dtype), covariance.shape)
+    """The unit lower triangle C and the diagonal D for which `C (rows @ rows.T + I) C.T = D`.
+
+    By modified Gram-Schmidt on `[rows, I]`, since `rows @ rows.T` would square their range.
+    """
+    _, near, width = rows.shape
+    identity = jnp.broadcast_to(jnp.eye(near, dtype=rows.dtype), (len(rows), near, near))
+    left = jnp.concatenate([rows, identity], axis=2)
     contrasts, variances = [], []
-    for floor in floors.T:
-        contrasts.append(left[:, 0])
-        variances.append(jnp.maximum(covariance[:, 0, 0], 0) + floor)
-        gain = covariance[:, 1:, :1] / variances[-1][:, None, None]
-        left = left[:, 1:] - gain * left[:, :1]
-        covariance = covariance[:, 1:, 1:] - gain * covariance[:, :1, 1:]
+    for _ in range(near):
+        first, left = left[:, :1], left[:, 1:]
+        variance = jnp.sum(first**2, axis=2, keepdims=True)
+        left = left - first * jnp.sum(left * first, axis=2, keepdims=True) / variance
+        contrasts.append(first[:, 0, width:])
+        variances.append(variance[:, 0, 0])
     return jnp.stack(contrasts, axis=1), jnp.stack(variances, axis=1)

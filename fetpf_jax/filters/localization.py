@@ -5,8 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from ..core.checks import as_real, check_instance, check_positive, concrete
 from ..core.fields import Domain, Real, parameter
@@ -163,8 +162,11 @@ class Localization(eqx.Module):
         counted = jnp.sum(self.taper() * seen[self._neighbours])
         return log_likelihoods.sum() * safe_divide(seen.sum().astype(counted.dtype), counted)
 
+    def is_global(self) -> Bool[Array, ""]:
+        """Whether every variable gives every observation its full weight."""
+        whole = self._neighbours.shape[1] == len(self.geometry.observations)
+        return whole & jnp.allclose(self.taper(), 1)
+
     def pooling_flaw(self) -> str | None:
         """Why `pool` gives no likelihood, unless there is nothing to localize."""
-        taper = concrete(self.taper())
-        whole = self._neighbours.shape[1] == len(self.geometry.observations)
-        return None if whole and taper is not None and np.allclose(taper, 1) else POOLING_FLAW
+        return None if concrete(self.is_global()) else POOLING_FLAW

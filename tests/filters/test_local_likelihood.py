@@ -52,7 +52,7 @@ def test_it_peaks_within_a_standard_error_of_the_exact_fit(filter):
         return fj.assimilate(key, filter, model, ensemble, ys, throw=False).log_likelihood
 
     steps = np.stack(np.meshgrid([-2, 0, 2], [-2, 0, 2]), axis=-1).reshape(-1, 2)
-    keys, run = jax.random.split(key(), 4), jax.jit(log_likelihood)
+    keys, run = jax.random.split(key(), 12), jax.jit(log_likelihood)
     values = [
         np.mean([run(best * np.exp(errors / best * step), each) for each in keys]) for step in steps
     ]
