@@ -77,7 +77,7 @@ def suggested_radius(
 def _analyse(
     plan: TilePlan, predicted: Tile, nearby: Nearby, memory: Memory, radius: Scalar, rate: Scalar
 ) -> tuple[TilePlan, Memory, Observed]:
-    """The predicted values' analysis: the tiles' plan, the next memory, and each one's misfit."""
+    """The predicted values' analysis: the tiles' plan, the next memory, and each one's score."""
     members = predicted.members
     plan = plan._replace(
         gamma=target_share(len(predicted.target), len(members), memory),
@@ -94,8 +94,8 @@ def _analyse(
     plan = plan._replace(settings=settings, residuals=tuple(entries))
     # The logarithmic score, since a squared error would not mind a spread that is too small.
     expected = variance(done.members) + plan.variances
-    misfits = (mean(done.members) - plan.y) ** 2 / expected + jnp.log(expected)
-    return plan, learn_locally(memory, done, rate), misfits
+    scores = (mean(done.members) - plan.y) ** 2 / expected + jnp.log(expected)
+    return plan, learn_locally(memory, done, rate), scores
 
 
 class _Trial(NamedTuple):
@@ -124,9 +124,9 @@ class _Trial(NamedTuple):
 
 def _one_standard_error(trials: Sequence[_Trial]) -> _Trial:
     """The first with which observations predict those at other places about as well as any."""
-    misfits = np.array([trial.run(0, left_out=True)[2] for trial in trials])
-    misfits = misfits[:, ~np.isnan(trials[0].plan.y)]
-    excess, count = misfits - min(misfits, key=np.mean), misfits.shape[1]
+    scores = np.array([trial.run(0, left_out=True)[2] for trial in trials])
+    scores = scores[:, ~np.isnan(trials[0].plan.y)]
+    excess, count = scores - min(scores, key=np.mean), scores.shape[1]
     chance = (0.5 + 20 / count) * excess.std(axis=1) / count**0.5  # It is much for few data.
     return trials[int(np.argmax(excess.mean(axis=1) <= chance))]
 
@@ -137,9 +137,10 @@ def _cross_validated(trial: _Trial, limits: tuple[float, float], rate: float) ->
     radii = dict.fromkeys(np.clip([trial.radius, *np.exp(steps)], *limits).tolist())
     trial = trial.with_inflation(rate)
     trial = _one_standard_error([trial._replace(radius=x) for x in radii])
-    trial = _one_standard_error([trial.with_setting("shrinkage", x) for x in _SHRINKAGES])
+    # An error that all members share comes next, or the shrinkage would be chosen to hide it.
     plans = [trial.plan._replace(offset=jnp.asarray(x)) for x in _OFFSETS]
     trial = _one_standard_error([trial._replace(plan=x) for x in plans]).with_inflation(rate)
+    trial = _one_standard_error([trial.with_setting("shrinkage", x) for x in _SHRINKAGES])
     return _one_standard_error([trial._replace(radius=x) for x in radii])
 
 
