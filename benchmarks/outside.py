@@ -19,6 +19,7 @@ from common import CORES, ROOT, fetpf, key, main, seconds, side_by_side, table
 from numpy_letkf import analyse_files
 
 import fetpf_jax as fj
+from fetpf_jax.flags import GridFlags
 from fetpf_jax.workflows import FilterFlags, members
 
 
@@ -58,7 +59,7 @@ def sea():
         observed.assign(variable=name).to_csv("ships.csv")
         shutil.rmtree("analysis", ignore_errors=True)
         summary = members.analyse_files(
-            files, Path("ships.csv"), Path("analysis"), filter=flags
+            files, Path("ships.csv"), Path("analysis"), filter=flags, grid=GridFlags(any_date=True)
         ).summary
         errors = (truth - summary[f"{name}_mean"].values[0]).to_series().drop(seen.index)
         return (errors**2).mean() ** 0.5, float((summary[f"{name}_spread"] ** 2).mean()) ** 0.5

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import os
 import shutil
 import sys
@@ -119,8 +120,8 @@ def ocean():
             line += f" --select phony_dim_3={tau}" + " --memory memory.json" * bool(cycle)
             shutil.rmtree("analysis", ignore_errors=True)
             with (
-                contextlib.redirect_stdout(None),
-                contextlib.redirect_stderr(None if cycle else sys.stderr),
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(io.StringIO() if cycle else sys.stderr),
             ):
                 assert execute(line.split()) == 0
             for name in [*files, "memory.json"]:
