@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from ..numerics import compiling
+from ..numerics.closures import call_traced, compiled_in, versions_of
 from ..numerics.unstable import gather_from_hosts
 
 _RUNS = PartitionSpec("runs")
@@ -57,8 +59,12 @@ def compiler_options(small_state: bool = False) -> dict[str, Any]:
 
 
 def jit(function: Callable) -> Callable:
-    """`eqx.filter_jit`, for a function that maps over a `Layout`."""
-    return eqx.filter_jit(function, compiler_options=compiler_options())  # pyright: ignore[reportCallIssue]
+    """`jit`, for a function that maps over a `Layout`."""
+    return compiling.jit(function, compiler_options=compiler_options())
+
+
+shared_jit = functools.cache(jit)
+"""The same, with one set of programs for all calls with a function."""
 
 
 class Layout(eqx.Module):
@@ -145,7 +151,10 @@ class Program:
     def __init__(self, layout: Layout, function: Callable, arguments: tuple) -> None:
         arrays, static = eqx.partition(arguments, _is_data)
         leaves, structure = jax.tree.flatten((layout, function, static))
-        self._lowered = _jitted(structure, tuple(leaves)).lower(arrays)
+        roots = compiled_in(static)
+        versions = versions_of(roots)
+        jitted = _jitted(structure, tuple(leaves), versions)
+        self._lowered = call_traced(lambda: jitted.lower(arrays), roots, versions)
         sharding = NamedSharding(layout.mesh, _RUNS)
         self.outputs = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
@@ -174,7 +183,7 @@ def _is_data(leaf: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _jitted(structure: Any, leaves: tuple) -> Any:
+def _jitted(structure: Any, leaves: tuple, versions: tuple[int, ...]) -> Any:
     """Cached, so that JAX knows a program that it has compiled before."""
     layout, function, static = jax.tree.unflatten(structure, leaves)
     return jax.jit(

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .user_code import is_installed
+from ..numerics.closures import is_installed
 
 Fingerprint = dict[str, str]
 

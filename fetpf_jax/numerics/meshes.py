@@ -13,6 +13,9 @@ import equinox as eqx
 import jax
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from .compiling import jit
+from .modes import unchecked
+
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
@@ -24,8 +27,8 @@ def _explicit_mesh(arrays: Any) -> AbstractMesh | None:
 
 
 def jit_on_any_mesh(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """`eqx.filter_jit`, for a function whose results are arrays."""
-    jitted: Any = eqx.filter_jit(function)
+    """`jit`, for a function whose results are arrays."""
+    jitted: Any = jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
@@ -50,6 +53,7 @@ def outside_any_mesh(function: Callable[Arguments, Value]) -> Callable[Arguments
     """For a driver that lays its work out over the devices by itself."""
 
     @functools.wraps(function)
+    @unchecked
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
         if jax.sharding.get_abstract_mesh().empty:
             return function(*arguments, **keywords)

@@ -14,6 +14,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from .modes import unchecked
+
 
 class CustomJVP:
     """As `jax.custom_jvp`, for a function of real arrays after `static` other arguments."""
@@ -38,11 +40,13 @@ def _run(*arguments: Any, program: ClosedJaxpr) -> list:
     return jaxpr_as_fun(program)(*arguments)
 
 
+@unchecked
 def _jvp(primals: list, tangents: list, program: ClosedJaxpr) -> tuple[list, list]:
     whole = tuple(map(ad.instantiate_zeros, tangents))
     return jax.jvp(jaxpr_as_fun(program), tuple(primals), whole)
 
 
+@unchecked
 def _batched(_: Any, arguments: list, axes: list, program: ClosedJaxpr) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _SEALED.bind(*arguments, program=program), [None] * len(program.out_avals)

@@ -1,0 +1,57 @@
+"""JAX's checking modes hold for users' code, and not for this package's.
+
+Ours broadcasts and promotes as NumPy does, and marks a missing observation by NaN. It reports any
+other NaN by a status.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+class Modes(NamedTuple):
+    rank_promotion: Any = "allow"
+    dtype_promotion: Any = "standard"
+    debug_nans: Any = False
+    debug_infs: Any = False
+
+
+_SETTINGS = jax.numpy_rank_promotion, jax.numpy_dtype_promotion, jax.debug_nans, jax.debug_infs
+_users: contextvars.ContextVar[Modes | None] = contextvars.ContextVar("modes", default=None)
+
+
+def users_modes() -> Modes:
+    return _users.get() or Modes(*(setting.value for setting in _SETTINGS))
+
+
+@contextlib.contextmanager
+def _switched(modes: Modes, users: Modes | None) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_users.reset, _users.set(users))
+        for setting, value in zip(_SETTINGS, modes, strict=True):
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
+
+
+def unchecked(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """For the package's own code."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        with _switched(Modes(), users_modes()):
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def checked() -> contextlib.AbstractContextManager:
+    """For a call from there to the user's code."""
+    return _switched(users_modes(), None)
