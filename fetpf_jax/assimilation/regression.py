@@ -17,7 +17,15 @@ from ..filters.base import Prior
 from ..filters.localization import Neighbourhoods
 from ..numerics.draws import gaussian
 from ..numerics.lapack import Square, cholesky
-from ..numerics.linalg import chain, matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
+from ..numerics.linalg import (
+    chain,
+    matmul,
+    round_off,
+    safe_divide,
+    safe_sqrt,
+    smallest_divisor,
+    variance_ratio,
+)
 from ..numerics.spectral import symmetric_root
 
 Anomalies = Float[Array, "members state"]
@@ -117,9 +125,7 @@ class GlobalRegression(AbstractRegression):
         hidden = matmul(symmetric_root(identity - matmul(white.T, white)), loadings)
         draws = anomalies(gaussian(key, white.shape, white.dtype))
         rows = matmul(draws, hidden)
-        share = safe_divide(
-            jnp.sum(hidden**2, axis=0), jnp.sum(rows**2, axis=0), smallest_divisor(rows)
-        )
+        share = variance_ratio(jnp.sum(hidden**2, axis=0), jnp.sum(rows**2, axis=0))
         return cls(rows * safe_sqrt(share), whitening, loadings, jnp.zeros((), rows.dtype))
 
 
@@ -195,5 +201,5 @@ class LocalRegression(AbstractRegression):
         rows = earlier - cls(None, around.indices, gains)(forecast)
         shown = jnp.sum(rows**2, axis=0)
         hidden = jnp.maximum(jnp.sum(earlier**2, axis=0) - explained - shown, 0)
-        share = safe_divide(hidden, shown, smallest_divisor(rows) ** 2)
+        share = variance_ratio(hidden, shown)
         return cls(jax.random.permutation(key, rows) * safe_sqrt(share), around.indices, gains)

@@ -21,10 +21,9 @@ from ..numerics.linalg import (
     apply,
     from_contrasts,
     matmul,
-    safe_divide,
     safe_sqrt,
-    smallest_divisor,
     to_contrasts,
+    variance_ratio,
 )
 from ..numerics.line_ridge import LineRidge, solve_line_ridge
 from ..shrinkage import LocalLearnedShrinkage
@@ -58,7 +57,7 @@ def on_members(lines: Float[Array, "block rows"], own: int) -> Float[Array, "blo
     if own == lines.shape[1]:
         return lines
     kept, whole = (jnp.sum(x**2, axis=1, keepdims=True) for x in (lines[:, :own], lines))
-    return lines[:, :own] * safe_sqrt(safe_divide(whole, kept, smallest_divisor(kept)))
+    return lines[:, :own] * safe_sqrt(variance_ratio(whole, kept))
 
 
 class _AbstractKalmanFilter(AbstractFilter):

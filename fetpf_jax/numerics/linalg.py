@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -51,6 +52,13 @@ def round_off(x: Array) -> float:
 def smallest_divisor(x: Array) -> float:
     """Below this, the derivative of a quotient would overflow."""
     return float(jnp.finfo(x.dtype).tiny) ** 0.5
+
+
+def variance_ratio(numerator: Array, denominator: Array) -> Array:
+    """`safe_divide` for sums of squares, which in small units lie far below `smallest_divisor`."""
+    smallest = float(jnp.finfo(denominator.dtype).tiny) / round_off(denominator)
+    unit = jax.lax.stop_gradient(safe_divide(1.0, denominator, smallest))
+    return safe_divide(numerator * unit, denominator * unit)
 
 
 def reflect(normal: Float[Array, " rows"], matrix: Matrix) -> Matrix:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Scalar
 from ..core.covariance import AbstractFactor, Covariance, Rows, RowsFactor, factorise
 from ..core.ensemble import Ensemble, State, anomalies
 from ..core.fields import Domain, Real, parameter
-from ..numerics.linalg import matmul, safe_divide, smallest_divisor
+from ..numerics.linalg import matmul, variance_ratio
 from .targets import TargetFactors
 
 TargetRule = Literal["highest", "lowest"]
@@ -73,7 +73,7 @@ def sphericity(forecast: Ensemble, target: AbstractFactor | Covariance) -> tuple
         return jnp.zeros_like(mu), mu
     gram = matmul(white, white.T) if members < white.shape[1] else matmul(white.T, white)
     # Dividing before squaring keeps float32 in range.
-    shape = safe_divide(gram, trace, smallest_divisor(trace))
+    shape = variance_ratio(gram, trace)
     return jnp.maximum(size * jnp.sum(shape**2) - 1, 0) / (size - 1), mu
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..core.checks import check_size
 from ..core.ensemble import Ensemble, anomalies
 from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul, round_off, safe_divide, smallest_divisor
+from ..numerics.linalg import matmul, round_off, variance_ratio
 from ..numerics.loops import vary_like
 from .estimators import Shrinkage, rblw_gamma, sphericity
 from .targets import TargetFactors
@@ -37,7 +37,7 @@ class MultiTarget(eqx.Module):
         whitening = cholesky(matrices.mean(axis=0))[1]
         white = jax.vmap(lambda matrix: matmul(matmul(whitening, matrix), whitening.T))(matrices)
         rows = matmul(anomalies(forecast), whitening.T)
-        sample = safe_divide(matmul(rows.T, rows), jnp.sum(rows**2), smallest_divisor(rows))
+        sample = variance_ratio(matmul(rows.T, rows), jnp.sum(rows**2))
 
         weights = _nearest_mixture(white.reshape(len(targets), -1), sample.ravel())
         mixture = jnp.sum(weights[:, None, None] * matrices, axis=0)

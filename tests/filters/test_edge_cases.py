@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FILTERS, P, everything, first, key
+from helpers import FILTERS, P, default_precision, everything, first, key
 
 import fetpf_jax as fj
 
@@ -139,3 +139,16 @@ def test_traced_settings_that_are_invalid_give_a_status(reference):
 def test_refusals(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fetpf", "lfetpf", "local adaptive"])
+def test_single_precision_takes_units_whose_variances_are_below_1e_19(name):
+    forecast = np.random.default_rng(0).normal(size=(12, 3))
+
+    def analysis(unit):
+        seen = fj.GaussianObservation(everything, unit**2)
+        return FILTERS[name](3).analyse(key(), unit * forecast, seen, unit * np.ones(3))[0] / unit
+
+    with default_precision():
+        np.testing.assert_allclose(analysis(2.0**-40), analysis(1.0), atol=1e-4)

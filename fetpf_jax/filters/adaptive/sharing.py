@@ -28,7 +28,7 @@ from ...models.observations import (
     space_of,
 )
 from ...numerics.draws import gaussian, subkey
-from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
+from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor, variance_ratio
 from ...numerics.loops import bounded_while_loop, vary_like
 from ...transport.exact.sorted import sorted_move
 from ..localization import in_blocks, taper_at
@@ -63,6 +63,7 @@ class Gaussianised(NamedTuple):
         if moments is None:
             return None
         noise = mean(moments[1].reshape(len(forecast), -1)).astype(y.dtype)
+        noise = jnp.where(jnp.isfinite(noise), noise, 0)  # A heavy tail is for transport alone.
         plain = cls(observation, y, safe_sqrt(noise)).residuals(forecast)
         # An outlier may be one of a heavy tail, which only transport can tell.
         surprise = mean(plain) ** 2 / (1 + variance(plain))
@@ -86,7 +87,7 @@ class Gaussianised(NamedTuple):
         states = space_of(self.observation).wrap(states)
         moments = jax.vmap(self.observation.moments)(states)
         assert moments is not None
-        means = moments[0].reshape(len(states), -1)
+        means = jnp.nan_to_num(moments[0].reshape(len(states), -1), posinf=0, neginf=0)
         errors = shortest(
             jnp.nan_to_num(self.y) - means, observed_periods(self.observation, states[0])
         )
@@ -217,5 +218,5 @@ def _move_line(log_likelihoods: Array, line: Array, targets: Array) -> tuple[Arr
         * (1 - 1 / members)
         / jnp.maximum(1 - unevenness, 0.25)
     )
-    scale = safe_sqrt(safe_divide(wanted, jnp.mean(moved**2), smallest_divisor(line)))
+    scale = safe_sqrt(variance_ratio(wanted, jnp.mean(moved**2)))
     return centre + scale * moved, power, gained, effective_size(weights)
