@@ -38,7 +38,7 @@ $(VENV)/.package: $(BUILD) | $(VENV)/bin/python
 	touch $@
 
 $(VENV)/.test: $(BUILD) | $(VENV)/bin/python
-	$(PIP) --editable '.[test]'
+	$(PIP) --editable '.[test,test-libraries]'
 	$(PIP) --no-deps pydartdiags # It would hold pandas back.
 	touch $@ $(VENV)/.package
 
@@ -47,6 +47,6 @@ $(VENV)/.docs: $(BUILD) | $(VENV)/bin/python
 	touch $@ $(VENV)/.package
 
 $(VENV)/.lint: $(BUILD) | $(VENV)/bin/python
-	$(PIP) --editable '.[test,lint]'
+	$(PIP) --editable '.[test,test-libraries,lint]'
 	$(PIP) --no-deps pydartdiags
 	touch $@ $(VENV)/.test $(VENV)/.package

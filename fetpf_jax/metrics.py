@@ -8,6 +8,7 @@ from .core.angles import unwrap
 from .core.checks import check_count
 from .core.space import Space
 from .numerics.linalg import safe_sqrt
+from .numerics.modes import unchecked
 
 PerCycle = Float[ArrayLike, "*batch cycles state"]
 Ensembles = Float[ArrayLike, "*batch members state"]
@@ -24,6 +25,7 @@ def _squared_error(estimate: PerCycle, truth: PerCycle) -> Float[Array, "*batch 
     return jnp.mean((estimate - truth) ** 2, axis=-1)
 
 
+@unchecked
 def rmse(estimate: PerCycle, truth: PerCycle) -> Score:
     """The root mean squared error, with one root over time and components, as in the FETPF paper.
 
@@ -40,6 +42,7 @@ def rmse(estimate: PerCycle, truth: PerCycle) -> Score:
     return safe_sqrt(_squared_error(estimate, truth).mean(axis=-1))
 
 
+@unchecked
 def rmse_time_mean(estimate: PerCycle, truth: PerCycle) -> Score:
     """The time mean of each cycle's root mean squared error: the convention of DAPPER.
 
@@ -52,6 +55,7 @@ def rmse_time_mean(estimate: PerCycle, truth: PerCycle) -> Score:
     return safe_sqrt(_squared_error(estimate, truth)).mean(axis=-1)
 
 
+@unchecked
 def spread_error_ratio(
     spread: PerCycle, estimate: PerCycle, truth: PerCycle, *, members: int | None = None
 ) -> Score:
@@ -111,6 +115,7 @@ def _errors(members: Array, truth: ArrayLike) -> Array:
     return members - truth[..., None, :]
 
 
+@unchecked
 def crps(
     ensembles: Ensembles,
     truth: Float[ArrayLike, "*batch state"],
@@ -131,6 +136,7 @@ def crps(
     return jnp.sum(each * (jnp.abs(errors) - (2 * middles - 1) * errors), axis=-2)
 
 
+@unchecked
 def quantiles(
     ensembles: Ensembles, levels: Float[ArrayLike, " levels"], weights: ArrayLike | None = None
 ) -> Float[Array, "*batch state levels"]:
@@ -149,6 +155,7 @@ def quantiles(
     return interpolate(jnp.asarray(levels), jax.lax.cummax(knots, knots.ndim - 1), values)
 
 
+@unchecked
 def wrapped_quantiles(
     space: Space, ensembles: Array, levels: Float[ArrayLike, " levels"], weights: Array | None
 ) -> Float[Array, "cycles state levels"]:
@@ -168,6 +175,7 @@ def wrapped_quantiles(
     return jnp.where(space.discrete_mask(ensembles.shape[-1])[:, None], whole, found)
 
 
+@unchecked
 def ranks(
     ensembles: Ensembles, truth: Float[ArrayLike, "*batch state"], weights: ArrayLike | None = None
 ) -> Int[Array, "*batch state"]:
@@ -186,6 +194,7 @@ def ranks(
     return jnp.where(jnp.isnan(errors).any(axis=-2), -1, below).astype(jnp.int32)
 
 
+@unchecked
 def rank_histogram(
     ensembles: Float[ArrayLike, "cycles members state"],
     truth: Float[ArrayLike, "cycles state"],
@@ -207,6 +216,7 @@ def rank_histogram(
     return jnp.bincount(found + 1, length=jnp.shape(ensembles)[-2] + 2)[1:]
 
 
+@unchecked
 def normalised_innovation(innovation: PerCycle, variance: PerCycle) -> Score:
     """Mean of squared innovation over its predicted variance, where observed: near 1 on track.
 

@@ -14,7 +14,7 @@ from .batches.layout import from_each_host
 from .core.files import PathLike, check_output, header, versions
 from .core.progress import Progress
 from .experiments.grid import Grid, ScoreTable
-from .models.host import reporting_host_errors
+from .models.host import driver
 from .numerics.meshes import outside_any_mesh
 from .storage.sweeps import load_scores, sweep_dataset
 from .storage.writing import check_storable, write_netcdf
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@reporting_host_errors
+@driver
 @outside_any_mesh
 def sweep(
     setup: Callable[..., tuple],

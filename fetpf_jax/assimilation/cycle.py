@@ -9,26 +9,30 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest, unwrap
 from ..core.bounds import evened
-from ..core.checks import as_real, check_shape
+from ..core.checks import check_shape, is_traced
 from ..core.ensemble import (
     Ensemble,
     Weights,
+    as_ensemble,
     equal_weights,
     mean,
     variance,
 )
 from ..core.fields import cast, with_private
-from ..core.labels import by_name
 from ..core.status import Status, StatusCode, first_failure, require
-from ..filters.base import AbstractFilter, AnalysisInfo, as_memory, check_problem, guarded_update
+from ..core.structure import Structure
+from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
-from ..models.host import HostDynamics, reporting_host_errors
+from ..models.flat_observations import flat_data
+from ..models.host import HostDynamics, driver
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
 from ..numerics.meshes import jit_on_any_mesh
-from .state import FilterState, dated_like, timed, undated
+from .cautions import warn_if_carry_changes, warn_of_leaves
+from .state import FilterState, completed, dated_like, timed, undated
+from .structured import structured_state, structured_summary
 
 
 class AbstractSummary(eqx.Module):
@@ -73,11 +77,15 @@ class Estimate(AbstractSummary):
 
 
 class Row(NamedTuple):
-    """A cycle's observation, its time unless that is regular, and its inputs; or stacks of them."""
+    """A cycle's observation, its time unless that is regular, and its inputs; or stacks of them.
+
+    `form` is the structure in which the model takes an observation; None for a vector of floats.
+    """
 
     y: Float[Array, "*cycles observed"]
     time: Float[Array, " *cycles"] | None
     inputs: Inputs
+    form: Structure | None = None
 
 
 class Cycle(NamedTuple):
@@ -98,30 +106,31 @@ def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
     return subkeys(subkey(key, cycle), 2)
 
 
-def checked_state(
-    filter: AbstractFilter, model: StateSpaceModel, start: Any, seen: int
-) -> FilterState:
+def flat_state(model: StateSpaceModel, start: Any) -> FilterState:
+    """From a user's ensemble or state."""
     is_state = isinstance(start, FilterState)
-    state = start if is_state else FilterState(by_name("ensemble", start, model.names))
-    check_shape("ensemble", state.ensemble.shape, "members", "state")
-    check_problem(filter, state.ensemble, on_space(model.observation, model.space), seen)
+    members = as_ensemble(
+        "ensemble", model.vectors("ensemble", start.ensemble if is_state else start, 1)
+    )
+    if not is_state:
+        return FilterState(members)
+    return with_private(start, ensemble=members, weights=cast(start.weights, members.dtype))
+
+
+def check_start(
+    filter: AbstractFilter, model: StateSpaceModel, state: FilterState, row: Row
+) -> None:
+    seen = row.y.shape[-1]
+    check_problem(filter, state.ensemble, model.likelihood(state.ensemble, row.form, seen), seen)
     model.check_inside("the ensemble", state.ensemble)
-    return state
+    if model.space.structure is not None and not is_traced(state):
+        warn_of_leaves(filter, model, state.ensemble)
 
 
 def prepare(filter: AbstractFilter, state: FilterState) -> tuple[AbstractFilter, FilterState]:
     """Cast the filter to the members' precision, factorise its targets, and complete the state."""
     filter = cast(filter, state.ensemble.dtype)
     return filter._for_run(state.ensemble.shape[1]), completed(state, filter)
-
-
-def completed(state: FilterState, filter: AbstractFilter) -> FilterState:
-    """The state with the weights and the memory that this filter carries."""
-    weights = state.weights
-    if filter.weighted and weights is None:
-        weights = equal_weights(state.ensemble)
-    memory = as_memory(filter, state.ensemble, state.memory)
-    return with_private(state, weights=weights, memory=memory)
 
 
 def forecast_members(
@@ -145,7 +154,8 @@ def run_cycle(
     With `repeats`, any row may have the time of the state, and not only the first.
     """
     model = model_at(model, row.inputs, state.ensemble.dtype)
-    observation, y = on_space(model.observation, model.space), row.y.astype(state.ensemble.dtype)
+    y = row.y.astype(state.ensemble.dtype)
+    observation = model.likelihood(state.ensemble, row.form, len(y))
     passage = _passage(model, state, row.time, repeats)
 
     members = model.space.reflect(state.ensemble)
@@ -244,15 +254,15 @@ def _innovation(
     return innovation, variance(means, weights) + mean(variances, weights)
 
 
-@reporting_host_errors
+@driver
 def step(
     key: PRNGKeyArray,
     filter: AbstractFilter,
     model: Model,
     state: FilterState,
-    y: ArrayLike,
+    y: Any,
     *,
-    time: ArrayLike | None = None,
+    time: Any = None,
     inputs: Any = None,
 ) -> tuple[FilterState, Estimate]:
     """One cycle of `assimilate`, for a loop of your own. It raises nothing: look at the status.
@@ -260,8 +270,8 @@ def step(
     Args:
         key: The run's key, the same in every cycle.
         filter, model: As for `assimilate`.
-        state: `FilterState(ensemble)` at first. In a scan it must be whole from the start: with
-            weights for a `Bootstrap`, and with `memory=filter.initial_memory(ensemble)`.
+        state: `FilterState(ensemble)` at first. In a scan, `FilterState.start(filter, model,
+            ensemble)`, which has the filter's weights and memory from the start.
         y: The observation, of shape `(observed,)`.
         time: Its time or date; by default one interval after the state's.
         inputs: This cycle's inputs to a `Driven` model, by name.
@@ -279,13 +289,17 @@ def step(
     """
     inputs = row_of(as_inputs(model, inputs, one_row=True), 0)
     current = model_at(model, inputs)
-    y = jnp.atleast_1d(as_real("y", by_name("y", y, current.observed_names, axes=1)))
+    state, like = flat_state(current, state), current.space.structure
+    y, form = flat_data("y", y, current.observation, state.ensemble, current.observed_names, axes=0)
     check_shape("y", y.shape, "observed")
-    state = checked_state(filter, current, state, len(y))
     state, times = timed(state, None if time is None else [time], 1, current.interval)
-    row = Row(y, None if times is None else times[0], inputs)
+    row = Row(y, None if times is None else times[0], inputs, form)
+    check_start(filter, current, state, row)
     after, estimate = _step(key, filter, model, undated(state), row)
-    return dated_like(after, state), estimate
+    warn_if_carry_changes(state, after)
+    return structured_state(dated_like(after, state), like), structured_summary(
+        estimate, like, form
+    )
 
 
 @jit_on_any_mesh

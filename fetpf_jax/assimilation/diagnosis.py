@@ -12,6 +12,7 @@ from ..diagnostics import FilterWarning, Record, findings_in
 from ..models import StateSpaceModel
 from .scan import Result
 from .state import FilterState
+from .structured import flat_result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,12 +46,16 @@ def diagnose(
     if isinstance(result, Result):
         if is_traced(result):
             raise TypeError("diagnose needs a result's values; call it outside jit, vmap and grad")
-        if np.ndim(result.mean) > 2:
+        if np.ndim(result.time) > 1:
             raise ValueError(
                 "diagnose takes one run; pick one with jax.tree.map(lambda x: x[0], result)"
             )
         record = record_of(result)
     elif getattr(result, "attrs", {}).get("format") == "fetpf-result":
+        if "series" in result and len(set(result["series"].values)) > 1:
+            raise ValueError(
+                "diagnose takes one series; choose it by result.isel(time=result.series == LABEL)"
+            )
         record = stored_record(result)
     else:
         raise TypeError(f"diagnose takes a Result or its dataset, got a {type(result).__name__}")
@@ -68,6 +73,7 @@ def diagnose(
 
 
 def record_of(result: Result) -> Record:
+    result = flat_result(result)
     smoothed = result.filtered_mean is not None
     mean = np.asarray(result.filtered_mean if smoothed else result.mean)
     increment = forecast_spread = None
@@ -108,7 +114,7 @@ def stored_record(dataset: Any) -> Record:
 
 def warn_of_undeclared(model: StateSpaceModel, start: FilterState, result: Result) -> None:
     if model.discrete is None and result.last_forecast is not None:
-        warn_if_categorical(model.names, start.ensemble, result.last_forecast)
+        warn_if_categorical(model.space, model.names, start.ensemble, result.last_forecast)
 
 
 def warn_of_findings(model: StateSpaceModel, result: Result) -> None:

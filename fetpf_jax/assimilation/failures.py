@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..core.checks import concrete, is_traced
-from ..core.fields import Domain, check_domain
+from ..core.fields import Domain, check_domain, with_private
 from ..core.labels import component_names, listing
 from ..core.status import Status
 from ..filters import AbstractFilter
@@ -39,12 +39,13 @@ def _cause(
 ) -> str | None:
     try:
         current = model_at(model, row.inputs, members.dtype)
+        likelihood = current.likelihood(members, row.form, len(row.y))
     except ValueError as error:  # Its checks can only now see this row's values.
         return f"with this row's inputs, {error}"
     if status is Status.NON_FINITE_STATE:
         return (row.time is not None and current.gap_problem(gap)) or _non_finite(current, members)
     if status is Status.INVALID_LIKELIHOOD:
-        y = np.asarray(row.y, members.dtype)
+        y, current = np.asarray(row.y, members.dtype), with_private(current, observation=likelihood)
         return _bad_covariance(current) or _bad_likelihood(filter, current, members, y)
     return None
 

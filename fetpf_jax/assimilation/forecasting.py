@@ -4,23 +4,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import metrics
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.fields import Domain, check_domain, with_private
-from ..core.labels import by_name, dates_of
+from ..core.labels import dates_of
+from ..core.structure import Structure
 from ..filters import AbstractFilter, AnalysisInfo
 from ..filters.base import own_ancestors
 from ..models.driven import Model, as_inputs, first_model
-from ..models.observations import AbstractObservation, Observed
-from .predictions import can_sample
+from ..models.host import driver
+from ..models.observations import AbstractObservation, Observed, can_sample
+from .cycle import flat_state
 from .run import assimilate
 from .scan import Result
 from .state import FilterState
+from .structured import flat_result
 
 PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -66,13 +70,14 @@ class _NoAnalysis(AbstractFilter):
         return forecast, AnalysisInfo(zero, len(forecast), weights=weights, ancestors=own)
 
 
+@driver
 def forecast(
     key: PRNGKeyArray,
     model: Model,
-    state: FilterState | ArrayLike,
+    state: Any,
     cycles: int | None = None,
     *,
-    times: ArrayLike | None = None,
+    times: Any = None,
     inputs: Any = None,
     probabilities: Sequence[float] = PROBABILITIES,
     throw: bool = True,
@@ -108,11 +113,9 @@ def forecast(
     check_domain("probabilities", levels, Domain.FRACTION)
 
     first = first_model(model, columns)
-    members = (
-        state.ensemble if isinstance(state, FilterState) else by_name("state", state, first.names)
-    )
+    members = flat_state(first, state).ensemble
     size = (
-        first.observed_size(jnp.asarray(members, float)[0])
+        first.observed_size(members[0])
         if can_sample(first.observation)
         else len(first.observed_names or "y")
     )
@@ -126,14 +129,16 @@ def forecast(
 
 
 def _summarised(result: Result, levels: Array, memory: Any) -> Forecast:
-    members, draws = result.ensembles, result.predictions
+    flat, like, form = flat_result(result), result.space.structure, result.form
+    members, draws = flat.ensembles, flat.predictions
     assert members is not None
-    return Forecast(
+    quantiles = metrics.wrapped_quantiles(result.space, members, levels, result.weights)
+    ahead = Forecast(
         time=result.time,
-        mean=result.mean,
-        spread=result.spread,
+        mean=flat.mean,
+        spread=flat.spread,
         probabilities=levels,
-        quantiles=metrics.wrapped_quantiles(result.space, members, levels, result.weights),
+        quantiles=quantiles,
         observed_mean=None if draws is None else draws.mean(axis=1),
         observed_quantiles=None if draws is None else metrics.quantiles(draws, levels),
         ensembles=members,
@@ -141,3 +146,14 @@ def _summarised(result: Result, levels: Array, memory: Any) -> Forecast:
         status=result.status,
         state=with_private(result.state, memory=memory),
     )
+    changes = {name: getattr(result, name) for name in ("mean", "spread", "ensembles")}
+    if like is not None:
+        changes["quantiles"] = _by_leaf(like, quantiles)
+    if form is not None and ahead.observed_mean is not None:
+        changes["observed_mean"] = form.averages(ahead.observed_mean)
+        changes["observed_quantiles"] = _by_leaf(form, ahead.observed_quantiles)
+    return with_private(ahead, **changes)
+
+
+def _by_leaf(structure: Structure, quantiles: Any) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), structure.pointwise(quantiles.mT))

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from ..core.angles import shortest, unwrap
 from ..core.ensemble import equal_weights
-from ..models.observations import AbstractObservation, observed_periods
+from ..models.observations import can_sample, observed_periods
 from ..models.simulation import draw_observation
 from ..numerics.draws import subkey, subkeys
 from .cycle import Cycle
@@ -17,10 +17,6 @@ _NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 100, 400
 def draw_count(members: int, observed: int) -> int:
     """Many draws give smooth quantiles; fewer keep a large observation affordable."""
     return max(min(max(_NUMBERS // observed, _FEWEST_DRAWS), _MOST_DRAWS), members)
-
-
-def can_sample(observation: AbstractObservation) -> bool:
-    return type(observation).sample is not AbstractObservation.sample
 
 
 def predict(cycle: Cycle) -> Float[Array, "draws observed"] | None:

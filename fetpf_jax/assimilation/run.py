@@ -1,40 +1,44 @@
 """A filter over a series: the checks before the scan, and the error after it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.checks import as_real, check_count, check_shape, concrete, is_traced
+from ..core.checks import check_count, check_shape, concrete, is_traced
 from ..core.dates import as_dates
 from ..core.fields import with_private
-from ..core.labels import by_name, dates_of
+from ..core.labels import dates_of
 from ..core.status import FilterError, Status
+from ..core.structure import is_column
 from ..filters import AbstractFilter
 from ..models.clock import run_dates, tick
-from ..models.driven import Inputs, Model, as_inputs, first_model
-from ..models.host import reporting_host_errors
+from ..models.driven import Model, as_inputs, first_model
+from ..models.flat_observations import flat_data
+from ..models.host import driver
 from ..numerics.meshes import jit_on_any_mesh
-from .cycle import Row, checked_state
+from .cautions import warning_of_uncut_gradients
+from .cycle import Row, check_start, flat_state
 from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain
 from .scan import Options, Result, scan_cycles
 from .state import FilterState, dated_like, timed, undated
+from .structured import structured_result
 
 Observations = Float[Array, "cycles observed"]
 
 
-@reporting_host_errors
+@driver
 def assimilate(
     key: PRNGKeyArray,
     filter: AbstractFilter,
     model: Model,
-    ensemble: ArrayLike | FilterState,
-    observations: ArrayLike,
+    ensemble: Any,
+    observations: Any,
     *,
-    times: ArrayLike | None = None,
+    times: Any = None,
     repeated_times: bool = False,
     inputs: Any = None,
     gradient_window: int | None = None,
@@ -48,9 +52,10 @@ def assimilate(
         key: The run's key. A cycle's draws depend on it and on the cycle's number alone.
         filter: How each observation updates the members.
         model: A `StateSpaceModel`, or a `Driven` one.
-        ensemble: The members at time 0, as rows, or a `FilterState`. Their precision is the run's.
-        observations: One row per cycle; NaN is missing. The columns of a DataFrame, Dataset or
-            mapping are found by the model's `observed_names`, if any of them matches.
+        ensemble: The members at time 0, along the first axis, or a `FilterState`. The run has their
+            precision, or that of the model's `like`.
+        observations: Vectors, images or a dict of arrays, with cycles first; NaN is missing. A
+            table's columns are found by the model's `observed_names`, if any of them matches.
         times: When they were made; by default `model.interval` apart. The first may be the time of
             a fresh ensemble, which is then analysed without a forecast. Dates count in days from
             the first, unless a `FilterState` has a date and a unit of its own.
@@ -76,32 +81,30 @@ def assimilate(
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
     options = checked_options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
     result = _compiled(key, filter, model, undated(state), rows, options).result
-    return finished(result, filter, model, state, rows, throw)
+    return finished(result, filter, model, state, rows, throw, gradient_window)
 
 
 _compiled = jit_on_any_mesh(scan_cycles)
 
 
-def as_observations(
-    observations: Any, names: Sequence[str] | None, dates: np.ndarray | None
-) -> Observations:
-    checked = as_real("observations", by_name("observations", observations, names, dates=dates))
-    checked = checked[:, None] if checked.ndim == 1 else checked
-    check_shape("observations", checked.shape, "cycles", "observed")
-    known = concrete(checked)
+def checked_series(
+    model: Model, observations: Any, inputs: Any, dates: np.ndarray | None, state: Any = None
+) -> Row:
+    """The observations in the model's order, and an input of each name for each of them.
+
+    `state` is a flat one, for a model that may have no initial distribution.
+    """
+    first = first_model(model, as_inputs(model, inputs, dates=dates))
+    state = first.state_shape() if state is None else state
+    ys, form = flat_data(
+        "observations", observations, first.observation, state, first.observed_names, dates
+    )
+    check_shape("observations", ys.shape, "cycles", "observed")
+    known = concrete(ys)
     if known is not None and np.isinf(known).any():
         row = np.flatnonzero(np.isinf(known).any(axis=1))[0]
         raise ValueError(f"observations must be finite, or NaN if missing; row {row} is infinite")
-    return checked
-
-
-def checked_series(
-    model: Model, observations: Any, inputs: Any, dates: np.ndarray | None
-) -> tuple[Observations, Inputs]:
-    """The observations in the model's order, and an input of each name for each of them."""
-    names = first_model(model, as_inputs(model, inputs, dates=dates)).observed_names
-    observations = as_observations(observations, names, dates)
-    return observations, as_inputs(model, inputs, len(observations), dates=dates)
+    return Row(ys, None, as_inputs(model, inputs, len(ys), dates=dates), form)
 
 
 def dates_ahead(
@@ -137,12 +140,18 @@ def checked_run(
     """The first state and all rows, from the arguments of `assimilate`."""
     dates = run_dates(times, observations, inputs)
     if isinstance(start, FilterState) and dates is not None and dates_of(observations) is None:
-        dates = dates_ahead(start, times, model, inputs, len(observations), dates)
-    observations, inputs = checked_series(model, observations, inputs, dates)
-    first = first_model(model, inputs)
-    state = checked_state(filter, first, start, observations.shape[1])
-    state, times = timed(state, times, len(observations), first.interval, repeats)
-    return state, Row(observations, times, inputs)
+        cycles = (
+            len(jax.tree.leaves(observations, is_column)[0])
+            if isinstance(observations, dict)
+            else len(observations)
+        )
+        dates = dates_ahead(start, times, model, inputs, cycles, dates)
+    first = first_model(model, as_inputs(model, inputs, dates=dates))
+    state = flat_state(first, start)
+    rows = checked_series(model, observations, inputs, dates, state.ensemble)
+    check_start(filter, first, state, rows)
+    state, times = timed(state, times, len(rows.y), first.interval, repeats)
+    return state, rows._replace(time=times)
 
 
 def checked_options(
@@ -154,9 +163,15 @@ def checked_options(
 
 
 def finished(
-    result: Result, filter: AbstractFilter, model: Model, start: FilterState, rows: Row, throw: bool
+    result: Result,
+    filter: AbstractFilter,
+    model: Model,
+    start: FilterState,
+    rows: Row,
+    throw: bool,
+    window: int | None,
 ) -> Result:
-    """The result with its calendar back. Under `jit`, a failure is raised when the program runs."""
+    """The result with its calendar and structure. Under `jit`, a failure is raised as it runs."""
     result = with_private(result, state=dated_like(result.state, start))
     if throw:
         result = _unless_failed(result, filter, model, start, rows)
@@ -164,7 +179,9 @@ def finished(
         first = first_model(model, rows.inputs)
         warn_of_undeclared(first, start, result)
         warn_of_findings(first, result)
-    return result
+    elif window is None and filter.transports():
+        result = warning_of_uncut_gradients(result)
+    return structured_result(result)
 
 
 def _unless_failed(

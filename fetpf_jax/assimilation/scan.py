@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 from ..core.ensemble import Ensemble
 from ..core.fields import with_private
 from ..core.space import Space
+from ..core.structure import Structure
 from ..filters import AbstractFilter
 from ..models.driven import Model, first_model
 from ..numerics.loops import vary_like
@@ -22,6 +23,8 @@ from .state import FilterState
 
 class Result(AbstractSummary):
     """What is kept of a run, with cycles along the first axis. After a failure, it is NaN.
+
+    States have the structure of the model's `like`, and innovations that of the observations.
 
     Attributes:
         time: That of the observation.
@@ -39,7 +42,7 @@ class Result(AbstractSummary):
         predictions: Draws of each observation from the forecast, if kept.
         filtered_mean, filtered_spread: Of a smoothed run, those that used no later observation.
         last_forecast: The members that the last analysis was given, or the one that failed.
-        space: The model's bounds and periods.
+        space, form: The model's bounds, periods and structure, and the observations' structure.
     """
 
     log_likelihoods: Float[Array, " cycles"]
@@ -51,6 +54,7 @@ class Result(AbstractSummary):
     filtered_spread: Float[Array, "cycles state"] | None = None
     last_forecast: Ensemble | None = None
     space: Space = eqx.field(default_factory=Space)
+    form: Structure | None = eqx.field(static=True, default=None)
 
     @property
     def log_likelihood(self) -> Scalar:
@@ -130,7 +134,12 @@ def scan_cycles(
     summaries["log_likelihoods"] = summaries.pop("log_likelihood")
     space = first_model(model, rows.inputs).space
     result = Result(
-        **summaries, **kept, state=end.state, last_forecast=end.last_forecast, space=space
+        **summaries,
+        **kept,
+        state=end.state,
+        last_forecast=end.last_forecast,
+        space=space,
+        form=rows.form,
     )
     return Scanned(result, end.notes, records)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, equal_weights
@@ -14,7 +14,7 @@ from ..core.status import Status
 from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
-from ..models.host import reporting_host_errors
+from ..models.host import driver
 from ..numerics.meshes import jit_on_any_mesh
 from .backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
 from .cycle import Cycle, Row
@@ -23,15 +23,15 @@ from .scan import Options, Result, scan_cycles
 from .state import FilterState, undated
 
 
-@reporting_host_errors
+@driver
 def smooth(
     key: PRNGKeyArray,
     filter: AbstractFilter,
     model: Model,
-    ensemble: ArrayLike | FilterState,
-    observations: ArrayLike,
+    ensemble: Any,
+    observations: Any,
     *,
-    times: ArrayLike | None = None,
+    times: Any = None,
     repeated_times: bool = False,
     inputs: Any = None,
     lag: int | None = None,
@@ -68,7 +68,7 @@ def smooth(
     result = _smooth(
         key, filter, model, undated(state), rows, options, filter.neighbourhoods(), lag
     )
-    return finished(result, filter, model, state, rows, throw)
+    return finished(result, filter, model, state, rows, throw, gradient_window)
 
 
 def checked_lag(lag: int | None, cycles: int, state: FilterState) -> int | None:

@@ -1,5 +1,6 @@
 """What a run carries from one cycle to the next."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,17 +11,22 @@ from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
-from ..core.ensemble import Ensemble, Weights, as_ensemble, as_weights
+from ..core.ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights
 from ..core.fields import with_private
 from ..core.status import StatusCode
+from ..core.structure import is_column, is_structured
+from ..filters.base import AbstractFilter, as_memory
+from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
+from ..models.driven import Model, as_inputs, first_model
+from ..numerics.modes import unchecked
 
 
 class FilterState(eqx.Module):
     """All that a run carries from one cycle to the next.
 
     Args:
-        ensemble: The members, as rows.
+        ensemble: The members, as rows; or a model's `like`, with a first axis of members.
         weights: Their weights, or None if equal.
         time: The time at which they stand. A date makes that date time 0.
         cycle: The number of cycles done, on which the next random draws depend.
@@ -42,10 +48,11 @@ class FilterState(eqx.Module):
     epoch: str | None = eqx.field(static=True)
     time_unit: TimeUnit = eqx.field(static=True)
 
+    @unchecked
     def __init__(
         self,
-        ensemble: ArrayLike,
-        weights: ArrayLike | None = None,
+        ensemble: Any,
+        weights: Any = None,
         time: Any = 0.0,
         cycle: ArrayLike = 0,
         status: ArrayLike = 0,
@@ -55,8 +62,14 @@ class FilterState(eqx.Module):
         origin: ArrayLike | None = None,
         epoch: str | None = None,
     ) -> None:
-        self.ensemble = as_ensemble("ensemble", ensemble)
-        self.weights = None if weights is None else as_weights(weights, self.ensemble)
+        if is_structured(ensemble, 1) or isinstance(ensemble, Mapping) or _is_complex(ensemble):
+            self.ensemble = jax.tree.map(jnp.asarray, ensemble, is_leaf=is_column)
+            rows = jnp.zeros((len(jax.tree.leaves(self.ensemble)[0]), 1))
+        else:
+            rows = self.ensemble = as_ensemble(
+                "ensemble", as_vectors("ensemble", ensemble, None, None, 1)
+            )
+        self.weights = None if weights is None else as_weights(weights, rows)
         if (date := as_dates("time", time)) is not None:
             epoch = epoch or str(date)
             time = Calendar(epoch, time_unit).elapsed(date)
@@ -67,16 +80,51 @@ class FilterState(eqx.Module):
         self.cycle = jnp.asarray(cycle, np.int32)
         self.status = jnp.asarray(status, np.int32)
 
+    @classmethod
+    @unchecked
+    def start(
+        cls,
+        filter: AbstractFilter,
+        model: Model,
+        ensemble: Any,
+        *,
+        inputs: Any = None,
+        **options: Any,
+    ) -> "FilterState":
+        """A first state with the weights and memory that later ones have, as a scan's carry needs.
+
+        Args:
+            filter, model, ensemble: As for `assimilate`.
+            inputs: Those of a `Driven` model, of which the first row is read.
+            **options: Such as `time`.
+        """
+        first = first_model(model, as_inputs(model, inputs))
+        state = completed(cls(first.vectors("ensemble", ensemble, 1), **options), filter)
+        return with_private(state, ensemble=first.structured(state.ensemble))
+
     @property
     def calendar(self) -> Calendar | None:
         """How dates become this run's times, if its times are dates."""
         return None if self.epoch is None else Calendar(self.epoch, self.time_unit)
 
 
+def _is_complex(value: Any) -> bool:
+    return eqx.is_array(value) and value.dtype.kind == "c"
+
+
 def _as_time(name: str, value: ArrayLike) -> Scalar:
     time = as_real(name, value).astype(float)
     check_shape(name, time.shape)
     return time
+
+
+def completed(state: FilterState, filter: AbstractFilter) -> FilterState:
+    """The state with the weights and the memory that this filter carries."""
+    weights = state.weights
+    if filter.weighted and weights is None:
+        weights = equal_weights(state.ensemble)
+    memory = as_memory(filter, state.ensemble, state.memory)
+    return with_private(state, weights=weights, memory=memory)
 
 
 def timed(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..assimilation.cycle import completed
-from ..assimilation.state import FilterState
+from ..assimilation.state import FilterState, completed
 from ..core.checks import check_count
 from ..core.ensemble import State
+from ..core.structure import Structure
 from ..filters.base import AbstractFilter, check_problem
 from ..models.driven import Inputs, Model, first_model
 from ..numerics.draws import subkey, subkeys
@@ -19,14 +19,14 @@ class Setup(NamedTuple):
     model: Model
     members: int
 
-    def check(self, inputs: Inputs, seen: int | None = None) -> None:
+    def check(self, inputs: Inputs, seen: int | None = None, form: Structure | None = None) -> None:
         """For observations of `seen` components; by default, for simulated ones."""
         check_count("members", self.members, least=2)
         model = first_model(self.model, inputs)
         state = model.state_shape()
         seen = model.observed_size() if seen is None else seen
         ensemble = jax.ShapeDtypeStruct((self.members, *state.shape), state.dtype)
-        check_problem(self.filter, ensemble, model.observation, seen)
+        check_problem(self.filter, ensemble, model.likelihood(state, form, seen), seen)
 
     def start(self, key: PRNGKeyArray, truth: State | None, inputs: Inputs) -> FilterState:
         ensemble = first_model(self.model, inputs).sample_ensemble(key, self.members, truth)

@@ -51,6 +51,17 @@ def as_real(name: str, value: Any) -> Array:
         return jnp.asarray(known if known.dtype == np.float32 else known.astype(float))
 
 
+def returned(what: str, value: Any, dtype: Any) -> Array:
+    """The value of a user's function in this precision, which must not drop an imaginary part."""
+    array = jnp.asarray(value)
+    if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        raise ValueError(
+            f"{what} must be real, got {array.dtype}; take its real part if that is meant, or "
+            "give the model like=, a state with complex leaves"
+        )
+    return array.astype(dtype)
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")

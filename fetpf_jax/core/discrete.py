@@ -24,9 +24,13 @@ _MOST_CATEGORIES = 8  # Whole numbers with more different values than this look 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
+def _categories(space: Space, size: int) -> np.ndarray:
+    return np.flatnonzero(space.discrete_mask(size) & ~space.key_mask(size))
+
+
 def classes(space: Space, points: Float[Array, "points state"]) -> UInt32[Array, " points"]:
     """A hash of each point's discrete components: points of one class have the same."""
-    columns = np.flatnonzero(space.discrete_mask(points.shape[1]))
+    columns = _categories(space, points.shape[1])
     values = jax.lax.stop_gradient(points[:, columns]).astype(jnp.float32)
     words = jax.lax.bitcast_convert_type(jnp.where(values == 0, 0, values), jnp.uint32)
     odd = np.random.default_rng(0).integers(2**31, size=len(columns), dtype=np.uint32) * 2 + 1
@@ -49,6 +53,16 @@ def inherited(space: Space, members: _Rows, parents: _Rows) -> _Rows:
     if space.discrete is None:
         return members
     return jnp.where(space.discrete_mask(members.shape[-1]), parents, members)
+
+
+def with_new_keys(space: Space, key: PRNGKeyArray, members: _Rows) -> _Rows:
+    """The members, each with random keys of its own in place of any that it holds."""
+    for leaf, span in space.structure.spans() if space.structure else ():
+        if leaf.kind == "key":
+            data = jax.random.bits(subkey(key, span.start), (len(members), *leaf.shape), leaf.dtype)
+            digits = leaf.encode(jnp, data, 1, members.dtype)
+            members = members.at[:, span].set(digits.reshape(len(members), -1))
+    return members
 
 
 def systematic(weights: Float[Array, " sources"], count: int, offset: Array | float) -> Array:
@@ -88,7 +102,7 @@ def within_classes(
 
 def nearest_ancestors(space: Space, analysis: Ensemble, forecast: Ensemble) -> Ancestors:
     """For each analysis member, the forecast member with the nearest discrete components."""
-    columns = np.flatnonzero(space.discrete_mask(forecast.shape[1]))
+    columns = _categories(space, forecast.shape[1])
     ours, theirs = jax.lax.stop_gradient((analysis[:, columns], forecast[:, columns]))
     inverse = safe_divide(1.0, jnp.ptp(theirs, axis=0))
 
@@ -98,7 +112,9 @@ def nearest_ancestors(space: Space, analysis: Ensemble, forecast: Ensemble) -> A
     return jax.lax.map(nearest, ours, batch_size=min(len(ours), 64))
 
 
-def warn_if_categorical(names: Sequence[str] | None, start: Ensemble, last: Ensemble) -> None:
+def warn_if_categorical(
+    space: Space, names: Sequence[str] | None, start: Ensemble, last: Ensemble
+) -> None:
     """Of components that hold a few whole numbers at the start or in the last forecast."""
     first, final = concrete(start), concrete(last)
     if first is None or final is None:
@@ -111,6 +127,7 @@ def warn_if_categorical(names: Sequence[str] | None, start: Ensemble, last: Ense
 
     before, after = distinct_whole(first), distinct_whole(final)
     few = np.maximum(before, after) <= min(_MOST_CATEGORIES, len(first) / 2)
+    few &= ~space.discrete_mask(first.shape[1])
     suspects = np.flatnonzero((before > 0) & (np.maximum(before, after) > 1) & few)
     if len(suspects):
         labels = component_names(names, "x", first.shape[1])

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -58,16 +58,28 @@ def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
 
 
 def parameter(
-    name: str, domain: Domain, *, scalar: bool = True, bound: str | None = None, **options: Any
+    name: str,
+    domain: Domain,
+    *,
+    scalar: bool = True,
+    bound: str | None = None,
+    by_leaf: bool = False,
+    **options: Any,
 ) -> Any:
     """A field that holds a checked array leaf. Modules pass through, as does a default of None.
 
-    `bound` names the static field that limits it from above.
+    `bound` names the static field that limits it from above. With `by_leaf`, it may be a
+    mapping of arrays.
     """
 
     def convert(value: Any) -> Any:
         if isinstance(value, eqx.Module) or (value is None and options.get("default", 0) is None):
             return value
+        if by_leaf and isinstance(value, Mapping):
+            arrays = {key: as_real(name, x) for key, x in value.items()}
+            for array in arrays.values():
+                check_domain(name, array.ravel(), domain)
+            return arrays
         array = as_real(name, value)
         if scalar and array.ndim:
             raise ValueError(f"{name} must be a scalar, got shape {array.shape}; vmap over a batch")
@@ -77,13 +89,13 @@ def parameter(
     return eqx.field(converter=convert, metadata={"domain": domain, "bound": bound}, **options)
 
 
-def function(name: str, **options: Any) -> Any:
+def function(name: str, adapt: Callable = lambda value: value, **options: Any) -> Any:
     """A field that holds a callable. A module's arrays stay leaves; a plain function is static."""
 
     def convert(value: Any) -> Any:
         if value is None and options.get("default", 0) is None:
             return value
-        if not callable(value):
+        if not callable(value := adapt(value)):
             raise TypeError(f"{name} must be callable, got {value!r:.60}")
         return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
 

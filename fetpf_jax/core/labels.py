@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from .checks import concrete, is_traced
 from .dates import by_date, index_dates
+from .user_code import warn_caller
 
 
 def simplify(name: object) -> str:
@@ -67,6 +69,14 @@ def dates_of(value: Any) -> np.ndarray | None:
     return next((x for x in map(index_dates, columns) if x is not None), None)
 
 
+def at_dates(what: str, value: Any, dates: np.ndarray | None) -> Any:
+    """The rows that have dates, taken at `dates`: by default those of the first column."""
+    dates = dates_of(value) if dates is None else dates
+    if isinstance(value, dict):
+        value = {k: by_date(f"the column {k!r} of {what}", x, dates) for k, x in value.items()}
+    return by_date(what, value, dates)
+
+
 def by_name(
     what: str,
     value: Any,
@@ -78,10 +88,8 @@ def by_name(
 
     Rows that have dates are taken at `dates`, by default those of the first column.
     """
-    dates = dates_of(value) if dates is None else dates
-    if isinstance(value, dict):
-        value = {k: by_date(f"the column {k!r} of {what}", x, dates) for k, x in value.items()}
-    value = by_date(what, value, dates)
+    unordered = isinstance(value, dict) and not isinstance(value, OrderedDict)
+    value = at_dates(what, value, dates)
     columns = labelled_columns(value, axes)
     if columns is None:
         return value
@@ -94,6 +102,12 @@ def by_name(
         columns = [columns[index] for index in found if index is not None]
     elif not isinstance(value, Mapping):
         return value
+    elif unordered and len(labels) > 1 and (labels != sorted(labels) or is_traced(value)):
+        remedy = "observed_names" if what in ("observations", "y") else "names"
+        warn_caller(
+            f"the columns of {what} are taken in the order {listing(labels)}, but jit, vmap and "
+            f"grad sort a dict's keys; give the model {remedy}=[...], or stack the columns"
+        )
     if is_traced([column for _, column in columns]):
         return jnp.stack([column for _, column in columns], axis=-1)
     arrays = [np.asarray(concrete(plain_missing(column))) for _, column in columns]

@@ -11,6 +11,7 @@ from ..numerics.linalg import safe_sqrt
 from . import angles
 from .checks import as_real, concrete
 from .ensemble import Ensemble, State, Weights, mean, variance
+from .structure import Structure
 
 Bound = Float[Array, "*state"]
 Bounds = tuple[Bound, Bound]
@@ -75,7 +76,7 @@ def as_mask(value: Any) -> StaticMask:
 
 
 class Space(eqx.Module):
-    """A model's bounds, periods and discrete components.
+    """A model's bounds, periods and discrete components, and the structure of its states.
 
     A periodic component has no walls. Its bounds only say where its range starts; by default at 0.
     Within a cycle, `unchanged` marks the components that the dynamics left as they were.
@@ -85,9 +86,23 @@ class Space(eqx.Module):
     periods: StaticPeriods = eqx.field(static=True, default=None)
     discrete: StaticMask = eqx.field(static=True, default=None)
     unchanged: Bool[Array, " state"] | None = None
+    structure: Structure | None = eqx.field(static=True, default=None)
 
     def discrete_mask(self, size: int) -> Bool[np.ndarray, " state"]:
-        return np.broadcast_to(self.discrete or False, size)
+        marked = np.broadcast_to(self.discrete or False, size)
+        return marked if self.structure is None else marked | self.structure.mask("whole", "key")
+
+    def key_mask(self, size: int) -> Bool[np.ndarray, " state"]:
+        """The components of random keys. No score counts them, and each member keeps its own."""
+        return np.zeros(size, bool) if self.structure is None else self.structure.mask("key")
+
+    def without_keys(self, states: Array) -> Array:
+        keys = self.key_mask(states.shape[-1])
+        return states[..., np.flatnonzero(~keys)] if keys.any() else states
+
+    def errors(self, states: Array, truth: Array) -> Array:
+        """The differences that a score counts."""
+        return self.without_keys(angles.shortest(states - truth, self.lengths))
 
     def check(self, size: int) -> None:
         """Refuse bounds, periods or a mask that are not those of `size` components."""

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Scalar
 
 from ..assimilation import FilterState
 from ..assimilation.cycle import Row
-from ..assimilation.predictions import can_sample
 from ..assimilation.run import checked_series
 from ..assimilation.scan import Options, scan_cycles
 from ..batches.setup import Setup
@@ -27,8 +25,10 @@ from ..filters import AbstractFilter, Adaptive
 from ..models import Twin
 from ..models.clock import Times, as_times, from_first_date, run_dates, tick
 from ..models.driven import Inputs, Model, as_inputs, first_model
-from ..models.host import reporting_host_errors
+from ..models.host import driver
+from ..models.observations import can_sample
 from ..models.simulation import first_state, simulate_cycles
+from ..numerics.compiling import jit
 from ..numerics.draws import subkey, subkeys
 from ..numerics.meshes import outside_any_mesh
 
@@ -49,7 +49,7 @@ def _to_stderr(text: str) -> None:
 
 
 @outside_any_mesh
-@reporting_host_errors
+@driver
 def check(
     key: PRNGKeyArray,
     filter: AbstractFilter,
@@ -158,7 +158,7 @@ def _design(
     """The first `cycles` rows of what is given."""
     dates = run_dates(times, observations, inputs)
     if observations is not None:
-        observations, inputs = checked_series(model, observations, inputs, dates)
+        observations, _, inputs, _ = checked_series(model, observations, inputs, dates)
         rows = len(observations)
     else:
         inputs = as_inputs(model, inputs, None if times is None else np.size(times), dates=dates)
@@ -185,7 +185,7 @@ def _design(
     return _Design(missing, kept, inputs, jnp.asarray(start, float))
 
 
-@eqx.filter_jit
+@jit
 def _simulate(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
     state, numbers = (
         first_state(key, first_model(model, design.inputs)),
@@ -197,7 +197,7 @@ def _simulate(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
     return Twin(state, states, jnp.where(design.missing, jnp.nan, ys), numbers.astype(float))
 
 
-@eqx.filter_jit
+@jit
 def _trial(key: PRNGKeyArray, setup: Setup, design: _Design, twin: Twin) -> Trials:
     keys = subkeys(key, 3)
     members = setup.start(keys[0], twin.initial_state, design.inputs).ensemble

@@ -6,19 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..assimilation import assimilate
 from ..assimilation.cycle import forecast_members
+from ..assimilation.structured import flat_result
 from ..batches.setup import Setup
 from ..core.angles import unwrap
 from ..core.checks import check_count, check_positive_definite, check_shape, check_size
 from ..core.covariance import LowRankCovariance
 from ..core.ensemble import Ensemble, State, anomalies, equal_weights
+from ..core.structure import is_structured
 from ..filters import AbstractFilter
 from ..models import simulate
+from ..models.by_leaf import as_vectors
 from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
-from ..models.host import reporting_host_errors
+from ..models.host import driver
 from ..numerics.draws import subkey, subkeys
 from ..numerics.linalg import matmul
 from ..numerics.meshes import jit_on_any_mesh
@@ -26,10 +29,10 @@ from ..numerics.meshes import jit_on_any_mesh
 _LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 
 
-@reporting_host_errors
+@driver
 def free_run(
     key: PRNGKeyArray, model: Model, cycles: int = 50_000, *, inputs: Any = None
-) -> Float[Array, "cycles state"]:
+) -> PyTree:
     """The states of one long run without observations, an interval apart.
 
     Args:
@@ -39,13 +42,13 @@ def free_run(
         inputs: Those of a `Driven` model. Their rows repeat for as long as the run needs.
 
     Returns:
-        An array of shape `(cycles, state)`.
+        An array of shape `(cycles, state)`, or the model's `like` with a first axis of cycles.
     """
     check_count("cycles", cycles)
     inputs = as_inputs(model, inputs)
-    size = first_model(model, inputs).state_shape().size
-    check_size("a run", (cycles, size), copies=3, remedy="use fewer cycles")
-    return run_freely(key, model, cycles, inputs)
+    first = first_model(model, inputs)
+    check_size("a run", (cycles, first.state_shape().size), copies=3, remedy="use fewer cycles")
+    return first.structured(run_freely(key, model, cycles, inputs))
 
 
 @jit_on_any_mesh
@@ -62,7 +65,11 @@ def run_freely(key: PRNGKeyArray, model: Model, cycles: int, inputs: Inputs) -> 
 
 
 def climatology(
-    states: ArrayLike, rank: int | None = None, *, names: Sequence[str] | None = None
+    states: Any,
+    rank: int | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    model: Model | None = None,
 ) -> np.ndarray | LowRankCovariance:
     """A target from typical states: their covariance, scaled so that its trace is the state's size.
 
@@ -71,6 +78,7 @@ def climatology(
         rank: 0 for a diagonal, or the number of leading correlations to keep beside it. Neither
             forms a matrix of the state's size squared.
         names: Those of the components, for messages.
+        model: One with `like`, if the states have its structure. The target is for its flat states.
 
     Returns:
         A matrix; with a rank, a diagonal of shape `(state,)` or a `LowRankCovariance`.
@@ -79,7 +87,17 @@ def climatology(
         >>> fj.climatology([[0.0, 0.0], [1.0, 2.0], [2.0, 4.0]], rank=0).round(1).tolist()
         [0.4, 1.6]
     """
-    rows = np.asarray(states, float)
+    like = None if model is None else model.like
+    if (
+        like is not None
+    ):  # Discrete components are never drawn from a target, so any variance will do.
+        states = np.array(like.flatten("states", states, 1), float)
+        unused = like.mask("whole", "key")
+        noise = np.random.default_rng(0).normal(size=(len(states), unused.sum()))
+        states[:, unused] = noise * states[:, ~unused].std(axis=0).mean()
+    rows = np.asarray(
+        as_vectors("states", states, None, None, 1) if is_structured(states, 1) else states, float
+    )
     check_shape("states", rows.shape, "rows", "state")
     count, size = rows.shape
 
@@ -151,9 +169,11 @@ def forecast_clusters(
     keys = subkeys(key, 5)
     series = row_of(inputs, np.arange(cycles)) or None
     twin = simulate(keys[0], model, cycles, inputs=series)
-    ensemble = first.sample_ensemble(keys[1], members, twin.initial_state)
-    result = assimilate(
-        keys[2], filter, model, ensemble, twin.observations, inputs=series, keep_ensembles=True
+    ensemble = first.sample_ensemble(keys[1], members, first.vectors("truth", twin.initial_state))
+    result = flat_result(
+        assimilate(
+            keys[2], filter, model, ensemble, twin.observations, inputs=series, keep_ensembles=True
+        )
     )
 
     def shape_of_forecast(row: tuple[PRNGKeyArray, Ensemble, Array | None, Array]) -> Array:

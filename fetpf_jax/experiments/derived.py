@@ -43,7 +43,12 @@ def derive_target(
     def run(cycles: int) -> np.ndarray:
         return np.asarray(unwrap(run_freely(key, model, cycles, inputs), periods))
 
-    if not inputs and (assume_climate or _is_stationary(run(min(cycles, _TRIAL_CYCLES)))):
+    discrete = first.space.structure is not None and first.space.discrete is not None
+    if (
+        not inputs
+        and not discrete
+        and (assume_climate or _is_stationary(run(min(cycles, _TRIAL_CYCLES))))
+    ):
         try:
             target = np.asarray(climatology(run(cycles), rank=0 if diagonal else None))
             kind = "diagonal climatology" if diagonal else "climatology"
@@ -79,6 +84,8 @@ def _spread_of_short_runs(
     runs = runs[np.logical_and.accumulate((np.abs(runs) < 1e100).all(axis=(1, 2)))]
     if not len(runs):
         raise ValueError("the model's first forecast is not finite; check its dynamics")
+    if first.space.structure is not None:  # Counters and keys would outweigh all else.
+        runs = runs * ~first.space.structure.mask("whole", "key")
     rows = np.where(
         np.ptp(runs, axis=1, keepdims=True) > 0, runs - runs.mean(axis=1, keepdims=True), 0
     )

@@ -20,7 +20,6 @@ from ..assimilation.state import FilterState
 from ..batches.checkpoint import Checkpoint, Midway
 from ..batches.layout import Compiled, Layout, default_batch, usable_memory
 from ..batches.setup import Setup, run_keys
-from ..core.angles import shortest
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.status import Status, StatusCode, first_failure, require
@@ -92,8 +91,13 @@ def _filter_cycles(
             keys[index], filter, setup.model, state, Row(y, None, row_of(inputs, number))
         )
         state, estimate = done.after, done.estimate
-        error = jnp.mean(shortest(estimate.mean - truth, first.space.lengths) ** 2)
-        terms = [error, jnp.sqrt(error), jnp.mean(estimate.spread**2), estimate.log_likelihood]
+        error = jnp.mean(first.space.errors(estimate.mean, truth) ** 2)
+        terms = [
+            error,
+            jnp.sqrt(error),
+            jnp.mean(first.space.without_keys(estimate.spread) ** 2),
+            estimate.log_likelihood,
+        ]
         totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
         return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
 

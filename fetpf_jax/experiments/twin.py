@@ -12,7 +12,7 @@ from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models.driven import Model, as_inputs
-from ..models.host import reporting_host_errors
+from ..models.host import driver
 from ..numerics.meshes import outside_any_mesh
 from .engine import Engine, check_protocol
 
@@ -38,7 +38,7 @@ class Scores:
     run_seconds: float
 
 
-@reporting_host_errors
+@driver
 @outside_any_mesh
 def twin_experiment(
     key: PRNGKeyArray,

@@ -2,16 +2,16 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ..core.angles import unwrap
 from ..core.bounds import confine
-from ..core.checks import as_real, check_instance, check_shape, check_size
+from ..core.checks import check_instance, check_shape, check_size
 from ..core.covariance import Rows
 from ..core.discrete import Ancestors, inherited, nearest_ancestors
 from ..core.ensemble import (
@@ -26,8 +26,13 @@ from ..core.fields import Real, cast, with_private
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.user_code import watching_draws
 from ..models import Geometry
+from ..models.by_leaf import as_vectors
+from ..models.distributions import as_observation
+from ..models.flat_observations import flat_data, flattened
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.meshes import jit_on_any_mesh
+from ..numerics.modes import unchecked
+from ..transport import AbstractTransport
 from .localization import Localization, Neighbourhoods
 
 
@@ -168,6 +173,12 @@ class AbstractFilter(eqx.Module):
         """Whether it was asked to inflate or mix the variables that no observation reaches."""
         return any(x.acts_unobserved() for x in self._inner_filters().values())
 
+    def transports(self) -> bool:
+        """Whether it moves members by optimal transport, whose long derivatives explode."""
+        return any(x.transports() for x in self._inner_filters().values()) or any(
+            isinstance(x, AbstractTransport) for x in vars(self).values()
+        )
+
     def placed(self, geometry: Geometry | None, target: SampledTarget | None) -> Self:
         """This filter for other variables and observations, such as those of members' files.
 
@@ -195,21 +206,23 @@ class AbstractFilter(eqx.Module):
         """`prepared`, and work that would go stale if a field changed. Only drivers hold this."""
         return self.prepared(size)
 
+    @unchecked
     def analyse(
         self,
         key: PRNGKeyArray,
-        forecast: ArrayLike,
-        observation: AbstractObservation,
-        y: ArrayLike,
-        weights: ArrayLike | None = None,
+        forecast: Any,
+        observation: Any,
+        y: Any,
+        weights: Any = None,
         *,
         memory: PyTree = None,
-    ) -> tuple[Ensemble, AnalysisInfo]:
+    ) -> tuple[PyTree, AnalysisInfo]:
         """One analysis. It raises nothing under `jit`: look at the info's status.
 
         Args:
             key: Fixes the draws. Give another in each cycle.
-            forecast: The members, of shape `(members, state)`.
+            forecast: The members, of shape `(members, state)`; or in the structure of `like`, if
+                the observation model is that of a model with one.
             observation: The observation model.
             y: The observation. If it is all NaN, the forecast is returned.
             weights: The members' prior weights; equal by default.
@@ -218,13 +231,18 @@ class AbstractFilter(eqx.Module):
         Returns:
             Members of the forecast's shape, and an `AnalysisInfo`.
         """
-        forecast = as_ensemble("forecast", forecast)
-        y = jnp.atleast_1d(as_real("y", y))
+        observation = as_observation(observation)
+        check_instance("observation", observation, AbstractObservation, "model.observation")
+        like = space_of(observation).structure
+        forecast = as_ensemble("forecast", as_vectors("forecast", forecast, like, None, 1))
+        y, form = flat_data("y", y, observation, forecast, axes=0)
         check_shape("y", y.shape, "observed")
+        observation = flattened(observation, forecast, form, len(y))
         check_problem(self, forecast, observation, len(y))
         weights = None if weights is None else as_weights(weights, forecast)
         memory = as_memory(self, forecast, memory)
-        return _analyse(self, key, forecast, weights, observation, y, memory)
+        analysis, info = _analyse(self, key, forecast, weights, observation, y, memory)
+        return analysis if like is None else like.unflatten(analysis), info
 
 
 def as_memory(filter: AbstractFilter, ensemble: Ensemble, memory: PyTree) -> PyTree:
@@ -252,7 +270,6 @@ def check_problem(
     seen: int,
 ) -> None:
     check_instance("filter", filter, AbstractFilter, "ETPF()")
-    check_instance("observation", observation, AbstractObservation, "model.observation")
     members, size = ensemble.shape
     observation.check(jax.ShapeDtypeStruct((size,), ensemble.dtype), seen)  # pyright: ignore[reportArgumentType]
     space_of(observation).check(size)
@@ -302,6 +319,8 @@ def guarded_update(
         if info.ancestors is None:
             info = dataclasses.replace(info, ancestors=nearest_ancestors(space, analysis, forecast))
         analysis = inherited(space, analysis, forecast[info.ancestors])
+        if (keys := space.key_mask(forecast.shape[1])).any():  # Copies would draw the same noise.
+            analysis = jnp.where(keys, forecast, analysis)
 
     observed = ~jnp.isnan(y).all()
     info = info.followed_by(require(jnp.isfinite(analysis), Status.NON_FINITE_ANALYSIS))

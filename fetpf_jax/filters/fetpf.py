@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -272,6 +272,20 @@ class LFETPF(_AbstractAugmentedFilter):
     sampler: Sampler = function("sampler", default_factory=lambda: gaussian)
     shrinkage: Estimator = function("shrinkage", default_factory=RBLW)
     rejuvenation: Real | None = parameter("rejuvenation", Domain.NON_NEGATIVE, default=None)
+
+    if TYPE_CHECKING:  # Type checkers would put the base's abstract fields first.
+
+        def __init__(
+            self,
+            localization: Localization,
+            target: Any,
+            synthetic_size: int = 100,
+            inflation: Real = 1.2,
+            *,
+            sampler: Sampler = gaussian,
+            shrinkage: Estimator = RBLW(),
+            rejuvenation: Real | None = None,
+        ) -> None: ...
 
     def __check_init__(self) -> None:
         check_instance("localization", self.localization, Localization, "Localization(geometry, 2)")

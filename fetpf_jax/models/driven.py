@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, Shaped
+from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
 from ..core.checks import check_instance, concrete
 from ..core.dates import by_date
-from ..core.ensemble import Ensemble, State
 from ..core.fields import cast, function
 from ..core.labels import dates_of, find_names, labelled_columns, listing, plain_missing
+from ..core.structure import Structure
+from ..numerics.modes import unchecked
 from .geometry import Geometry
 from .state_space import StateSpaceModel
 
@@ -64,17 +65,18 @@ class Driven(eqx.Module):
         check_instance("the value of build", model, StateSpaceModel, "StateSpaceModel(...)")
         return model
 
+    @unchecked
     def sample_ensemble(
-        self, key: PRNGKeyArray, members: int, truth: State | None = None, *, inputs: Any = None
-    ) -> Ensemble:
+        self, key: PRNGKeyArray, members: int, truth: PyTree = None, *, inputs: Any = None
+    ) -> PyTree:
         """As for a `StateSpaceModel`. `inputs` are needed only if the start depends on them."""
         if inputs is not None:
-            return first_model(self, as_inputs(self, inputs)).sample_ensemble(key, members, truth)
+            return self.at(row_of(as_inputs(self, inputs), 0)).sample_ensemble(key, members, truth)
         ensemble = jax.jit(lambda row: self._unknown(row).sample_ensemble(key, members, truth))(
             np.nan
         )
-        known = concrete(ensemble)
-        if known is not None and np.isnan(known).any():
+        floats = map(concrete, filter(eqx.is_inexact_array, jax.tree.leaves(ensemble)))
+        if any(known is not None and np.isnan(known).any() for known in floats):
             raise ValueError("this model's initial state depends on its inputs; give inputs=")
         return ensemble
 
@@ -93,9 +95,7 @@ class Driven(eqx.Module):
 
     def state_shape(self) -> jax.ShapeDtypeStruct:
         """The shape and precision of a state, found without computing one."""
-        return jax.eval_shape(
-            lambda row: self._unknown(row).draw_initial(jax.random.key(0)), np.nan
-        )
+        return jax.eval_shape(lambda row: jnp.zeros_like(self._unknown(row).state_shape()), np.nan)
 
     @property
     def names(self) -> Sequence[str] | None:
@@ -113,6 +113,10 @@ class Driven(eqx.Module):
     @property
     def geometry(self) -> Geometry | None:
         return self._fixed("geometry")
+
+    @property
+    def like(self) -> Structure | None:
+        return self._fixed("like")
 
 
 Model = StateSpaceModel | Driven
@@ -189,8 +193,8 @@ def _as_column(name: str, value: Any, one_row: bool) -> Array:
 
 
 def model_at(model: Model, inputs: Inputs, dtype: Any = None) -> StateSpaceModel:
-    """The model of a cycle with these inputs, in the given precision."""
-    built = model.at(inputs) if isinstance(model, Driven) else model
+    """The flat model of a cycle with these inputs, in the given precision."""
+    built = (model.at(inputs) if isinstance(model, Driven) else model).flat
     return built if dtype is None else cast(built, dtype)
 
 

@@ -1,17 +1,22 @@
 """Where a model's variables and observations are."""
 
 import functools
+import math
+from collections.abc import Mapping, Sequence
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..core.angles import shortest
 from ..core.checks import check_positive, check_shape, is_traced
 from ..core.fields import with_private
+from ..core.leaves import Leaf
+from ..core.structure import Structure
 from ..numerics.host import call_host
 
 if TYPE_CHECKING:
@@ -25,8 +30,10 @@ class Geometry(eqx.Module):
     """Coordinates in any number of dimensions: a row each, or a number each on a line.
 
     Args:
-        variables: Where each component of the state is.
-        observations: Where each component of an observation is.
+        variables: Where each component of the state is. For a model with `like`, these may be the
+            places of a grid that its fields share, or a dict of places by leaf; filters then take
+            `model.geometry`.
+        observations: Where each component of an observation is; for a dict, a dict of places.
         period: The length after which space repeats, for all axes or each; 0 where it does not.
         sphere: The radius of a sphere, or True for the Earth's in km. The first two coordinates are
             then latitude and longitude in degrees, and distances follow great circles. Any more
@@ -42,16 +49,18 @@ class Geometry(eqx.Module):
     observations: Float[np.ndarray, "observed space"]
     period: Float[np.ndarray, " space"]
     sphere: float = eqx.field(static=True)
+    _counts: tuple[tuple[str, int], ...] = eqx.field(static=True, default=(), repr=False)
 
     def __init__(
         self,
-        variables: ArrayLike,
-        observations: ArrayLike,
-        period: ArrayLike | None = None,
+        variables: Any,
+        observations: Any,
+        period: Any = None,
         *,
         sphere: float | bool = False,
     ) -> None:
         self.variables = _coordinates("variables", variables, "space")
+        self._counts = tuple((x, len(points)) for x, points in _by_leaf(variables).items() if x)
         space = self.variables.shape[1]
         self.observations = _coordinates("observations", observations, space)
         lengths = np.asarray(0 if period is None else period, float)
@@ -67,6 +76,79 @@ class Geometry(eqx.Module):
                     "on a sphere, each row starts with a latitude from -90 to 90 and a longitude, "
                     "and there is no period"
                 )
+
+    @classmethod
+    def grid(
+        cls,
+        shape: int | Sequence[int],
+        observed: Any = ...,
+        *,
+        spacing: Any = 1.0,
+        periodic: Any = False,
+    ) -> "Geometry":
+        """That of fields on a regular grid.
+
+        Args:
+            shape: The grid's. With `like`, a leaf may have further axes before or after these.
+            observed: Any index for which `field[observed]` is what is observed, such as a mask or
+                `np.s_[::4, ::4]`; indices into the raveled field; or rows of positions, in cells.
+            spacing: The length of a cell, along all axes or each.
+            periodic: Whether all axes wrap round, or each.
+
+        Example:
+            >>> fj.Geometry.grid((32, 32), np.s_[::4, ::4], periodic=True).observations.shape
+            (64, 2)
+        """
+        shape = tuple(np.atleast_1d(shape).tolist())
+        cells = np.moveaxis(np.indices(shape), 0, -1)
+        index = (
+            observed if isinstance(observed, tuple | slice | EllipsisType) else np.asarray(observed)
+        )
+        if not isinstance(index, np.ndarray) or index.dtype == bool:
+            seen = cells.reshape(-1, len(shape))[np.arange(math.prod(shape)).reshape(shape)[index]]
+        elif index.ndim == 1 and index.dtype.kind in "iu":
+            seen = cells.reshape(-1, len(shape))[index]
+        elif index.shape[1:] == (len(shape),) or index.ndim == len(shape) == 1:
+            seen = index
+        else:
+            raise ValueError(
+                f"observed must have {len(shape)} positions in a row, got {index.shape}"
+            )
+        cells, seen = (x.reshape(-1, len(shape)) * np.asarray(spacing) for x in (cells, seen))
+        return cls(cells, seen, np.multiply(shape, spacing) * np.asarray(periodic, bool))
+
+    def over(self, like: Structure) -> tuple["Geometry", tuple[str, ...]]:
+        """With a place for each component of a structure, and the leaves that had none.
+
+        Those are put at the observation that is nearest to the middle of all.
+        """
+        if len(self.variables) == like.size and not self._counts:
+            return self, ()
+        given: Any = np.asarray(self.variables)
+        if self._counts:
+            names, counts = zip(*self._counts, strict=True)
+            given = dict(zip(names, np.split(given, np.cumsum(counts)[:-1]), strict=True))
+        pairs = list(zip(like.leaves, like.per_leaf("the geometry", given), strict=True))
+        rows = [None if points is None else _spread_over(leaf, points) for leaf, points in pairs]
+        unplaced = [leaf for leaf, own in zip(like.leaves, rows, strict=True) if own is None]
+        for leaf, points in pairs:
+            if points is None or leaf.is_discrete or leaf not in unplaced:
+                continue
+            if self._counts or leaf.kind == "complex" or len(unplaced) == len(rows):
+                raise ValueError(
+                    f"the geometry's {len(points)} places do not fit {leaf.name or 'the state'}, "
+                    f"of shape {leaf.field}"
+                    + "; if it is a half spectrum, give spectral="
+                    * (leaf.kind == "complex")
+                )
+        seen = np.asarray(self.observations)
+        middle = seen[np.argmin(np.sum((seen - seen.mean(axis=0)) ** 2, axis=1))]
+        filled = (
+            np.tile(middle, (leaf.size, 1)) if own is None else own
+            for leaf, own in zip(like.leaves, rows, strict=True)
+        )
+        placed = with_private(self, variables=np.concatenate(list(filled)), _counts=())
+        return placed, tuple(leaf.name for leaf in unplaced)
 
     def _search(
         self, points: np.ndarray, count: int, reach: float = np.inf
@@ -100,7 +182,7 @@ class Geometry(eqx.Module):
         if placed != (size, seen):
             raise ValueError(
                 f"the geometry must place {size} variables and {seen} observations, "
-                f"but places {placed[0]} and {placed[1]}"
+                f"but places {placed[0]} and {placed[1]}; with like=, take model.geometry"
             )
 
     def nearest_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -225,9 +307,25 @@ def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) 
     return [np.hstack([own, others[:, :-1]]).astype(np.int32)]
 
 
-def _coordinates(name: str, value: ArrayLike, space: int | str) -> np.ndarray:
-    points = np.array(value, float)
-    points = points[:, None] if points.ndim == 1 else points
+def _spread_over(leaf: Leaf, points: np.ndarray) -> np.ndarray | None:
+    """A place for each of a leaf's components, if its last or first axes are the places'."""
+    copies = leaf.size // len(points)
+    if len(points) in np.cumprod(leaf.field[::-1]) or len(points) == 1:
+        return np.tile(points, (copies, 1))
+    if len(points) in np.cumprod(leaf.field):
+        return np.tile(np.repeat(points, copies // leaf.parts, axis=0), (leaf.parts, 1))
+    return None
+
+
+def _by_leaf(value: Any) -> dict[str, np.ndarray]:
+    """Rows of coordinates, in the order in which JAX flattens a dict."""
+    given = dict(sorted(value.items())) if isinstance(value, Mapping) else {"": value}
+    arrays = {name: np.array(x, float, ndmin=1) for name, x in given.items()}
+    return {k: x[:, None] if x.ndim == 1 else x.reshape(-1, x.shape[-1]) for k, x in arrays.items()}
+
+
+def _coordinates(name: str, value: Any, space: int | str) -> np.ndarray:
+    points = np.concatenate(list(_by_leaf(value).values()))
     check_shape(f"the coordinates of {name}", points.shape, name, space)
     if not np.isfinite(points).all():
         raise ValueError(f"the coordinates of {name} must be finite")

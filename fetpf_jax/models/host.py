@@ -12,13 +12,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from ..core.checks import is_traced
 from ..core.ensemble import State
 from ..core.status import FilterError
+from ..core.structure import LIKE_REMEDY, Structure, is_column
 from ..core.workers import Failure, attempt, run_all
 from ..numerics.host import call_host
+from ..numerics.modes import unchecked
 
 Parameters = ParamSpec("Parameters")
 Value = TypeVar("Value")
@@ -37,7 +39,8 @@ class HostDynamics(eqx.Module):
 
     Args:
         function: `function(rng, state, t0, t1)` returns the state at `t1`. `state` is a NumPy
-            array, and `rng` a `Generator` that depends on the run's key, the cycle and the member.
+            array, or a pytree of them, and `rng` a `Generator` that depends on the run's key, the
+            cycle and the member.
         whole_ensemble: Hand it all members at once, as rows, in place of one at a time.
         executor: Any of `concurrent.futures`, to run members side by side. A process pool needs a
             function that can be imported, and the start method "spawn".
@@ -54,7 +57,7 @@ class HostDynamics(eqx.Module):
         (4, 1)
     """
 
-    function: Callable[..., ArrayLike] = eqx.field(static=True)
+    function: Callable[..., Any] = eqx.field(static=True)
     whole_ensemble: bool = eqx.field(static=True)
     on_failure: Literal["raise", "drop"] = eqx.field(static=True)
     arguments: tuple[Array, ...]
@@ -62,7 +65,7 @@ class HostDynamics(eqx.Module):
 
     def __init__(
         self,
-        function: Callable[..., ArrayLike],
+        function: Callable[..., Any],
         *,
         whole_ensemble: bool = False,
         executor: Executor | None = None,
@@ -78,16 +81,27 @@ class HostDynamics(eqx.Module):
         self.function, self.whole_ensemble, self.on_failure = function, whole_ensemble, on_failure
         self.arguments, self._executor = tuple(map(jnp.asarray, arguments)), executor
 
-    def __call__(self, key: PRNGKeyArray, state: State, t0: ArrayLike, t1: ArrayLike) -> State:
+    def __call__(self, key: PRNGKeyArray, state: PyTree, t0: ArrayLike, t1: ArrayLike) -> PyTree:
         """Where no time passes, or the state is not finite, the function is not called."""
+        if is_column(state) and np.ndim(state) == 1 and not jnp.iscomplexobj(jnp.asarray(state)):
+            return self.advance(key, jnp.asarray(state), t0, t1)
+        like = Structure.of(state)
+        return like.unflatten(self.advance(key, like.flatten("state", state), t0, t1, like))
+
+    def advance(
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        t0: ArrayLike,
+        t1: ArrayLike,
+        like: Structure | None = None,
+    ) -> State:
+        """The same for a flat state, which the function gets in the structure `like`."""
         _in_use[:] = [True]
-        state, times = (
-            jnp.asarray(state),
-            jnp.stack([jnp.asarray(t0, float), jnp.asarray(t1, float)]),
-        )
+        times = jnp.stack([jnp.asarray(t0, float), jnp.asarray(t1, float)])
         shape = jax.ShapeDtypeStruct(state.shape, state.dtype)
         run = functools.partial(
-            _advance_all, self.function, self.whole_ensemble, self.on_failure, self._executor
+            _advance_all, self.function, self.whole_ensemble, self.on_failure, self._executor, like
         )
 
         @jax.custom_jvp
@@ -110,6 +124,7 @@ def _advance_all(
     whole_ensemble: bool,
     on_failure: str,
     executor: Executor | None,
+    like: Structure | None,
     keys: np.ndarray,
     states: np.ndarray,
     times: np.ndarray,
@@ -118,7 +133,7 @@ def _advance_all(
     """All arrays have the axes of the batch in front, of which the last is that of the members."""
     if states.ndim == 1:
         one = (np.asarray(x)[None] for x in (keys, states, times, *arguments))
-        return [_advance_all(function, whole_ensemble, on_failure, executor, *one)[0][0]]
+        return [_advance_all(function, whole_ensemble, on_failure, executor, like, *one)[0][0]]
     moved, due = states.copy(), np.isfinite(states).all(axis=-1) & (times[..., 1] > times[..., 0])
     places: list[tuple] = [tuple(place) for place in np.argwhere(due)]
     if whole_ensemble:
@@ -130,7 +145,8 @@ def _advance_all(
             np.random.default_rng(keys[first].tolist()),
             (np.array(x[first]) for x in arguments),
         )
-        return function, rng, states[place].copy(), *times[first].tolist(), *extras
+        state = states[place].copy() if like is None else like.unflatten(states[place], np)
+        return function, rng, state, *times[first].tolist(), *extras
 
     values = run_all(attempt, map(call, places), executor)
     for place in places:
@@ -147,6 +163,13 @@ def _advance_all(
             moved[place] = np.nan
         elif isinstance(value, Failure):
             _fail(f"raised {value.summary}", place[-1], times[place], value.traceback)
+        elif like is not None:
+            try:
+                moved[place] = like.flatten("its state", value, int(whole_ensemble), xp=np)
+            except ValueError as error:
+                _fail(f"returned a wrong state: {error}", place[-1], times[place])
+        elif np.iscomplexobj(value):
+            _fail("returned complex numbers for a real state", place[-1], times[place])
         elif np.shape(value) != moved[place].shape:
             _fail(
                 f"returned shape {np.shape(value)} for {moved[place].shape}",
@@ -168,13 +191,14 @@ def _fail(what: str, member: Any, times: np.ndarray, traceback: str = "") -> NoR
     raise RuntimeError(f"{error} [host error {number}]\n{traceback}")
 
 
-def reporting_host_errors(driver: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
-    """The driver, with a host model's exception as a `FilterError` and not as one of XLA's."""
+def driver(function: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
+    """The function outside JAX's checking modes, with a host model's errors as `FilterError`."""
 
-    @functools.wraps(driver)
+    @functools.wraps(function)
+    @unchecked
     def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Value:
         try:
-            value = driver(*arguments, **options)
+            value = function(*arguments, **options)
             return jax.block_until_ready(value) if _in_use and not is_traced(value) else value
         except (RuntimeError, ValueError) as error:
             found = re.search(r"\[host error (\d+)\]", str(error))
@@ -191,6 +215,8 @@ def pointing_to_host(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if isinstance(error, TypeError | IndexError) and "string indexing" in str(error):
+            raise TypeError(f"{what} got a vector, and read it by name; {LIKE_REMEDY}") from error
         causes = (error, error.__cause__, error.__context__)
         untraceable = any(isinstance(each, _TRACING_ERRORS) for each in causes)
         if not (untraceable or (isinstance(error, TypeError) and "immutable" in str(error))):

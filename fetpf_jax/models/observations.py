@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest
-from ..core.checks import check_shape, concrete
+from ..core.checks import check_shape, concrete, returned
 from ..core.covariance import check_fits, factorise
 from ..core.ensemble import Ensemble, State
-from ..core.fields import Domain, Real, function, parameter, with_private
+from ..core.fields import Domain, function, parameter, with_private
 from ..core.space import Space, as_periods
+from ..numerics.compiling import from_shapes
 from ..numerics.draws import gaussian
 from ..numerics.lapack import cholesky
 from ..numerics.linalg import matmul
+from ..numerics.modes import checked
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]
@@ -34,7 +36,8 @@ class AbstractObservation(eqx.Module):
     """The base of all observation models: how likely an observation is, given a state.
 
     One of your own defines `log_likelihood`. It needs `sample` only to simulate, and `moments` only
-    for innovations.
+    for innovations. States have the structure of the model's `like`, and `y` has that of `sample`,
+    or else of the data.
     """
 
     # The bounds and periods of the model that this belongs to. They travel with the likelihood,
@@ -62,8 +65,9 @@ class AbstractObservation(eqx.Module):
         values = jax.vmap(self.log_likelihood, (0, None))(
             space_of(self).wrap(ensemble), jnp.where(nothing, _PLACEHOLDER, y)
         )
-        check_shape(f"the value of {type(self).__name__}.log_likelihood", values.shape[1:])
-        return jnp.where(nothing, 0, values).astype(ensemble.dtype)
+        what = f"the value of {type(self).__name__}.log_likelihood"
+        check_shape(what, values.shape[1:])
+        return returned(what, jnp.where(nothing, 0, values), ensemble.dtype)
 
     def check_independent(self) -> None:
         """Refuse a likelihood that does not factor over the components."""
@@ -75,6 +79,13 @@ class AbstractObservation(eqx.Module):
     def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
         """Each member's log-likelihood of each component; zero where it is missing."""
         raise NotImplementedError
+
+    def _can_sample(self) -> bool:
+        return type(self).sample is not AbstractObservation.sample
+
+
+def can_sample(observation: AbstractObservation) -> bool:
+    return observation._can_sample()
 
 
 def space_of(observation: AbstractObservation) -> Space:
@@ -134,22 +145,26 @@ class AbstractIndependentObservation(AbstractObservation):
     def check_independent(self) -> None:
         pass
 
+    def _filled(self, ensemble: Ensemble, y: Observed) -> Observed:
+        return jnp.where(jnp.isnan(y), _PLACEHOLDER, y)
+
     def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
-        missing = jnp.isnan(y)
-        filled = jnp.where(missing, _PLACEHOLDER, y)
+        filled = self._filled(ensemble, y)
         terms = jax.vmap(lambda state: jnp.atleast_1d(self.log_densities(state, filled)))(
             space_of(self).wrap(ensemble)
         )
-        check_shape(f"the value of {type(self).__name__}.log_densities", terms.shape[1:], len(y))
-        return jnp.where(missing, 0, terms).astype(ensemble.dtype)
+        what = f"the value of {type(self).__name__}.log_densities"
+        check_shape(what, terms.shape[1:], len(y))
+        return returned(what, jnp.where(jnp.isnan(y), 0, terms), ensemble.dtype)
 
 
 class GaussianObservation(AbstractObservation):
     """`y = operator(state) + noise`, with Gaussian noise.
 
     Args:
-        operator: Any JAX function from shape `(state,)` to `(observed,)`.
+        operator: Any JAX function from a state to a vector, an image, or a dict of arrays.
         covariance: That of the noise, R: a scalar, a diagonal or a matrix. These are variances.
+            Their order is that of the raveled arrays. For a dict, it may be a dict of variances.
         periods: Those of the observed components, whose errors are then taken the short way round.
             They are found unasked where the operator is linear in an angle of the state.
 
@@ -157,15 +172,19 @@ class GaussianObservation(AbstractObservation):
         >>> first_two = fj.GaussianObservation(lambda x: x[:2], covariance=[0.25, 4.0])
     """
 
-    operator: Callable[[State], Observed] = function("operator")
-    covariance: Real = parameter("the observation covariance R", Domain.COVARIANCE, scalar=False)
+    operator: Callable[[Any], Any] = function("operator")
+    covariance: Any = parameter(
+        "the observation covariance R", Domain.COVARIANCE, scalar=False, by_leaf=True
+    )
     periods: Any = eqx.field(static=True, converter=as_periods, default=None, kw_only=True)
 
     def predict(self, state: State) -> Observed:
-        return jnp.atleast_1d(jnp.asarray(self.operator(state), state.dtype))
+        with checked():
+            value = self.operator(state)
+        return jnp.atleast_1d(returned("the operator's value", value, state.dtype))
 
     def check(self, state: State, size: int) -> None:
-        shape = jax.eval_shape(lambda state: self.predict(state), state).shape
+        shape = _predicted_shape(self, state)
         if shape != (size,):
             raise ValueError(
                 f"each observation must have the shape that the operator gives, {shape}, "
@@ -229,3 +248,8 @@ class GaussianObservation(AbstractObservation):
                 scales = jnp.where(jnp.count_nonzero(covariance) > len(y), jnp.nan, scales)
             residuals = residuals / scales
         return residuals, jnp.where(seen, -jnp.log(scales) - math.log(2 * math.pi) / 2, 0)
+
+
+@from_shapes
+def _predicted_shape(observation: GaussianObservation, state: Any) -> tuple[int, ...]:
+    return jax.eval_shape(lambda state: observation.predict(state), state).shape

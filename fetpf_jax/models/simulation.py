@@ -6,24 +6,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ..core.checks import as_real, check_count, check_shape, check_size, concrete
+from ..core.checks import check_count, check_shape, check_size, concrete, returned
 from ..core.ensemble import State
-from ..core.labels import by_name
+from ..core.fields import with_private
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like
 from ..numerics.meshes import jit_on_any_mesh
 from .clock import Times, as_times, check_regular, from_first_date, run_dates, tick
 from .driven import Inputs, Model, as_inputs, first_model, model_at
-from .host import reporting_host_errors
+from .flat_observations import observed_form
+from .host import driver
 from .observations import AbstractObservation, Observed
 from .state_space import StateSpaceModel
 
 
 class Twin(eqx.Module):
-    """A simulated truth and its observations.
+    """A simulated truth and its observations, each in the model's own structure if it has one.
 
     Attributes:
         initial_state: The truth at the start, of shape `(state,)`.
@@ -68,7 +69,7 @@ def simulate_cycles(
         return state, state
 
     def observe(key: PRNGKeyArray, state: State, inputs: Inputs) -> Observed:
-        return draw_observation(key, model_at(model, inputs, state.dtype).observation, state)
+        return draw_observation(key, model_at(model, inputs, state.dtype).likelihood(state), state)
 
     state = vary_like(state, keys, model, times, inputs)
     _, states = jax.lax.scan(advance, state, (keys[:, 0], cycles, starts, times, inputs))
@@ -77,17 +78,19 @@ def simulate_cycles(
 
 def draw_observation(key: PRNGKeyArray, observation: AbstractObservation, state: State) -> Observed:
     with watching_draws("the observation model", observation, state):
-        return jnp.atleast_1d(observation.sample(key, state)).astype(state.dtype)
+        return jnp.atleast_1d(
+            returned("an observation", observation.sample(key, state), state.dtype)
+        )
 
 
-@reporting_host_errors
+@driver
 def simulate(
     key: PRNGKeyArray,
     model: Model,
     cycles: int | None = None,
     *,
-    times: ArrayLike | None = None,
-    initial_state: ArrayLike | None = None,
+    times: Any = None,
+    initial_state: Any = None,
     inputs: Any = None,
 ) -> Twin:
     """A truth and its observations.
@@ -126,11 +129,17 @@ def simulate(
         ):
             raise ValueError(problem)
     if initial_state is not None:
-        initial_state = by_name("initial_state", initial_state, first.names, axes=1)
-        initial_state = as_real("initial_state", initial_state)
+        initial_state = first.vectors("initial_state", initial_state)
         check_shape("initial_state", initial_state.shape, "state")
         first.check_inside("initial_state", initial_state[None])
-    return _simulate(key, model, cycles, times, initial_state, inputs)
+    twin = _simulate(key, model, cycles, times, initial_state, inputs)
+    form = observed_form(first.observation, twin.initial_state)
+    return with_private(
+        twin,
+        initial_state=first.structured(twin.initial_state),
+        states=first.structured(twin.states),
+        observations=twin.observations if form is None else form.unflatten(twin.observations),
+    )
 
 
 @jit_on_any_mesh

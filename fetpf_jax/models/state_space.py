@@ -2,32 +2,37 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
 from ..core.checks import (
-    as_real,
     check_count,
     check_instance,
     check_positive,
     check_shape,
     concrete,
+    returned,
 )
 from ..core.covariance import Covariance, check_fits, draw
-from ..core.discrete import inherited
+from ..core.discrete import inherited, with_new_keys
 from ..core.ensemble import Ensemble, State
-from ..core.fields import Domain, cast, function, parameter
+from ..core.fields import Domain, cast, function, parameter, with_private
 from ..core.labels import component_names
 from ..core.space import Space, as_bounds, as_mask, as_periods
+from ..core.structure import Structure, is_structured
 from ..core.user_code import watching_draws
 from ..numerics.draws import subkey, subkeys
 from ..numerics.loops import vary_like, while_loop
+from ..numerics.modes import checked, unchecked
+from .by_leaf import as_vectors, by_component
 from .clock import tick
+from .distributions import as_initial, as_observation
+from .flat_observations import flattened
 from .geometry import Geometry
 from .host import HostDynamics, pointing_to_host
 from .observations import AbstractObservation, Observed, on_space
@@ -47,9 +52,14 @@ class Gaussian(eqx.Module):
     mean: State = parameter("mean", Domain.REAL, scalar=False)
     covariance: Covariance = parameter("covariance", Domain.SEMI_DEFINITE, scalar=False)
 
+    if TYPE_CHECKING:  # Its fields' converters take lists too.
+
+        def __init__(self, mean: Any, covariance: Any) -> None: ...
+
     def __check_init__(self) -> None:
         check_fits("covariance", self.covariance, self.mean.size)
 
+    @unchecked
     def __call__(self, key: PRNGKeyArray) -> State:
         return _scatter(key, jnp.atleast_1d(self.mean), self.covariance, 1)[0]
 
@@ -71,9 +81,11 @@ class StateSpaceModel(eqx.Module):
 
     Args:
         dynamics: `dynamics(key, state, t0, t1)`, any JAX callable that advances one state.
-        observation: The observation model.
+        observation: An observation model, or a function from a state to a distribution of NumPyro
+            or distrax.
         interval: The time between observations, when no times are given.
-        initial: `initial(key)` draws a state, as `Gaussian` does. Simulations need it.
+        initial: `initial(key)` draws a state, as `Gaussian` does; or it is a distribution.
+            Simulations need it.
         burn_in: The number of intervals for which such a draw is advanced before time 0.
         initial_error: In a twin experiment, members start as the truth plus noise of this
             covariance. Without it, they are draws of their own.
@@ -86,6 +98,11 @@ class StateSpaceModel(eqx.Module):
         discrete: Which components are never averaged, such as a regime: True for all, or a truth
             value each. An analysis member takes them whole from one forecast member. A particle
             filter chooses it by the weights; a Kalman filter leaves each member its own.
+        like: An example state, if that is not a real vector: any pytree of arrays. Your functions,
+            ensembles and results then have its structure. `initial_error`, `names`, `bounds`,
+            `periods` and `discrete` may be given by leaf. Leaves that are not floats are discrete.
+        spectral: The shape of a grid, if complex leaves of `like` are the `rfftn` of real fields on
+            it. They are then analysed on the grid, where they can be localized.
 
     Example:
         >>> swing = fj.RK4(lambda t, x: jnp.stack([x[1], -jnp.sin(x[0])]), dt=0.1)
@@ -95,19 +112,15 @@ class StateSpaceModel(eqx.Module):
         (10, 2)
     """
 
-    dynamics: Callable[[PRNGKeyArray, State, Scalar, Scalar], State] = function("dynamics")
-    observation: AbstractObservation  # pyright: ignore[reportGeneralTypeIssues]
+    dynamics: Callable[[Any, Any, Any, Any], Any] = function("dynamics")
+    observation: Any = eqx.field(converter=as_observation)  # pyright: ignore[reportGeneralTypeIssues]
     interval: float = eqx.field(static=True, default=1.0)
-    initial: Callable[[PRNGKeyArray], State] | None = function(
-        "initial", default=None, kw_only=True
-    )
+    initial: Any = function("initial", as_initial, default=None, kw_only=True)
     burn_in: int = eqx.field(static=True, default=0, kw_only=True)
-    initial_error: Covariance | None = parameter(
+    initial_error: Any = parameter(
         "initial_error", Domain.SEMI_DEFINITE, scalar=False, default=None, kw_only=True
     )
-    names: Sequence[str] | None = eqx.field(
-        static=True, converter=_names, default=None, kw_only=True
-    )
+    names: Any = eqx.field(static=True, converter=_names, default=None, kw_only=True)
     observed_names: Sequence[str] | None = eqx.field(
         static=True, converter=_names, default=None, kw_only=True
     )
@@ -115,6 +128,18 @@ class StateSpaceModel(eqx.Module):
     bounds: Any = eqx.field(converter=as_bounds, default=None, kw_only=True)
     periods: Any = eqx.field(static=True, converter=as_periods, default=None, kw_only=True)
     discrete: Any = eqx.field(static=True, converter=as_mask, default=None, kw_only=True)
+    like: Any = eqx.field(static=True, default=None, kw_only=True)
+    spectral: Any = eqx.field(static=True, default=None, kw_only=True)
+    # `flat` has its structure here, in place of `like`.
+    _structure: Structure | None = eqx.field(static=True, default=None, init=False, repr=False)
+    _unplaced: tuple[str, ...] = eqx.field(static=True, default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.like is not None:
+            for name, value in by_component(vars(self)).items():
+                setattr(self, name, value)
+        elif self.spectral is not None:
+            raise ValueError("spectral describes the complex leaves of like; give like=")
 
     def __check_init__(self) -> None:
         check_instance("observation", self.observation, AbstractObservation, "GaussianObservation")
@@ -125,8 +150,33 @@ class StateSpaceModel(eqx.Module):
 
     @property
     def space(self) -> Space:
-        """The bounds, periods and discrete components together."""
-        return Space(self.bounds, self.periods, self.discrete if np.any(self.discrete) else None)
+        """The bounds, periods, discrete components and structure together."""
+        structure, discrete = self.like or self._structure, self.discrete
+        if not (any(discrete) if isinstance(discrete, tuple) else discrete):
+            discrete = False if structure and any(x.is_discrete for x in structure.leaves) else None
+        return Space(self.bounds, self.periods, discrete, structure=structure)
+
+    @property
+    def flat(self) -> "StateSpaceModel":
+        """The model whose methods take and give states as vectors, as filters see them."""
+        return self if self.like is None else with_private(self, like=None, _structure=self.like)
+
+    def vectors(
+        self, what: str, states: Any, axes: int = 0, dates: np.ndarray | None = None
+    ) -> Array:
+        """A user's states behind `axes` leading axes, flat and with their columns in order."""
+        return as_vectors(what, states, self.space.structure, self.names, axes, dates)
+
+    def structured(self, states: Array) -> PyTree:
+        """Flat states in the structure of `like`."""
+        structure = self.space.structure
+        return states if structure is None else structure.unflatten(states)
+
+    def likelihood(
+        self, state: Any, form: Structure | None = None, size: int | None = None
+    ) -> AbstractObservation:
+        """The observation model for flat states like this one; see `flattened`."""
+        return flattened(on_space(self.observation, self.space), state, form, size)
 
     @property
     def runs_on_host(self) -> bool:
@@ -162,41 +212,46 @@ class StateSpaceModel(eqx.Module):
         start, end = tick(origin, cycle, self.interval), tick(origin, cycle + 1, self.interval)
         return start, None if isinstance(self.dynamics, RK4) else end
 
-    def advance(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar | None) -> State:
+    def advance(
+        self, key: PRNGKeyArray, state: PyTree, start: Scalar, end: Scalar | None
+    ) -> PyTree:
         """The state at `end`, or one interval on. Where no time passes, it stays as it is."""
-        if end is None and isinstance(self.dynamics, RK4):
-            with (
-                watching_draws("the vector field", self.dynamics, state),
-                pointing_to_host("the vector field"),
-            ):
-                return self.space.reflect(self.dynamics.advance(state, start, self.interval))
-        if isinstance(self.dynamics, HostDynamics):  # It skips a span of no time by itself.
+        if self.like is not None:
+            return self.structured(self.flat.advance(key, self.vectors("state", state), start, end))
+        dynamics = self.dynamics
+        if end is None and isinstance(dynamics, RK4):
+            return self._moved(
+                "the vector field", lambda x: dynamics.advance(x, start, self.interval), state
+            )
+        if isinstance(dynamics, HostDynamics):  # It skips a span of no time by itself.
             end = start + self.interval if end is None else end
-            return self.space.reflect(self.dynamics(key, state, start, end))
-        if end is None:
-            return self._dynamics(key, state, start, start + self.interval)
-        moves = end > start
-        moved = self._dynamics(key, state, start, jnp.where(moves, end, start + self.interval))
-        return jnp.where(moves, moved, state)
+            return self.space.reflect(dynamics.advance(key, state, start, end, self._structure))
+        moves, later = end is None or end > start, start + self.interval
+        later = later if end is None else jnp.where(moves, end, later)
+        moved = self._moved("the dynamics", lambda x: dynamics(key, x, start, later), state, key)
+        return moved if end is None else jnp.where(moves, moved, state)
 
-    def _dynamics(self, key: PRNGKeyArray, state: State, start: Scalar, end: Scalar) -> State:
-        with (
-            watching_draws("the dynamics", self.dynamics, (key, state)),
-            pointing_to_host("the dynamics"),
-        ):
-            moved = jnp.asarray(self.dynamics(key, state, start, end), state.dtype)
-        check_shape("the state that dynamics returns", moved.shape, *state.shape)
+    def _moved(self, what: str, move: Callable, state: State, key: Any = None) -> State:
+        given = self.structured(state)
+        with watching_draws(what, self.dynamics, (key, state)), pointing_to_host(what), checked():
+            moved = move(given)
+        name = "the state that dynamics returns"
+        if self._structure is not None or is_structured(moved, 0):
+            moved = self.vectors(name, moved)
+        moved = returned(name, moved, state.dtype)
+        check_shape(name, moved.shape, *state.shape)
         return self.space.reflect(moved)
 
     def draw_initial(self, key: PRNGKeyArray) -> State:
-        """A checked draw from `initial`, before the burn-in."""
+        """A checked, flat draw from `initial`, before the burn-in."""
         if self.initial is None:
             raise ValueError(
                 "the model has no initial distribution; give it one, such as "
                 "StateSpaceModel(..., initial=fj.Gaussian(mean, covariance))"
             )
-        with watching_draws("the initial distribution", self.initial, key):
-            state = jnp.atleast_1d(as_real("the initial state", self.initial(key)))
+        with watching_draws("the initial distribution", self.initial, key), checked():
+            state = self.initial(key)
+        state = jnp.atleast_1d(self.vectors("the initial state", state))
         check_shape("the initial state", state.shape, len(self.names) if self.names else "state")
         self.space.check(len(state))
         return state
@@ -216,8 +271,11 @@ class StateSpaceModel(eqx.Module):
         number = while_loop(rejected, lambda number: number + 1, jnp.zeros((), int), key, self)
         return self.space.reflect(attempt(number))
 
-    def sample_state(self, key: PRNGKeyArray) -> State:
+    @unchecked
+    def sample_state(self, key: PRNGKeyArray) -> PyTree:
         """A draw of the state at time 0."""
+        if self.like is not None:
+            return self.structured(self.flat.sample_state(key))
         state = self._inside(self.draw_initial, subkey(key, 0))
 
         def burn(state: State, index: Array) -> tuple[State, None]:
@@ -226,9 +284,8 @@ class StateSpaceModel(eqx.Module):
 
         return jax.lax.scan(burn, vary_like(state, key, self), jnp.arange(1, self.burn_in + 1))[0]
 
-    def sample_ensemble(
-        self, key: PRNGKeyArray, members: int, truth: State | None = None
-    ) -> Ensemble:
+    @unchecked
+    def sample_ensemble(self, key: PRNGKeyArray, members: int, truth: PyTree = None) -> PyTree:
         """Members at time 0.
 
         Args:
@@ -237,8 +294,11 @@ class StateSpaceModel(eqx.Module):
             truth: If the model has an `initial_error`, they are drawn around this state.
 
         Returns:
-            An array of shape `(members, state)`.
+            An array of shape `(members, state)`, or `like` with a first axis of members.
         """
+        if self.like is not None:
+            truth = None if truth is None else self.vectors("truth", truth)
+            return self.structured(self.flat.sample_ensemble(key, members, truth))
         check_count("members", members, least=2)
         if truth is None or self.initial_error is None:
             return jax.vmap(self.sample_state)(subkeys(key, members))
@@ -246,7 +306,8 @@ class StateSpaceModel(eqx.Module):
         error = cast(self.initial_error, truth.dtype)
 
         def around_truth(key: PRNGKeyArray, count: int) -> Ensemble:
-            return inherited(self.space, _scatter(key, truth, error, count), truth[None])
+            members = inherited(self.space, _scatter(key, truth, error, count), truth[None])
+            return with_new_keys(self.space, subkey(key, -1), members)
 
         if self.bounds is None:
             return self.space.wrap(around_truth(key, members))
@@ -254,13 +315,15 @@ class StateSpaceModel(eqx.Module):
         return jax.vmap(one)(subkeys(key, members))
 
     def state_shape(self) -> jax.ShapeDtypeStruct:
-        """The shape and precision of a state, found without computing one."""
+        """The shape and precision of a flat state, found without computing one."""
+        if (structure := self.space.structure) is not None:
+            return jax.ShapeDtypeStruct((structure.size,), structure.dtype)
         return jax.eval_shape(lambda: self.draw_initial(jax.random.key(0)))
 
     def observed_size(self, state: State | None = None) -> int:
         """The number of components of a simulated observation of this or an initial state."""
 
         def observe(state: State) -> Observed:
-            return jnp.ravel(self.observation.sample(jax.random.key(0), state))
+            return jnp.ravel(self.likelihood(state).sample(jax.random.key(0), state))
 
         return jax.eval_shape(observe, self.state_shape() if state is None else state).size

@@ -101,7 +101,7 @@ def lorenz63(
         RK4(Lorenz63(sigma, rho, beta), dt),
         GaussianObservation(operator, observation_variance),
         interval,
-        initial=Gaussian(np.array([1.5, -1.5, 25.0]), 2.0),  # pyright: ignore[reportArgumentType]
+        initial=Gaussian(np.array([1.5, -1.5, 25.0]), 2.0),
         burn_in=_intervals_in(20, interval),
         initial_error=initial_error,
         names=names,
@@ -141,7 +141,7 @@ def lorenz96(
         RK4(Lorenz96(forcing), dt),
         GaussianObservation(operator, observation_variance),
         interval,
-        initial=Gaussian(np.full(size, 2.0), 1.0),  # pyright: ignore[reportArgumentType]
+        initial=Gaussian(np.full(size, 2.0), 1.0),
         burn_in=_intervals_in(10, interval),
         initial_error=initial_error,
         names=[f"x{index}" for index in range(size)],
@@ -173,6 +173,6 @@ def local_level(
         RandomWalk(level_variance),
         GaussianObservation(Select(0, 1), observation_variance),
         interval,
-        initial=Gaussian(initial_mean, initial_variance),  # pyright: ignore[reportArgumentType]
+        initial=Gaussian(initial_mean, initial_variance),
         names=("level",),
     )

@@ -4,6 +4,7 @@ These can change in any release, so they are kept together, and `tests/numerics/
 checks what is assumed of each.
 """
 
+import random
 from collections.abc import Callable
 from typing import Any
 
@@ -51,11 +52,13 @@ def sinkhorn_update(
     cost: Float[Array, "sources targets"], supply: Array, demand: Array, relaxation: float
 ) -> Callable[[int, Potentials], Potentials]:
     """One of ott-jax's log-domain iterations, for costs in units of epsilon."""
+    before = random.getstate()  # The import draws from it, which would look like a user's draw.
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.acceleration import Momentum
     from ott.solvers.linear.sinkhorn import Sinkhorn, SinkhornState
 
+    random.setstate(before)
     problem = LinearProblem(Geometry(cost_matrix=cost, epsilon=1.0), supply, demand)
     solver = Sinkhorn(momentum=Momentum(value=relaxation))
 

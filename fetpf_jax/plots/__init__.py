@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING
 
 from ..diagnostics.calibration import Check
+from ..storage.results import CHOOSE_SERIES, one_series
 from ..tuning import Tuned
 from .checks import plot_check
+from .fields import has_fields, plot_fields
 from .history import plot_history
 from .maps import plot_maps
 from .results import plot_result
@@ -39,4 +41,7 @@ def plot(outcome: "xr.Dataset | Tuned | Check") -> "Figure":
             f"plot takes what to_xarray, sweep, load_result, check or tune return, "
             f"got a {type(outcome).__name__}"
         )
-    return plot_result(outcome) if kind == "fetpf-result" else plot_sweep(outcome)
+    if kind == "fetpf-sweep":
+        return plot_sweep(outcome)
+    outcome = one_series(outcome, None, CHOOSE_SERIES)
+    return plot_fields(outcome) if has_fields(outcome) else plot_result(outcome)

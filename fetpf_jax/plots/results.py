@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..storage.fields import hidden_components
 from ..storage.results import LEARNT_PREFIX, periods_of
 from .canvas import literal, new_figure
 
@@ -37,7 +38,7 @@ def plot_result(dataset: "xr.Dataset") -> "Figure":
         each.xaxis.offsetText.set_visible(each is in_time[-1])
         _mark_forecast(each, dataset)
     if in_time:
-        _label_time(in_time[-1], dataset["time"].values, stride)
+        label_time(in_time[-1], dataset["time"].values, stride)
     if "ranks" in dataset:
         _draw_ranks(axes[-1], dataset)
 
@@ -57,15 +58,17 @@ def _is_constant(values: np.ndarray) -> bool:
     return not len(values) or np.ptp(values) <= 1e-9 * np.abs(values).max()
 
 
-def _first_few(names: list[str]) -> str:
+def first_few(names: list[str]) -> str:
     return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
 def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list[str]]:
     """How to draw each panel, and notes on what has none."""
     centre, spread = dataset["mean"].values, dataset["spread"].values
-    varying, fixed = [], []
+    varying, fixed, hidden = [], [], hidden_components(dataset)
     for index, name in enumerate(dataset["component"].values):
+        if hidden[index]:
+            continue
         if _is_constant(np.append(centre[:, index] + spread[:, index], centre[:, index])):
             fixed.append(f"{name} = {centre[0, index]:.6g}")
         else:
@@ -81,7 +84,7 @@ def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list
     model_names = json.loads(dataset.attrs["settings"]).get("observed_names") or observed
     beside = dict(zip(model_names, observed, strict=False))
     panels = [
-        functools.partial(_draw_estimate, dataset, x, beside.get(x))
+        functools.partial(draw_estimate, dataset, x, beside.get(x))
         for x in varying[:_MAX_COMPONENTS]
     ]
     panels += [functools.partial(_draw_prediction, dataset, x) for x in observed[:_MAX_OBSERVED]]
@@ -99,7 +102,7 @@ def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list
             panels.append(
                 functools.partial(_draw_diagnostic, dataset["time"].values, values, label)
             )
-    return panels, [f"{kind} {_first_few(names)}" for kind, names in left_out.items() if names]
+    return panels, [f"{kind} {first_few(names)}" for kind, names in left_out.items() if names]
 
 
 def _draw_observations(axes: "Axes", dataset: "xr.Dataset", name: str) -> None:
@@ -126,7 +129,7 @@ def _draw_prediction(dataset: "xr.Dataset", name: str, axes: "Axes") -> None:
     axes.set_ylabel(f"{literal(name)}\n(observed)")
 
 
-def _draw_estimate(dataset: "xr.Dataset", component: str, seen: str | None, axes: "Axes") -> None:
+def draw_estimate(dataset: "xr.Dataset", component: str, seen: str | None, axes: "Axes") -> None:
     if seen is not None:
         _draw_observations(axes, dataset, seen)
     one, time = dataset.sel(component=component), dataset["time"].values
@@ -176,7 +179,7 @@ def _mark_forecast(axes: "Axes", dataset: "xr.Dataset") -> None:
         axes.axvspan(time[max(ahead[0] - 1, 0)], time[-1], color="0.92", zorder=0, label="forecast")
 
 
-def _label_time(axes: "Axes", time: np.ndarray, stride: int) -> None:
+def label_time(axes: "Axes", time: np.ndarray, stride: int) -> None:
     from matplotlib.dates import ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 

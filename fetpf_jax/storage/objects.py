@@ -18,6 +18,10 @@ from ..core.checks import check_instance
 from ..core.covariance import Covariance, LowRankCovariance
 from ..core.fields import with_private
 from ..core.files import atomic, check_header, check_output, header, versions
+from ..core.labels import listing
+from ..core.leaves import is_key
+from ..core.structure import path_name
+from ..core.user_code import warn_caller
 from ..filters import AbstractFilter, Localization
 from ..filters.registry import CLASSES
 from ..models import Geometry
@@ -57,6 +61,8 @@ def _name(known: Any) -> str:
 def _encode(value: Any) -> Any:
     if eqx.is_array(value):
         array = np.asarray(value)
+        if array.dtype.kind == "c":
+            return {"real": _encode(np.real(array)), "imaginary": _encode(np.imag(array))}
         data = np.where(np.isfinite(array), array.astype(object), array.astype(str))
         return {"array": data.tolist(), "dtype": array.dtype.name}
     if isinstance(value, eqx.Module):
@@ -81,6 +87,8 @@ def _decode(data: Any, known: Mapping[str, Any]) -> Any:
         return data
     if "mapping" in data:
         return {name: _decode(item, known) for name, item in data["mapping"].items()}
+    if "imaginary" in data:
+        return _decode(data["real"], known) + 1j * _decode(data["imaginary"], known)
     if "array" in data:
         array = np.array(data["array"], dtype=data["dtype"])
         return array.item() if array.dtype.kind == "i" and array.ndim == 0 else array
@@ -131,6 +139,10 @@ def save_filter(path: PathLike, filter: AbstractFilter | Tuned) -> None:
     if isinstance(filter, Tuned):
         values = {name: x for name, x in filter.values.items() if name.startswith("model.")}
         notes = {"members": filter.members, "model": {k: _encode(x) for k, x in values.items()}}
+        if filter.per_series:
+            notes |= {"series": list(map(str, filter.series)), "per_series": filter.per_series}
+        if lost := [name for name in filter.per_series if name not in values]:
+            warn_caller(f"{path} gets one typical value of {listing(lost)}, and not each series'")
         filter = filter.filter
     check_instance("filter", filter, AbstractFilter, "ETPF()")
     _write(path, "filter", filter, **notes)
@@ -149,24 +161,35 @@ def load_filter(path: PathLike, custom: Sequence[Any] = ()) -> AbstractFilter:
     return read_document(path, "filter", custom)["filter"]
 
 
-def tuned_values(path: PathLike) -> dict[str, Array]:
+def tuned_values(path: PathLike, series: Any = None) -> dict[str, Array]:
     """Those of the model that were tuned along with the filter in this file, by path."""
     document = _parse(path, "filter")
     with reading(path, "a saved filter"):
-        return {name: jnp.asarray(_decode(x, {})) for name, x in document.get("model", {}).items()}
+        values = {k: jnp.asarray(_decode(x, {})) for k, x in document.get("model", {}).items()}
+        labels = list(document.get("series", ()))
+        own = [name for name in document.get("per_series", ()) if name in values]
+    if own and (series is None or str(series) not in labels):
+        raise ValueError(
+            f"{path} has a value of {listing(own)} for each of the series {listing(labels)}; "
+            + ("choose by series= or --by" if series is None else f"{series!r} is not among them")
+        )
+    return values | {name: values[name][labels.index(str(series))] for name in own}
 
 
-def load_model(path: PathLike, model: AnyModel | Callable[..., AnyModel]) -> AnyModel:
+def load_model(
+    path: PathLike, model: AnyModel | Callable[..., AnyModel], series: Any = None
+) -> AnyModel:
     """A model with the values that were tuned along with a saved filter.
 
     Args:
         path: The file of `save_filter` or `fetpf tune`.
         model: The model that was tuned. If arguments of its function were tuned, that function.
+        series: The label of the series whose values to take, after a tuning with `per_series`.
 
     Returns:
         The model, with those values in place of its own.
     """
-    values = tuned_values(path)
+    values = tuned_values(path, series)
     known = named_leaves({"model": built(model)}) | numeric_arguments(model)
     for name, value in values.items():
         if name not in known or known[name].shape != value.shape:
@@ -189,19 +212,28 @@ def save_state(path: PathLike, state: FilterState, notes: Mapping[str, Any] | No
     if not isinstance(state.memory, dict) or not all(map(eqx.is_array, state.memory.values())):
         # Only the leaves are kept. The filter that resumes gives them their structure again.
         state = with_private(state, memory=tuple(jax.tree.leaves(state.memory)) or None)
+    if not eqx.is_array(state.ensemble) or is_key(state.ensemble.dtype):
+        leaves = jax.tree.leaves_with_path(state.ensemble)
+        plain = {path_name(k): jax.random.key_data(x) if is_key(x.dtype) else x for k, x in leaves}
+        state = with_private(state, ensemble=plain)
     _write(path, "state", state, notes=dict(notes or {}))
 
 
-def load_state(path: PathLike) -> FilterState:
+def load_state(path: PathLike, model: Model | None = None) -> FilterState:
     """Open a stored state.
 
     Args:
         path: A file of `save_state` or `--save-state`.
+        model: One with `like`, whose structure the members then get. Without it, a pytree comes
+            back as a dict by path, from which a run goes on just as well.
 
     Returns:
         A `FilterState`, to pass to `assimilate` in place of an ensemble.
     """
-    return read_document(path, "state")["state"]
+    state, like = read_document(path, "state")["state"], None if model is None else model.like
+    if like is None:
+        return state
+    return with_private(state, ensemble=like.unflatten(like.flatten(f"{path}", state.ensemble, 1)))
 
 
 def save_target(path: PathLike, target: Covariance, names: Sequence[str] | None = None) -> None:

@@ -8,48 +8,56 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from .. import metrics
 from ..assimilation import Result
 from ..assimilation.forecasting import PROBABILITIES
+from ..assimilation.structured import flat_result
 from ..core.angles import shortest
 from ..core.checks import check_shape, concrete
 from ..core.dates import as_dates
 from ..core.files import check_header, check_output, header, versions
-from ..core.labels import by_name, component_names
+from ..core.labels import at_dates, by_name, component_names, listing
+from ..numerics.modes import unchecked
 from ..tables.files import PathLike, reading, sniff
 from ..tables.netcdf import open_netcdf
 from ..tables.series import METADATA
-from .writing import TEXT_SUFFIXES, as_attributes, write_netcdf, write_table
+from .fields import describe_leaves, with_leaves, without_leaves
+from .writing import TEXT_SUFFIXES, as_attributes, as_text, write_netcdf, write_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
 RESULT_SUFFIXES = (*TEXT_SUFFIXES, ".nc")
 LEARNT_PREFIX = "learnt_"
+SERIES = "series"  # In a result of several, the label of each row.
+CHOOSE_SERIES = "choose one, as by result.isel(time=result.series == LABEL)"
 
 
+@unchecked
 def to_xarray(
     result: Result,
     *,
     names: Sequence[str] | None = None,
     observed_names: Sequence[str] | None = None,
-    times: ArrayLike | None = None,
-    observations: ArrayLike | None = None,
-    truth: ArrayLike | None = None,
+    times: Any = None,
+    observations: Any = None,
+    truth: Any = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> "xr.Dataset":
     """One run as a dataset over `time`, `component` and `observed`.
 
     A result that kept its ensembles also gets quantiles and, with a truth, CRPS and ranks. One
-    that kept its predictions gets their quantiles, as `predicted`.
+    that kept its predictions gets their quantiles, as `predicted`. For a model with `like`, each
+    leaf also has variables with its own axes, such as `mean_q`, `spread_q` and `truth_q`.
 
     Args:
         result: That of `assimilate` or `smooth`.
         names, observed_names: Labels, such as those of the model.
         times: Labels such as dates, in place of the model's times.
         observations, truth: Of shape `(cycles, observed)` and `(cycles, state)`, to keep too.
+        dims: For a model with `like`, the names of the axes of some leaves.
         settings: Stored as JSON.
 
     Returns:
@@ -57,7 +65,12 @@ def to_xarray(
     """
     import xarray as xr
 
-    check_shape("the mean of one run's result", result.mean.shape, "cycles", "state")
+    check_shape("the times of one run's result", result.time.shape, "cycles")
+    result, like, form = flat_result(result), result.space.structure, result.form
+    names = names or (like and like.component_names())
+    observed_names = observed_names or (
+        None if form is None or form.is_vector else form.component_names()
+    )
     state, observed = ("time", "component"), ("time", "observed")
     variables: dict[str, tuple] = {"mean": (state, result.mean), "spread": (state, result.spread)}
     coordinates = {
@@ -77,13 +90,22 @@ def to_xarray(
         variables["filtered_mean"] = state, result.filtered_mean
         variables["filtered_spread"] = state, result.filtered_spread
     if truth is not None:
-        truth = np.asarray(concrete(by_name("truth", truth, names, dates=dates)))
+        truth = (
+            by_name("truth", truth, names, dates=dates)
+            if like is None
+            else like.flatten("truth", truth, 1)
+        )
+        truth = np.asarray(concrete(truth))
         variables["truth"] = state, truth
         if result.ensembles is not None:
             errors = shortest(result.ensembles - truth[:, None], result.space.lengths)
             variables["crps"] = state, metrics.crps(errors, 0 * truth, result.weights)
             variables["ranks"] = state, metrics.ranks(errors, 0 * truth, result.weights)
     if observations is not None:
+        if form is not None and not form.is_vector and not hasattr(observations, "columns"):
+            observations = form.flatten(
+                "observations", at_dates("observations", observations, dates), 1
+            )
         values = np.asarray(
             concrete(by_name("observations", observations, observed_names, dates=dates))
         )
@@ -108,9 +130,11 @@ def to_xarray(
     if result.space.periods is not None:
         periods = np.broadcast_to(result.space.periods, result.mean.shape[1]).tolist()
         notes["periods"] = dict(zip(coordinates["component"], periods, strict=True))
+    if like is not None:
+        notes["leaves"] = describe_leaves(like, dims or {})
     attributes = as_attributes({**header("result"), **notes, "versions": versions()})
     arrays = {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()}
-    return xr.Dataset(arrays, coordinates, attributes)
+    return with_leaves(xr.Dataset(arrays, coordinates, attributes))
 
 
 def periods_of(dataset: "xr.Dataset") -> np.ndarray:
@@ -138,6 +162,7 @@ def save_result(path: PathLike, dataset: "xr.Dataset") -> None:
     check_header("the dataset", dataset.attrs, "result")
     if Path(path).suffix.lower() == ".nc":
         return write_netcdf(path, dataset)
+    dataset = without_leaves(dataset)
     layout = {
         "variables": {n: [v.transpose("time", ...).dims, v.dtype.name] for n, v in dataset.items()},
         "coordinates": {n: c.values for n, c in dataset.coords.items() if n != "time"},
@@ -148,6 +173,10 @@ def save_result(path: PathLike, dataset: "xr.Dataset") -> None:
     for name, headers in _headers(layout).items():
         values = dataset[name].transpose("time", ...).values.reshape(-1, len(headers))
         columns |= zip(headers, values.T, strict=True)
+    if SERIES in dataset:
+        layout["variables"][SERIES][1], labels = "object", dataset[SERIES].values.tolist()
+        layout["labels"] = {as_text(label): label for label in labels if as_text(label) != label}
+        columns[SERIES] = np.array([as_text(label) for label in labels], object)
     write_table(path, columns, {**dataset.attrs, "layout": layout})
 
 
@@ -202,7 +231,12 @@ def load_result(path: PathLike) -> "xr.Dataset":
 
     with reading(path, "a result of fetpf"):
         separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
-        frame = pd.read_csv(path, sep=separator, dtype={METADATA: str}, **_exact_floats())
+        # The colon keeps pandas from reading a label such as NA as missing.
+        texts: Any = {
+            "dtype": {METADATA: str},
+            "converters": {SERIES: lambda x: f":{x}" if x else None},
+        }
+        frame = pd.read_csv(path, sep=separator, **texts, **_exact_floats())
         if METADATA not in frame:
             raise ValueError(f"it has no {METADATA} column")
         attributes = json.loads(frame[METADATA].dropna().iloc[0])
@@ -210,9 +244,24 @@ def load_result(path: PathLike) -> "xr.Dataset":
     with reading(path, "a result of fetpf"):
         layout, variables, frame = attributes.pop("layout"), {}, frame.dropna(how="all")
         _check_whole(path, separator, frame.shape, layout.get("rows", 0))
+        if "labels" in layout:
+            frame[SERIES] = frame[SERIES].map(lambda x: layout["labels"].get(x[1:], x[1:]))
         for name, headers in _headers(layout).items():
             axes, dtype = layout["variables"][name]
             shape = [len(layout["coordinates"][axis]) for axis in axes[1:]]
             variables[name] = axes, frame[headers].to_numpy(dtype).reshape(-1, *shape)
         times = frame["time"].to_numpy().astype(layout["time"])
-        return xr.Dataset(variables, {"time": times, **layout["coordinates"]}, attributes)
+        return with_leaves(
+            xr.Dataset(variables, {"time": times, **layout["coordinates"]}, attributes)
+        )
+
+
+def one_series(dataset: "xr.Dataset", label: str | None, remedy: str) -> "xr.Dataset":
+    """The rows of one label, from a result of `--by`. Any other result passes, without a label."""
+    labels = list(dict.fromkeys(dataset[SERIES].values.tolist())) if SERIES in dataset else []
+    if label is None and len(labels) <= 1:
+        return dataset
+    if label not in labels:
+        held = f"the series {listing(labels)}" if labels else "one series, without a label"
+        raise ValueError(f"this result holds {held}; {remedy}")
+    return dataset.isel(time=dataset[SERIES].values == label)

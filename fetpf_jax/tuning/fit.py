@@ -1,7 +1,7 @@
 """`tune`: from what is asked for to a problem, and back."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,37 +9,36 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from ..assimilation.run import Observations, checked_series
 from ..batches.checkpoint import Checkpoint
 from ..batches.layout import Layout
 from ..batches.setup import Setup
-from ..core.checks import as_real, check_count, check_positive, check_shape
+from ..core.checks import check_count, check_positive
 from ..core.files import PathLike, check_output, versions
 from ..core.fingerprint import fingerprint
-from ..core.labels import by_name
+from ..core.labels import listing
 from ..core.progress import Progress
 from ..core.user_code import warn_caller
 from ..filters import AbstractFilter
 from ..models import Driven
-from ..models.clock import as_times, check_regular, from_first_date, run_dates
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..numerics.draws import subkey
 from ..numerics.meshes import outside_any_mesh
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
-from .parameters import assumed_positive, coordinates, in_network
+from .parameters import Coordinate, assumed_positive, coordinates, hidden_modules, in_network
 from .problem import Problem
+from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Recorded, Simulated, Source
 from .standard_errors import refined
-from .trouble import ended_worse, held_positive
+from .trouble import ended_worse, held_positive, leave_out_failed
 
 if TYPE_CHECKING:
     import optax
 
-_LONGEST_SEGMENT = 128  # Of a series, per step.
+_USUAL = ("inflation",)
 _MOST_STEPS = 500
 _PLATEAU_STEPS = 15
 
@@ -50,7 +49,8 @@ class Tuned:
 
     Attributes:
         filter, model, members: The set-up, with the tuned values in it.
-        values: The tuned leaves and arguments, by path.
+        values: The tuned leaves and arguments, by path. Those of `per_series` have a first axis of
+            series, and the set-up has a typical one.
         history: The `loss`, `gradient_norm`, `failed_runs` and small `values` of each step.
         score, initial_score: The mean loss per cycle after and before, on seeds (and held-out
             rows) that were not trained on. NaN if one of those runs failed.
@@ -58,6 +58,7 @@ class Tuned:
         standard_errors: Those of the model's values, by path, after a fit of at most 12 numbers to
             a series by likelihood. Infinite if the series does not determine one, and NaN if the
             likelihood has no clear peak.
+        series, per_series: The labels of several series, and the paths with a value for each.
     """
 
     filter: AbstractFilter
@@ -69,6 +70,8 @@ class Tuned:
     initial_score: float
     filter_cycles: int
     standard_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    series: Sequence[Any] = ()
+    per_series: Sequence[str] = ()
 
 
 def default_optimiser(steps: int, learning_rate: float = 0.05) -> "optax.GradientTransformation":
@@ -84,7 +87,7 @@ def tune(
     filter: AbstractFilter,
     model: Model | ModelFunction,
     members: int,
-    parameters: str | Sequence[str] = "inflation",
+    parameters: str | Sequence[str] = _USUAL,
     *,
     objective: str | Objective | None = None,
     optimiser: "optax.GradientTransformation | None" = None,
@@ -96,11 +99,13 @@ def tune(
     constraints: Mapping[str, str] | None = None,
     true_model: Model | None = None,
     score_cycles: int = 2000,
-    observations: ArrayLike | None = None,
-    times: ArrayLike | None = None,
+    observations: Any = None,
+    times: Any = None,
     inputs: Any = None,
     start: float = 0.0,
-    truth: ArrayLike | None = None,
+    truth: Any = None,
+    series: Sequence[Any] | Mapping[Any, Any] | None = None,
+    per_series: str | Sequence[str] = (),
     holdout: float = 0.0,
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
@@ -120,7 +125,8 @@ def tune(
             defaults, and the keywords of a `functools.partial`, can then be tuned by name.
         members: The size of the ensemble.
         parameters: Names of leaves, subtrees or arguments. Any end of a dotted path that picks one
-            will do: "inflation", "target", "observation.covariance", "model.gamma".
+            will do: "inflation", "target", "observation.covariance", "model.gamma". By default
+            "inflation", unless there is `per_series`.
         objective: "squared_error" (the default with a truth), "crps", "log_likelihood" (the default
             without), or a function of a `Result` and its truth that gives each cycle a loss.
         optimiser: Any of optax, whose last step is then the answer. It works in unitless
@@ -138,6 +144,10 @@ def tune(
         inputs: Those of a `Driven` model, with a row per observation. Simulations repeat them.
         start: The time of the model's initial distribution, for a series.
         truth: The true states of the series, if known.
+        series: Several to train on, in a list or a dict. Each is its observations, or a dict of its
+            `observations` and any of `times`, `inputs`, `start` and `truth`. A step sees `runs` of
+            them. One that fails is left out, with a warning.
+        per_series: Names, as in `parameters`, of values that each series has for itself.
         holdout: The last share of the series, which is then kept for the scores alone.
         checkpoint: A file that holds the tuning while it runs. The same call resumes from it.
         progress: Called with the steps done and their total.
@@ -165,29 +175,39 @@ def tune(
         raise ValueError("learning_rate is the default optimiser's; give yours its own")
     function, model = model, built(model)
     setup = Setup(filter, model, members)
-    if observations is None:
+    if observations is None and series is None:
         if times is not None or truth is not None or holdout or start:
             raise ValueError("times, start, truth and holdout describe a series: give observations")
-        inputs = _inputs_of_both(model, true_model or model, inputs)
-        sources = _simulated(setup, true_model or model, inputs, gradient_window, score_cycles)
+        data = _simulated(setup, true_model or model, inputs, gradient_window, score_cycles)
     elif true_model is not None:
         raise ValueError("true_model simulates data, so it does not go with observations")
+    elif series is None:
+        data = of_one(Series.of(setup, holdout, observations, times, inputs, start, truth), setup)
+    elif start or any(x is not None for x in (observations, times, inputs, truth)):
+        raise ValueError(
+            "with series=, each gives its own observations, times, inputs, start and truth"
+        )
     else:
-        dates = run_dates(times, observations, inputs)
-        observations, inputs = checked_series(model, observations, inputs, dates)
-        truth = by_name("truth", truth, first_model(model, inputs).names, dates=dates)
-        sources = _recorded(setup, observations, inputs, truth, times, start, holdout)
-    training, scoring, scoring_segments = sources
+        data = of_many(checked_panel(setup, holdout, series), setup, runs)
+    training, inputs = data.training, data.inputs
 
-    names = [parameters] if isinstance(parameters, str) else parameters
-    chosen = coordinates(
-        setup, names, constraints or {}, numeric_arguments(function), relative=optimiser is None
+    names, own = ([x] if isinstance(x, str) else list(x) for x in (parameters, per_series))
+    if own and series is None:
+        raise ValueError("per_series needs several series; give series=")
+    names = [] if own and parameters is _USUAL else names
+    choose = functools.partial(
+        _coordinates, setup, function, constraints=constraints or {}, relative=optimiser is None
     )
-    loss = as_objective(objective, has_truth=observations is None or truth is not None)
+    chosen, separate = choose(names + own), tuple(choose(own)) if own else ()
+    loss = as_objective(objective, data.has_truth)
     if loss is negative_log_likelihood and any(path.startswith("model.") for path in chosen):
         flaw = filter.likelihood_flaw(members, first_model(model, inputs).observation)
         if flaw is not None:
             raise ValueError(f"the {type(filter).__name__} cannot fit a model: {flaw}")
+    if isinstance(training, Recorded) and any(
+        x.startswith("model.") and in_network(x) for x in chosen
+    ):
+        training = dataclasses.replace(training, staggered=True)
     problem = Problem(
         setup,
         function if any(path.startswith(ARGUMENTS) for path in chosen) else None,  # pyright: ignore[reportArgumentType]
@@ -197,8 +217,12 @@ def tune(
         loss,
         gradient_window,
         Layout.balanced(runs, max_batch=runs),
+        separate,
     )
-    origin = {path: jnp.zeros_like(each.origin) for path, each in chosen.items()}
+    origin = {
+        path: jnp.zeros((len(data.labels),) * (path in separate) + x.origin.shape, x.origin.dtype)
+        for path, x in chosen.items()
+    }
     rate = learning_rate or (0.005 if any(map(in_network, chosen)) else 0.05)
     plateau = _plateau(training, loss) if until_converged else None
     schedule = Schedule(optimiser or default_optimiser(steps, rate), steps, runs, clip, plateau)
@@ -207,24 +231,30 @@ def tune(
         free, history = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
 
     free, errors, cycles = jax.device_get(free), {}, runs * len(history.loss) * training.length
-    if isinstance(training, Recorded) and loss is negative_log_likelihood:
-        fitting = Scorer(subkey(key, 2), problem, len(training.starts), runs)
+
+    def scorer(number: int, source: Source, segments: int) -> Scorer:
+        return Scorer(
+            subkey(key, number), dataclasses.replace(problem, source=source), segments, runs
+        )
+
+    unseen = scorer(1, data.scoring, data.scoring_segments)
+    if data.labels:
+        for message in leave_out_failed(unseen, free, data.labels):
+            warn_caller(message)
+    if data.fitting is not None and loss is negative_log_likelihood:
+        fitting = scorer(2, data.fitting, data.fitting.lap)
+        fitting.counted = unseen.counted
         free, errors = refined(problem, fitting, free, move=optimiser is None)
         cycles += fitting.cycles
 
-    unseen = Scorer(
-        subkey(key, 1), dataclasses.replace(problem, source=scoring), scoring_segments, runs
-    )
     (after, scored), (before, _) = unseen.totals(free), unseen.totals(origin)
     score, initial = (float(x.sum() / scored) for x in (after, before))
-    for message in held_positive(
-        problem, unseen, free, assumed_positive(chosen, constraints or {})
-    ):
+    assumed = [x for x in assumed_positive(chosen, constraints or {}) if x not in separate]
+    for message in held_positive(problem, unseen, free, assumed):
         warn_caller(message)
     cycles += unseen.cycles
-    tuned = Tuned(
-        *problem.setup_at(free), problem.values(free), history, score, initial, cycles, errors
-    )
+    outcome = history, score, initial, cycles, errors, data.labels, separate
+    tuned = Tuned(*problem.setup_at(free), problem.values(free), *outcome)
     if keeper is not None:
         keeper.remove()
     _warn_if_bad(tuned, runs, ended_worse(after, before))
@@ -233,10 +263,9 @@ def tune(
 
 def _plateau(source: Source, loss: Objective) -> Plateau | None:
     """Only on a series is the loss steady enough to tell. It is compared over whole laps."""
-    if not isinstance(source, Recorded):
+    if isinstance(source, Simulated):
         return None
-    lap = len(source.starts)
-    steps = lap * -(-_PLATEAU_STEPS // lap)
+    steps = source.lap * -(-_PLATEAU_STEPS // source.lap)
     if loss is negative_log_likelihood:  # Half a unit over the series is one standard error.
         return Plateau(steps, absolute=0.5 / int(source.scored.sum()), relative=0)
     return Plateau(steps, absolute=0, relative=1e-3)
@@ -254,12 +283,11 @@ def _checkpoint(
 
 def _warn_if_bad(tuned: Tuned, runs: int, worse: bool) -> None:
     if has_failed(tuned, runs):
-        warnings.warn(describe_failed_tuning(tuned), stacklevel=4)
+        warn_caller(describe_failed_tuning(tuned))
     elif worse:
-        warnings.warn(
+        warn_caller(
             f"the tuning ended worse than it began, with a loss of {tuned.score:.5g} from "
-            f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs",
-            stacklevel=4,
+            f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs"
         )
 
 
@@ -283,44 +311,30 @@ def _inputs_of_both(model: Model, true_model: Model, inputs: Any) -> Inputs:
 
 
 def _simulated(
-    setup: Setup, true_model: Model, inputs: Inputs, window: int, score_cycles: int
-) -> tuple[Source, Source, int]:
+    setup: Setup, true_model: Model, inputs: Any, window: int, score_cycles: int
+) -> Data:
+    inputs = _inputs_of_both(setup.model, true_model, inputs)
     check_count("score_cycles", score_cycles)
     setup.check(inputs, first_model(true_model, inputs).observed_size())
     segments = -(-score_cycles // window)
-    return (
-        Simulated(true_model, window),
-        Simulated(true_model, window, score_cycles // 10),
-        segments,
-    )
+    scoring = Simulated(true_model, window, score_cycles // 10)
+    return Data(Simulated(true_model, window), scoring, segments, inputs, has_truth=True)
 
 
-def _recorded(
+def _coordinates(
     setup: Setup,
-    observations: Observations,
-    inputs: Inputs,
-    truth: Any,
-    times: Any,
-    start: float,
-    holdout: float,
-) -> tuple[Source, Source, int]:
-    rows, model = len(observations), first_model(setup.model, inputs)
-    setup.check(inputs, observations.shape[1])
-    if truth is not None:
-        truth = as_real("truth", truth)
-        check_shape("truth", truth.shape, rows, model.state_shape().size)
-        if not np.isfinite(truth).all():
-            raise ValueError("truth must be finite in every row")
-    if times is None:
-        check_regular(start, 0, rows, model.interval)
-    else:
-        times = as_times(from_first_date(times), rows, as_real("start", start))
-    series = observations, truth, times
-    trained = rows - int(np.ceil(holdout * rows)) if 0 <= holdout < 1 else 0
-    if trained < 1:
-        raise ValueError(f"holdout must be a share that leaves rows to train on, got {holdout}")
-    training, scoring = (
-        Recorded.cut(series, start, model.interval, scored, _LONGEST_SEGMENT)
-        for scored in (range(trained), range(trained if holdout else 0, rows))
-    )
-    return training, scoring, len(scoring.starts)
+    function: Any,
+    names: Sequence[str],
+    constraints: Mapping[str, str],
+    relative: bool,
+) -> dict[str, Coordinate]:
+    try:
+        return coordinates(setup, names, constraints, numeric_arguments(function), relative)
+    except ValueError as error:
+        if "there is no parameter" in str(error) and (hidden := hidden_modules(setup.model)):
+            raise ValueError(
+                f"{error}. A function of the model closes over {listing(hidden[:2])}, which "
+                "hides its weights; pass the module itself, as in RK4(module, dt), hold it in an "
+                "Equinox module, or bind it by jax.tree_util.Partial"
+            ) from None
+        raise

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..batches.checkpoint import Checkpoint, Midway
-from ..batches.layout import Layout, jit
+from ..batches.layout import Layout, jit, shared_jit
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
 from ..numerics.linalg import safe_divide
 from .parameters import FEW, in_network
 from .problem import Free, Problem, Run, segment_loss
+from .sources import Panel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,7 @@ class _Record(NamedTuple):
 
 def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
     layout = problem.layout
-    return jit(Problem.begin)(problem, key, layout.split(np.arange(layout.size)))
+    return shared_jit(Problem.begin)(problem, key, layout.split(np.arange(layout.size)))
 
 
 def _recorded(problem: Problem, free: Free) -> dict[str, Array]:
@@ -121,7 +122,7 @@ def _update(
     )
     moved = optax.apply_updates(free, jax.tree.map(lambda x: pace * x, updates)), new_state
     free, optimiser_state = optax.tree.where(valid.any(), moved, (free, optimiser_state))
-    loss = jnp.mean(losses / outcome.scored, where=valid)
+    loss = jnp.sum(losses, where=valid) / jnp.sum(outcome.scored, where=valid)
     record = _Record(loss, optax.tree.norm(gradient), runs - valid.sum(), _recorded(problem, free))
     return _Carry(free, optimiser_state, outcome.run), record
 
@@ -188,24 +189,49 @@ def _resumed(
 
 
 class Scorer:
-    """The losses of the same runs, with the same draws, at any free coordinates."""
+    """The losses of the same runs, with the same draws, at any free coordinates.
+
+    Of many series, one score's run is several lanes that hold them all.
+
+    Attributes:
+        counted: Which of the series count.
+    """
 
     def __init__(self, key: PRNGKeyArray, problem: Problem, segments: int, runs: int) -> None:
         key, self.problem = problem.layout.share((key, problem))
-        self._start, self._segments, self._runs = _begin(key, self.problem), segments, runs
-        self.cycles = 0
+        self._start, self._segments, source = _begin(key, self.problem), segments, problem.source
+        self._lanes, count = (
+            (len(source.scored), source.count) if isinstance(source, Panel) else (1, 1)
+        )
+        self._runs = runs // self._lanes * self._lanes
+        self.cycles, self.counted = 0, np.ones(count, bool)
+
+    def by_series(
+        self, free: Free
+    ) -> tuple[Float[np.ndarray, "runs series"], Int[np.ndarray, " series"]]:
+        """Summed losses, NaN after a failure; and how many cycles those of each series hold."""
+        problem, evaluate = self.problem, shared_jit(Problem.each_run)
+        batch, free = self._start, problem.layout.share(free)
+        rows = np.arange(self._runs) // self._lanes
+        totals, counts = (
+            np.zeros((rows[-1] + 1, len(self.counted))),
+            np.zeros(len(self.counted), int),
+        )
+        for index in range(self._segments):
+            losses, (batch, *rest) = evaluate(problem, segment_loss, free, batch, np.int32(index))
+            losses, scored, status, series = (
+                x[: self._runs] for x in problem.layout.gather((losses, *rest))
+            )
+            np.add.at(
+                totals,
+                (rows, series),
+                np.where((status == 0) & np.isfinite(losses), losses, np.nan),
+            )
+            np.add.at(counts, series, scored)
+        self.cycles += self._runs * self._segments * problem.source.length
+        return totals, counts
 
     def totals(self, free: Free) -> tuple[Float[np.ndarray, " runs"], int]:
         """Each run's summed loss, or NaN if it failed; and how many cycles all those sums hold."""
-        problem, evaluate = self.problem, jit(Problem.each_run)
-        batch, free = self._start, problem.layout.share(free)
-        totals, count = np.zeros(self._runs), 0
-        for index in range(self._segments):
-            losses, (batch, *rest) = evaluate(problem, segment_loss, free, batch, np.int32(index))
-            losses, scored, status = (
-                x[: self._runs] for x in problem.layout.gather((losses, *rest))
-            )
-            totals += np.where(status == 0, losses, np.nan)
-            count += scored.sum()
-        self.cycles += self._runs * self._segments * problem.source.length
-        return totals, count
+        totals, counts = self.by_series(free)
+        return totals[:, self.counted].sum(axis=1), int(counts[self.counted].sum())

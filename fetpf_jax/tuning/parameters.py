@@ -1,5 +1,7 @@
 """Leaves chosen by name, and the free coordinates in which they are tuned."""
 
+import functools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..core.fields import Domain, check_domain, domain_of
+from ..core.structure import path_name
+from ..numerics.closures import compiled_in, reachable
 from .arguments import ARGUMENTS
 
 FEW = 16
@@ -20,7 +24,7 @@ def named_leaves(tree: PyTree) -> dict[str, Array]:
     """The real arrays of a tree, by dotted path. Private fields and geometries are not settings."""
     found = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        name = _name(path)
+        name = path_name(path)
         parts = name.split(".")
         hidden = "geometry" in parts or any(part.startswith("_") for part in parts)
         if eqx.is_inexact_array(leaf) and not hidden:
@@ -28,16 +32,12 @@ def named_leaves(tree: PyTree) -> dict[str, Array]:
     return found
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
 def in_network(path: str) -> bool:
-    return ".layers." in path
+    return re.search(r"\.layers\.|\.(weight|kernel)(\.value)?$", path) is not None
 
 
 def replace_leaves(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
-    return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), tree)
+    return jax.tree.map_with_path(lambda path, leaf: values.get(path_name(path), leaf), tree)
 
 
 def nodes_named(name: str, paths: Sequence[str]) -> dict[str, list[str]]:
@@ -120,7 +120,7 @@ def coordinates(
 ) -> dict[str, Coordinate]:
     """A coordinate for each leaf or argument that `names` choose, by path."""
     leaves = named_leaves(tree) | dict(arguments or {})
-    paths = {_name(path): path for path, _ in jax.tree.leaves_with_path(tree)}
+    paths = {path_name(path): path for path, _ in jax.tree.leaves_with_path(tree)}
     given = {}
     for name, constraint in constraints.items():
         if constraint not in list(Domain):
@@ -152,10 +152,20 @@ def coordinates(
 
 def _declared(tree: PyTree, path: tuple) -> tuple[Domain | None, float | None]:
     owner = tree
+    while len(path) > 1 and isinstance(path[-1], jax.tree_util.DictKey):  # Values by leaf.
+        path = path[:-1]
     for entry in path[:-1]:
         children = jax.tree.leaves_with_path(owner, is_leaf=lambda node, top=owner: node is not top)
         owner = dict(children)[(entry,)]
-    return domain_of(owner, _name(path[-1:]))
+    return domain_of(owner, path_name(path[-1:]))
+
+
+def hidden_modules(model: PyTree) -> list[str]:
+    """The classes of modules with real arrays that the model's functions only close over."""
+    found = (x for root in compiled_in(model) for x in reachable(root)[0])
+    modules = (x for x in found if callable(x) and not isinstance(x, type | functools.partial))
+    with_weights = (x for x in modules if any(map(eqx.is_inexact_array, jax.tree.leaves(x))))
+    return list(dict.fromkeys(type(x).__name__ for x in with_weights))
 
 
 def assumed_positive(chosen: Mapping[str, Coordinate], constraints: Mapping[str, str]) -> list[str]:

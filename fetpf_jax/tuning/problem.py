@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,12 +16,12 @@ from ..batches.layout import Layout
 from ..batches.setup import Setup, run_keys
 from ..core.ensemble import State
 from ..core.status import StatusCode
-from ..models.driven import Inputs, first_model, row_of
+from ..models.driven import Inputs, first_model
 from ..numerics.draws import subkey
 from .arguments import ModelFunction, built
-from .objectives import Objective
+from .objectives import Objective, losses_of
 from .parameters import Coordinate, replace_leaves
-from .sources import Source
+from .sources import Panel, Source
 
 Free = dict[str, Array]
 
@@ -32,12 +32,14 @@ class Run(NamedTuple):
     keys: PRNGKeyArray
     truth: State | None
     state: FilterState
+    lane: Array | None = None
 
 
 class Outcome(NamedTuple):
     run: Run
     scored: Array  # How many cycles the loss is a sum over.
     status: StatusCode
+    series: Array
 
 
 class Problem(eqx.Module):
@@ -46,6 +48,7 @@ class Problem(eqx.Module):
     Attributes:
         function: That which makes the model, if its arguments are tuned.
         window: The number of cycles after which gradients are cut.
+        per_series: The paths whose free coordinates have a first axis of series.
     """
 
     setup: Setup
@@ -56,12 +59,21 @@ class Problem(eqx.Module):
     objective: Objective
     window: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
+    per_series: tuple[str, ...] = eqx.field(static=True, default=())
 
     def values(self, free: Free) -> dict[str, Array]:
-        return {path: coordinate(free[path]) for path, coordinate in self.coordinates.items()}
+        return {
+            path: (jax.vmap(each) if path in self.per_series else each)(free[path])
+            for path, each in self.coordinates.items()
+        }
 
-    def setup_at(self, free: Free) -> Setup:
-        values, setup = self.values(free), self.setup
+    def setup_at(self, free: Free, series: Array | None = None) -> Setup:
+        """That of one series, or by default with the series' mean free coordinates."""
+        own = {
+            x: free[x].mean(axis=0) if series is None else free[x][series] for x in self.per_series
+        }
+        values = {path: each((free | own)[path]) for path, each in self.coordinates.items()}
+        setup = self.setup
         if self.function is not None:
             setup = setup._replace(model=built(self.function, values))
         return replace_leaves(setup, values)
@@ -75,7 +87,9 @@ class Problem(eqx.Module):
             truth = problem.source.begin(keys[0], problem.inputs)
             # The first segment draws the members; this only gives them their shape.
             shapes = jax.eval_shape(lambda: problem.setup.start(keys[1], truth, problem.inputs))
-            return Run(keys, truth, jax.tree.map(jnp.zeros_like, shapes))
+            return Run(
+                keys, truth, jax.tree.map(jnp.zeros_like, shapes), problem.source.lane(number)
+            )
 
         return self.layout.map(one, (self, key), numbers)
 
@@ -89,22 +103,29 @@ class Problem(eqx.Module):
 
 
 def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[Scalar, Outcome]:
-    """A run's summed loss. It starts afresh at the start of a series, and after a failure."""
-    setup = problem.setup_at(free)
-    truth, segment = problem.source.segment(run.keys[0], run.truth, index, problem.inputs)
-    fresh = setup.start(subkey(run.keys[1], index), run.truth, problem.inputs)
+    """A run's summed loss. It starts afresh at the start of a series, and after a failure.
+
+    One of many series that has failed stays so to its end, since the others can go on without it.
+    """
+    source: Any = problem.source
+    truth, segment = source.segment(run.keys[0], run.truth, index, problem.inputs, run.lane)
+    setup, alone = problem.setup_at(free, segment.series), not isinstance(source, Panel)
+    opening = problem.inputs if alone else segment.inputs
+    fresh = setup.start(subkey(run.keys[1], index), run.truth, opening)
     if first_model(setup.model, problem.inputs).burn_in:  # Derivatives through it would explode.
         fresh = jax.lax.stop_gradient(fresh)
-    restart = (segment.first == 0) | (run.state.status != 0)
+    restart = (segment.first == 0) | (alone & (run.state.status != 0))
     state = jax.tree.map(lambda new, old: jnp.where(restart, new, old), fresh, run.state)
     state = dataclasses.replace(
         state, time=segment.start, origin=segment.origin, cycle=segment.first
     )
 
-    inputs = row_of(problem.inputs, segment.first + jnp.arange(problem.source.length))
-    rows, options = Row(segment.observations, segment.times, inputs), Options(problem.window, True)
-    key = subkey(run.keys[2], segment.lap)
+    rows = Row(segment.observations, segment.times, segment.inputs, source.form)
+    key, options = subkey(run.keys[2], segment.lap), Options(problem.window, True)
     result = scan_cycles(key, setup.filter, setup.model, state, rows, options).result
-    losses = problem.objective(result, segment.truth)  # pyright: ignore[reportArgumentType]
-    outcome = Outcome(Run(run.keys, truth, result.state), segment.scored.sum(), result.state.status)
+    losses = losses_of(problem.objective, result, segment.truth)
+    # Past the end of one of many series, a failure is only that of the padding.
+    status = result.state.status if alone else jnp.max(result.status * segment.scored)
+    after = Run(run.keys, truth, result.state, run.lane)
+    outcome = Outcome(after, segment.scored.sum(), status, jnp.asarray(segment.series))
     return jnp.sum(jnp.where(segment.scored, losses, 0)), outcome

@@ -1,13 +1,12 @@
 """Finishing a fit of a model's parameters by likelihood, and their standard errors."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..core.fields import Domain
+from ..core.user_code import warn_caller
 from .loop import Scorer
 from .peak import find_peak
 from .problem import Free, Problem
@@ -53,25 +52,21 @@ def refined(
         errors[path] = np.where((slope != 0) @ peak.flat, np.inf, error)
 
     if peak.covariance is None and move:
-        warnings.warn(
+        warn_caller(
             "there are no standard errors, as the likelihood has no clear peak at these values; "
-            "try another start, more members or runs, or a smoother filter",
-            stacklevel=4,
+            "try another start, more members or runs, or a smoother filter"
         )
     free, undetermined = jax.device_get(unravel(whole(peak.point))), []
     for path in (path for path, error in errors.items() if np.isinf(error).any()):
         if (at_zero := _at_zero(problem, scorer, free, path)) is None:
             undetermined.append(path)
             continue
-        warnings.warn(
-            f"the likelihood peaks where {path} is 0, so that has no standard error", stacklevel=4
-        )
+        warn_caller(f"the likelihood peaks where {path} is 0, so that has no standard error")
         if move and problem.coordinates[path].domain is Domain.NON_NEGATIVE:
             free = at_zero
     if undetermined:
-        warnings.warn(
-            f"the series does not determine {', '.join(undetermined)}; leave that out of the fit",
-            stacklevel=4,
+        warn_caller(
+            f"the series does not determine {', '.join(undetermined)}; leave that out of the fit"
         )
     return free, errors
 

@@ -1,12 +1,14 @@
 """Signs that a tuning did not end where the user meant it to."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.labels import listing
 from .arguments import ARGUMENTS, built
 from .loop import Scorer
 from .problem import Free, Problem
@@ -47,3 +49,15 @@ def held_positive(
                 f"other values may be wrong for it; free it with --constraints {name}=real, or "
                 f"constraints={{{name!r}: 'real'}}"
             )
+
+
+def leave_out_failed(scorer: Scorer, free: Free, labels: Sequence[Any]) -> Iterator[str]:
+    """Stop counting the series that fail at these values, unless most do; and say so."""
+    failed = np.isnan(scorer.by_series(free)[0]).any(axis=0)
+    if 0 < failed.mean() <= 0.5:
+        scorer.counted = np.asarray(~failed)
+        named = listing([labels[k] for k in np.flatnonzero(failed).tolist()])
+        yield (
+            f"the filter fails on the series {named}, "
+            f"so the fit is of the other {np.sum(~failed)}; assimilate on one of them says why"
+        )

@@ -28,8 +28,10 @@ from ..filters.localization import Neighbourhoods
 from ..metrics import wrapped_quantiles
 from ..models import StateSpaceModel
 from ..models.driven import Model, first_model
-from ..models.host import reporting_host_errors
+from ..models.host import driver
+from ..numerics.compiling import jit
 from ..storage import to_xarray
+from ..storage.fields import without_leaves
 from ..tables import Series
 
 if TYPE_CHECKING:
@@ -91,7 +93,7 @@ class Stream:
     repeated_times: bool = False
     forecasts: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
-    @reporting_host_errors
+    @driver
     def run(
         self, series: Series, times: np.ndarray, smoother: Smoother | None = None
     ) -> "xr.Dataset":
@@ -155,7 +157,8 @@ class Stream:
             observations=observations,
             truth=None if series.truth is None else series.truth[kept],
             settings=self.settings,
-        ).isel(time=slice(real))
+        )
+        part = without_leaves(part).isel(time=slice(real))
         self.advance(part)
         return part
 
@@ -174,7 +177,7 @@ def _can_predict(model: StateSpaceModel, state: State) -> bool:
         return False
 
 
-@eqx.filter_jit
+@jit
 def _scan_block(
     key: PRNGKeyArray,
     filter: AbstractFilter,

@@ -57,9 +57,13 @@ def make_target(
         if clusters is None:
             cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
             target = experiments.climatology(
-                unwrap(experiments.free_run(key, system, cycles), system.space.lengths),
+                unwrap(
+                    system.vectors("states", experiments.free_run(key, system, cycles), 1),
+                    system.space.lengths,
+                ),
                 rank,
                 names=names,
+                model=system,
             )
         else:
             flags = dataclasses.replace(filter, filter=filter.filter or "etpf")

@@ -12,6 +12,7 @@ from ..core.labels import component_names
 from ..core.status import FilterError, Status
 from ..flags import Dialect, ModelFlags
 from ..models.driven import as_inputs, first_model, input_names
+from ..models.flat_observations import flat_data
 from ..storage.writing import TABLE_SUFFIXES, check_storable, write_table
 from ..tables import read_observations
 from ..tables.series import TRUTH_PREFIX
@@ -68,9 +69,11 @@ def simulate_to_file(
     twin = models.simulate(
         jax.random.key(seed), system, cycles, times=times, inputs=columns or None
     )
-    if not np.isfinite(twin.states).all():
+    states = first.vectors("states", twin.states, 1)
+    observations, _ = flat_data("observations", twin.observations, first.observation, states)
+    if not np.isfinite(states).all():
         raise FilterError(Status.NON_FINITE_TRUTH.message)
-    columns |= dict(zip(names, np.hstack([twin.observations, twin.states]).T, strict=True))
+    columns |= dict(zip(names, np.hstack([observations, states]).T, strict=True))
     metadata = header("twin") | {"settings": {"seed": seed, "flags": given(model)}}
     write_table(output, {"time": np.asarray(labels)} | columns, metadata)
     return cycles
