@@ -75,3 +75,34 @@ def exact_nile_posterior(log_prior):
     weights = np.exp(total - total.max()) / np.exp(total - total.max()).sum()
     means = weights @ np.exp(logs)
     return means, np.sqrt(weights @ (np.exp(logs) - means) ** 2)
+
+
+def walks(count, rng, irregular=False):
+    """Random walks from N(0, 1), of 10 to 100 rows, with variances 0.3 a unit of time and 1."""
+    series = []
+    for rows in rng.integers(10, 101, count):
+        gaps = rng.uniform(0.5, 2, rows) if irregular else np.ones(rows)
+        levels = rng.normal() + np.cumsum(rng.normal(0, np.sqrt(0.3 * gaps)))
+        series.append({"observations": rng.normal(levels, 1.0), "times": np.cumsum(gaps)})
+    return series
+
+
+def exact_panel_fit(series):
+    """The two variances that those share, and their standard errors, by Kalman filters."""
+    from statsmodels.tools.numdiff import approx_hess
+
+    def loss(logs):
+        (level, noise), total = np.exp(logs), 0.0
+        for each in series:
+            mean, variance = 0.0, 1.0
+            for y, gap in zip(each["observations"], np.diff(each["times"], prepend=0), strict=True):
+                variance += level * gap
+                predicted = variance + noise
+                total += (np.log(predicted) + (y - mean) ** 2 / predicted) / 2
+                mean += variance / predicted * (y - mean)
+                variance *= noise / predicted
+        return total
+
+    peak = minimize(loss, [-1.0, 0.0], method="Nelder-Mead").x
+    errors = np.sqrt(np.diag(np.linalg.inv(approx_hess(peak, loss, 1e-3))))
+    return np.exp(peak), np.exp(peak) * errors

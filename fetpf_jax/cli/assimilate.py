@@ -1,7 +1,7 @@
 """`fetpf assimilate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -16,6 +16,9 @@ from .options import (
     Workers,
     check_seed,
 )
+
+if TYPE_CHECKING:
+    from ..workflows.panel import FilteredPanel
 
 _LABELS = {
     "cycles": "Cycles",
@@ -43,6 +46,7 @@ def assimilate(
     smooth: bool = False,
     lag: int | None = None,
     forecast: int | None = None,
+    by: str | None = None,
     seed: Annotated[int | None, Parameter(validator=check_seed)] = None,
     model: ModelGroup = ModelFlags(),
     filter: FilterGroup = FilterFlags(),
@@ -63,16 +67,28 @@ def assimilate(
         smooth: Let every estimate use later observations too.
         lag: With --smooth, use only this many later rows, which bounds the memory.
         forecast: Also forecast this many rows past the last observation.
+        by: A column of labels, each of which has a series of its own.
         seed: Fixes every random draw (default 0).
     """
     from ..workflows import assimilate_file
+    from ..workflows.choices import refuse
     from ..workflows.executors import workers_for
+    from ..workflows.panel import assimilate_each
     from ..workflows.report import summarise_run
+    from ..workflows.series import Job
     from .settings import set_precision
     from .terminal import print_json, print_table, progress_bar
 
     set_precision(precision)
     output = output or Path(f"{observations.stem}-estimates.csv")
+    if by is not None:
+        refuse(["save_state"] * bool(save_state) + ["resume"] * bool(resume), "with --by")
+        job = Job(
+            observations, ensemble, smooth, lag, forecast, seed, model, filter, series, dialect
+        )
+        with workers_for(workers, model), progress_bar("Filtering") as progress:
+            panel = assimilate_each(job, by, output, progress)
+        return _report_panel(panel, by, output, json)
     with workers_for(workers, model), progress_bar("Filtering") as progress:
         run = assimilate_file(
             observations,
@@ -104,3 +120,30 @@ def assimilate(
     ideal = (1 + 1 / dataset.attrs["members"]) ** -0.5
     rows += [(_LABELS[name].format(ideal=ideal), value) for name, value in summary.items()]
     print_table([*rows, ("Estimates", output)])
+
+
+def _report_panel(panel: "FilteredPanel", by: str, output: Path, json: bool) -> None:
+    """A line for each series; and an error after them, if one failed."""
+    from ..core.labels import listing
+    from ..core.status import FilterError
+    from ..workflows.report import summarise_run
+    from .terminal import print_json, print_table
+
+    runs, failures = panel
+    scores = {label: summarise_run(run.dataset) for label, run in runs.items()}
+    used = next(iter(runs.values())).filter
+    if json:
+        each = {
+            x: scores[x] | run.trouble._asdict() | {"model": run.model} for x, run in runs.items()
+        }
+        print_json({"series": each, "failed": failures, "filter": used, "output": output})
+    else:
+        shown = "cycles", "log_likelihood", "normalised_innovation"
+        rows = [(x, *(scores[x].get(name, "") for name in shown), runs[x].model) for x in runs]
+        print_table(rows, [by, *(_LABELS[name] for name in shown), "Model"])
+        print_table([("Filter", used), ("Estimates", output)])
+    if failures:
+        raise FilterError(
+            f"the series {listing(list(failures))} failed, and {output} has the others; "
+            f"the first: {next(iter(failures.values()))}"
+        )

@@ -93,6 +93,7 @@ def plot(
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     components: str | None = None,
     last: int | None = None,
+    series: str | None = None,
 ) -> None:
     """Draw the estimates of `assimilate`, the scores of `sweep`, or the maps of `analyse`.
 
@@ -101,12 +102,14 @@ def plot(
         output: A .png, .pdf or .svg file (default the result's name with .png).
         components: Which of the state to draw, separated by commas (default the first eight).
         last: Draw only this many last cycles.
+        series: Which one to draw, from a result of --by.
     """
     from .. import plots
     from ..core.checks import check_count
     from ..core.files import check_apart, check_output
     from ..plots.canvas import FIGURE_SUFFIXES, save_figure
     from ..storage import load_result
+    from ..storage.results import one_series
     from ..workflows.choices import refuse
     from ..workflows.members import SUMMARY
     from .terminal import note
@@ -120,6 +123,7 @@ def plot(
         dataset, components = _chosen_maps(dataset, components), None
     if dataset.attrs["format"] == "fetpf-sweep":
         refuse(["components"] * bool(components) + ["last"] * (last is not None), "to a sweep")
+    dataset = one_series(dataset, series, "name one by --series")
     if last is not None:
         check_count("--last", last)
         dataset = dataset.isel(time=slice(-last, None))

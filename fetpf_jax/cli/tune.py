@@ -1,7 +1,7 @@
 """`fetpf tune`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -17,6 +17,8 @@ def tune(
     /,
     *,
     parameters: str | None = None,
+    by: str | None = None,
+    per_series: str | None = None,
     constraints: list[str] | None = None,
     learn: bool = False,
     skewed: bool = False,
@@ -49,6 +51,8 @@ def tune(
         observations: A series to train on, as for `assimilate`. Without it, truths are simulated.
         parameters: What to tune, separated by commas, such as inflation,gamma,target or
             arguments of the model's function (default inflation, or else rejuvenation).
+        by: A column of labels, each of which has a series of its own. They share the parameters.
+        per_series: With --by, what each series has for itself, separated by commas.
         constraints: NAME=positive, fraction, covariance or real. May be repeated. An argument that
             starts positive stays so by default.
         learn: Train a network that gives the inflation, gamma and the target from the forecast.
@@ -82,6 +86,8 @@ def tune(
             plot,
             observations,
             parameters=parameters,
+            by=by,
+            per_series=per_series,
             constraints=constraints or (),
             learn=learn,
             network={
@@ -113,22 +119,26 @@ def _report(tuned: "Tuned", output: Path, plot: Path, json: bool) -> None:
     from .terminal import print_json, print_table, with_error
 
     values = {path: np.asarray(tuned.values[path]) for path in tuned.history.values}
+    values |= {path: np.asarray(tuned.values[path]) for path in tuned.per_series}
     errors, steps = tuned.standard_errors, len(tuned.history.loss)
     failed = int(tuned.history.failed_runs.sum())
     if json:
         scores = {"initial_score": tuned.initial_score, "score": tuned.score, "failed_runs": failed}
         work = {"steps": steps, "filter_cycles": tuned.filter_cycles}
+        work |= {"series": tuned.series} if tuned.series else {}
         print_json(
             {"values": values, "standard_errors": errors, **scores, **work, "output": output}
         )
         return
 
-    def shown(path: str) -> str:
+    def shown(path: str, index: Any = ...) -> str:
         if path not in errors:
-            return " ".join(f"{x:.5g}" for x in values[path].flat)
-        return ", ".join(map(with_error, values[path].flat, errors[path].flat))
+            return " ".join(f"{x:.5g}" for x in values[path][index].flat)
+        return ", ".join(map(with_error, values[path][index].flat, errors[path][index].flat))
 
-    rows = [(path, shown(path)) for path in values]
+    rows = [(path, shown(path)) for path in values if path not in tuned.per_series]
+    for path in tuned.per_series:
+        rows += [(f"{path}, {label}", shown(path, k)) for k, label in enumerate(tuned.series)]
     rows += [("Loss on unseen runs", f"{tuned.score:.5g}, from {tuned.initial_score:.5g}")]
     print_table(
         [*rows, ("Steps", steps), ("Failed runs", failed), ("Filter", output), ("History", plot)]

@@ -34,6 +34,17 @@ def rows_where(table: Table, where: Wanted) -> Table:
     return table
 
 
+def split(table: Table, by: str) -> dict[str, Table]:
+    """The rows of each label in a column, in the order in which the labels first come."""
+    column = table.require([by])[0]
+    groups: dict[str, list[int]] = {}
+    for row, cell in enumerate(table.texts(column)):
+        if not cell or cell == "nan":
+            raise ValueError(f"{table.place(column, row)}: the row has no label; fill it in")
+        groups.setdefault(cell, []).append(row)
+    return {label: table.rows(np.array(rows)) for label, rows in groups.items()}
+
+
 def telling_apart(table: Table, one: int, other: int) -> list[int]:
     """The columns in which two rows differ, and whose few values look like labels."""
     differing = [k for k, cells in enumerate(table.columns) if cells[one] != cells[other]]

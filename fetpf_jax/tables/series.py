@@ -99,7 +99,7 @@ def _in_order(table: Table, series: Series, sort: bool, repeated_times: bool) ->
             f"{table.path}, row {table.lines[other]}: the time repeats that of row "
             f"{table.lines[one]}, {merged.times[repeats[0]]}; give --repeated-times to take such "
             f"rows as separate measurements, or tell them apart by --where {name}=VALUE, "
-            f"--spread {name} or more columns of --time"
+            f"--by {name}, --spread {name} or more columns of --time"
         )
     if falls.any() and rises.any() and not sort:
         row = int(np.argmax(falls if falls.sum() <= rises.sum() else rises)) + 1
@@ -191,9 +191,37 @@ def read_observations(
     Returns:
         The `values`, of shape `(cycles, observed)`, with their `names` and `times`.
     """
-    columns = [columns] if isinstance(columns, str) else columns
-    table = rows_where(read_table(path, dialect, dates=time_format != NUMBERS), where or {})
-    labels = table.require([*(where or {}), *([spread] if spread else [])])
+    return series_in(
+        rows_where(read_table(path, dialect, dates=time_format != NUMBERS), where or {}),
+        [columns] if isinstance(columns, str) else columns,
+        labelling=list(where or ()),
+        time=time,
+        time_format=time_format,
+        spread=spread,
+        sort=sort,
+        repeated_times=repeated_times,
+        expected=expected,
+        state_names=state_names,
+        inputs=inputs,
+    )
+
+
+def series_in(
+    table: Table,
+    columns: Sequence[str] | None,
+    *,
+    labelling: Sequence[str],
+    time: str | Sequence[str] | None,
+    time_format: str | None,
+    spread: str | None,
+    sort: bool,
+    repeated_times: bool,
+    expected: Sequence[str] | None = None,
+    state_names: Sequence[str] | None = None,
+    inputs: Sequence[str] = (),
+) -> Series:
+    """As `read_observations`. The `labelling` columns are those that chose the table's rows."""
+    labels = table.require([*labelling, *([spread] if spread else [])])
     if columns is None and not spread:
         columns = _if_any(table, expected)
     taken = [k for k in table.find(columns or ()) if k is not None]
@@ -201,7 +229,7 @@ def read_observations(
     times = read_times(table, clock, time_format) if clock else None
     time_names, not_values = [table.name(k) for k in clock], [*clock, *labels]
     if times is None and (spread or time_format):
-        raise ValueError(f"{path} has no plain column of times; choose one with --time")
+        raise ValueError(f"{table.path} has no plain column of times; choose one with --time")
 
     if spread and times is not None:
         shared = [k for k in table.find(inputs) if k is not None]
@@ -237,7 +265,7 @@ def _warn_of_unused_times(table: Table, unused: list[int]) -> None:
         warnings.warn(
             f"{table.path}: {table.listing(like_times)} looks like times, and is not used; choose "
             "the times with --time and --time-format",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

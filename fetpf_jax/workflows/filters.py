@@ -65,6 +65,7 @@ class Builder:
         inputs: Those of the series, for a `Driven` model.
         assume_climate: Derive targets as for the sweeps that release 0.1 saved.
         function: That which made the model, for a saved filter that sets its arguments.
+        series: The label of one of several, for a saved filter with values for each.
     """
 
     model: Model
@@ -73,6 +74,7 @@ class Builder:
     inputs: Inputs = dataclasses.field(default_factory=dict)
     assume_climate: bool = False
     function: ModelFunction | None = None
+    series: str | None = None
 
     def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
         """`members` is the command's default, if it has one."""
@@ -84,8 +86,9 @@ class Builder:
             members = NAMED[name].members or members
         else:
             document = read_document(name, "filter")
-            rebuilt = any(path.startswith(ARGUMENTS) for path in tuned_values(name))
-            model = load_model(name, self.function if rebuilt and self.function else self.model)
+            rebuilt = any(path.startswith(ARGUMENTS) for path in tuned_values(name, self.series))
+            source = self.function if rebuilt and self.function else self.model
+            model = load_model(name, source, self.series)
             filter = _on_grid_of(model, document["filter"])
             members = document.get("members", members)
         members = members or filter.default_members()

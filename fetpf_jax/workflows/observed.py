@@ -14,7 +14,11 @@ from ..flags import Dialect, ModelFlags, SeriesFlags
 from ..models import StateSpaceModel, local_level
 from ..models.driven import Inputs, Model, first_model, input_names
 from ..models.level_fit import fit_local_level
-from ..tables import Series, read_observations
+from ..tables import Series
+from ..tables.formats import read_table
+from ..tables.long import rows_where, split
+from ..tables.series import series_in
+from ..tables.table import Table
 from ..tables.times import NUMBERS
 from ..tuning.arguments import ModelFunction
 from .choices import given
@@ -33,6 +37,7 @@ class OpenSeries(NamedTuple):
         errors: The columns of --error, which are among the series' inputs.
         fit: The arguments of a local level that was fitted to the series, if one was.
         function: That which made the model.
+        label: Its name in the column of --by.
     """
 
     series: Series
@@ -41,6 +46,7 @@ class OpenSeries(NamedTuple):
     errors: list[str]
     fit: dict[str, float] | None
     function: ModelFunction
+    label: str | None = None
 
     @property
     def first(self) -> StateSpaceModel:
@@ -78,10 +84,37 @@ def open_series(
     notes: dict | None = None,
 ) -> OpenSeries:
     """Read the file for this model. `notes` are a saved state's, whose clock and fit hold."""
-    model, errors = build_model(model_flags, "local-level"), _split(flags.error) or []
+    model = build_model(model_flags, "local-level")
     if notes is not None and notes["clock"]["kind"] == "numbers":  # Even if they look like dates.
         flags = dataclasses.replace(flags, time_format=flags.time_format or NUMBERS)
-    series = _read(path, model, errors, flags, dialect)
+    return _opened(_chosen_rows(path, flags, dialect), model, model_flags, flags, notes)
+
+
+def open_each(
+    path: Path, by: str, model_flags: ModelFlags, flags: SeriesFlags, dialect: Dialect
+) -> dict[str, OpenSeries]:
+    """A series for each label in the column `by`, all with one model unless each gets a fit."""
+    model, opened = build_model(model_flags, "local-level"), {}
+    for label, table in split(_chosen_rows(path, flags, dialect), by).items():
+        try:
+            opened[label] = _opened(table, model, model_flags, flags, None, by)._replace(
+                label=label
+            )
+        except ValueError as error:
+            raise ValueError(f"the series {label!r}: {error}") from None
+    return opened
+
+
+def _opened(
+    table: Table,
+    model: Model,
+    model_flags: ModelFlags,
+    flags: SeriesFlags,
+    notes: dict | None,
+    by: str | None = None,
+) -> OpenSeries:
+    path, dialect, errors = Path(table.path), table.dialect, _split(flags.error) or []
+    series = _read(table, model, errors, flags, by)
     if notes is not None:
         series, errors = _as_saved(path, series, errors, notes.get("columns"), flags)
         clock, fit = Clock(**notes["clock"]), notes.get("fit")
@@ -92,7 +125,8 @@ def open_series(
         fit = fit_local_level(
             clock.times(series, 1.0), series.values[:, 0], deviations, clock.start
         )
-        _log.info("With no --model or --set, a local level was fitted to the series.")
+        if by is None:
+            _log.info("With no --model or --set, a local level was fitted to the series.")
     function = model_function(model_flags, "local-level")
     if fit is not None and not given(model_flags):
         model, function = local_level(**fit), functools.partial(local_level, **fit)
@@ -119,33 +153,46 @@ def _as_saved(
 
 def read_series(path: Path, flags: SeriesFlags, dialect: Dialect, **of_model: Any) -> Series:
     """`read_observations`, with the flags of a command."""
+    return _series_in(_chosen_rows(path, flags, dialect), flags, None, **of_model)
+
+
+def _wanted(flags: SeriesFlags) -> dict[str, list[str]]:
     where: dict[str, list[str]] = {}
     for text in flags.where or ():
         name, equals, value = text.partition("=")
         if not equals:
             raise ValueError(f"--where takes NAME=VALUE, got {text!r}")
         where.setdefault(name.strip(), []).append(value.strip())
-    return read_observations(
-        path,
+    return where
+
+
+def _chosen_rows(path: Path, flags: SeriesFlags, dialect: Dialect) -> Table:
+    wanted = _wanted(flags)
+    return rows_where(read_table(path, dialect, dates=flags.time_format != NUMBERS), wanted)
+
+
+def _series_in(table: Table, flags: SeriesFlags, by: str | None, **of_model: Any) -> Series:
+    return series_in(
+        table,
         _split(flags.columns),
+        labelling=[*_wanted(flags), *([by] if by else [])],
         time=_split(flags.time),
         time_format=flags.time_format,
-        where=where,
         spread=flags.spread,
         sort=bool(flags.sort),
         repeated_times=bool(flags.repeated_times),
-        dialect=dialect,
         **of_model,
     )
 
 
 def _read(
-    path: Path, model: Model, errors: list[str], flags: SeriesFlags, dialect: Dialect
+    table: Table, model: Model, errors: list[str], flags: SeriesFlags, by: str | None
 ) -> Series:
-    series = read_series(
-        path,
+    path = Path(table.path)
+    series = _series_in(
+        table,
         flags,
-        dialect,
+        by,
         expected=model.observed_names,
         state_names=model.names or component_names(None, "x", model.state_shape().size),
         inputs=list(dict.fromkeys([*input_names(model), *errors])),

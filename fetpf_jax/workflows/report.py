@@ -10,7 +10,8 @@ from .. import metrics
 from ..assimilation.diagnosis import stored_record
 from ..core.angles import shortest
 from ..core.space import Space
-from ..diagnostics import findings_in
+from ..diagnostics import FilterWarning, findings_in
+from ..storage.fields import key_components
 from ..storage.results import periods_of
 
 if TYPE_CHECKING:
@@ -33,15 +34,18 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
     }
     known = ~np.isnan(values.get("truth", np.full((1, 1), np.nan))).any(axis=1)
     if known.any():
-        mean, truth, spread = (values[name][known] for name in ("mean", "truth", "spread"))
-        truth = mean + shortest(truth - mean, periods_of(dataset))
+        counted = ~key_components(dataset)
+        mean, truth, spread = (
+            values[name][known][:, counted] for name in ("mean", "truth", "spread")
+        )
+        truth = mean + shortest(truth - mean, periods_of(dataset)[counted])
         scores |= {
             "rmse": metrics.rmse(mean, truth),
             "rmse_time_mean": metrics.rmse_time_mean(mean, truth),
             "spread_error_ratio": metrics.spread_error_ratio(spread, mean, truth),
         }
         if "crps" in values:
-            scores["crps"] = values["crps"][known].mean()
+            scores["crps"] = values["crps"][known][:, counted].mean()
     counts = {
         "cycles": dataset.sizes["time"],
         "missing": int(np.isnan(values["observation"]).sum()),
@@ -61,12 +65,12 @@ class Trouble(NamedTuple):
     findings: list[dict[str, Any]]
 
 
-def warn_of_trouble(
+def find_trouble(
     dataset: "xr.Dataset",
     forecasts: list[tuple[np.ndarray, np.ndarray]],
     space: Space,
     lines: Sequence[int],
-) -> Trouble:
+) -> tuple[Trouble, list[FilterWarning]]:
     """`forecasts` are a stream's, and `lines` are the cycles' rows in the file."""
     record = stored_record(dataset)
     record = record._replace(continuous=~space.discrete_mask(record.mean.shape[1]), lines=lines)
@@ -74,8 +78,11 @@ def warn_of_trouble(
         increment, spread = map(np.concatenate, zip(*forecasts, strict=True))
         record = record._replace(increment=increment, forecast_spread=spread)
     findings = findings_in(record)
-    for finding in findings:
-        warnings.warn(finding, stacklevel=2)
     rows = {x.kind: [record.line(row) for row in x.rows] for x in findings}
     described = [{"kind": x.kind, "rows": rows[x.kind], "message": str(x)} for x in findings]
-    return Trouble("lost track" in rows, rows.get("outliers", []), described)
+    return Trouble("lost track" in rows, rows.get("outliers", []), described), findings
+
+
+def warn_of(findings: Sequence[FilterWarning]) -> None:
+    for finding in findings:
+        warnings.warn(finding, stacklevel=3)

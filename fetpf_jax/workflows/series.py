@@ -16,10 +16,12 @@ from ..core.files import check_apart, check_output
 from ..core.fingerprint import fingerprint
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError
+from ..diagnostics import FilterWarning
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
 from ..models import StateSpaceModel
 from ..models.systems import Select
 from ..numerics.draws import subkeys
+from ..storage.fields import with_leaves
 from ..storage.journal import journal_of
 from ..storage.objects import check_json_output
 from ..storage.results import RESULT_SUFFIXES
@@ -29,7 +31,7 @@ from .choices import given, named_files, refuse
 from .filters import Builder, describe_filter, series_filter
 from .models import with_errors
 from .observed import OpenSeries, open_series, split_forecast
-from .report import Trouble, warn_of_trouble
+from .report import Trouble, find_trouble, warn_of
 from .resuming import Checkpoints, read_saved, resumed, rows_done
 from .streaming import Smoother, Stream
 
@@ -37,14 +39,32 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+class Job(NamedTuple):
+    """The flags of `fetpf assimilate` that hold for each series."""
+
+    observations: Path
+    ensemble: Path | None
+    smooth: bool
+    lag: int | None
+    forecast: int | None
+    seed: int | None
+    model: ModelFlags
+    filter: FilterFlags
+    series: SeriesFlags
+    dialect: Dialect
+
+
 class FilteredSeries(NamedTuple):
-    """The estimates that were written, what was warned of, and the run's set-up in words."""
+    """The estimates, what speaks against them, the run's set-up in words, and where it ended."""
 
     dataset: "xr.Dataset"
     trouble: Trouble
     model: str
     filter: str
     timing: str
+    findings: Sequence[FilterWarning]
+    state: FilterState
+    notes: dict[str, Any]
 
 
 def assimilate_file(
@@ -65,24 +85,52 @@ def assimilate_file(
     progress: Progress | None = None,
 ) -> FilteredSeries:
     """`fetpf assimilate`, whose flags these arguments are."""
+    check_files(output, save_state, resume, [observations, ensemble, *named_files(model, filter)])
+    job = Job(observations, ensemble, smooth, lag, forecast, seed, model, filter, series, dialect)
+    saved = None if resume is None else read_saved(resume)
+    observed = open_series(observations, model, series, dialect, saved and saved["notes"])
+    check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
+    run = filter_series(job, observed, progress, resume, saved, save_state)
+    storage.save_result(output, run.dataset)
+    if save_state is not None:
+        storage.save_state(save_state, run.state, run.notes)
+        if observed.first.runs_on_host:
+            journal_of(save_state).unlink()
+    warn_of(run.findings)
+    return run
+
+
+def filter_series(
+    job: Job,
+    observed: OpenSeries,
+    progress: Progress | None,
+    resume: Path | None = None,
+    saved: dict[str, Any] | None = None,
+    save_state: Path | None = None,
+) -> FilteredSeries:
+    """`saved` is the content of `resume`. Only a costly model's rows are saved as they come."""
     import xarray as xr
 
-    _check_files(output, save_state, resume, [observations, ensemble, *named_files(model, filter)])
+    observations, ensemble, smooth, lag, forecast, seed, model, filter, series, dialect = job
     if lag is not None and not smooth:
         refuse(["lag"], "without --smooth")
     if forecast is not None:
         check_count("--forecast", forecast)
-    saved = None if resume is None else read_saved(resume)
     notes = None if saved is None else saved["notes"]
     flags, filter = given(model, filter), series_filter(filter, notes)
-    observed = open_series(observations, model, series, dialect, notes)
-    check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
 
     # A chaotic run would give another climatology on another machine, so a state keeps its own.
     derived: dict[str, Any] = {
         name: np.array(x) for name, x in (notes or {}).get("derived", {}).items()
     }
-    builder = Builder(observed.model, dialect, derived, observed.inputs, function=observed.function)
+    builder = Builder(
+        observed.model,
+        dialect,
+        derived,
+        observed.inputs,
+        function=observed.function,
+        series=observed.label,
+    )
     setup = builder.setup(filter, members=100)
     setup = setup._replace(model=with_errors(setup.model, observed.errors))
     digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
@@ -154,21 +202,15 @@ def assimilate_file(
     parts, state = [*done, *run(past.rows(slice(len(done), None)), smoother)], stream.state
     if future is not None:
         parts = _with_forecast(parts, run(future, None)[0])
-    dataset = xr.concat(parts, "time")
-    storage.save_result(output, dataset)
-    if save_state is not None:
-        storage.save_state(save_state, state, notes)
-        if costly:
-            journal_of(save_state).unlink()
+    dataset = with_leaves(xr.concat(parts, "time"))
     lines = [*past.lines, *(future.lines if future else ())]
-    trouble = warn_of_trouble(dataset, stream.forecasts, observed.first.space, lines)
+    trouble, findings = find_trouble(dataset, stream.forecasts, observed.first.space, lines)
     used = describe_filter(filter, setup.filter, len(state.ensemble))
-    return FilteredSeries(
-        dataset, trouble, observed.describe_model(model), used, clock.describe(interval)
-    )
+    words = observed.describe_model(model), used, clock.describe(interval)
+    return FilteredSeries(dataset, trouble, *words, findings, state, notes)
 
 
-def _check_files(output: Path, save_state: Path | None, resume: Path | None, inputs: list) -> None:
+def check_files(output: Path, save_state: Path | None, resume: Path | None, inputs: list) -> None:
     check_output(output, RESULT_SUFFIXES)
     check_apart([output, save_state], inputs)
     check_apart([output], [resume])  # Only a new state may replace the one that is resumed.

@@ -30,7 +30,7 @@ from ..tuning.parameters import named_leaves, nodes_named, replace_leaves
 from .choices import flag, given, named_files, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable, is_saved
 from .models import model_function, split_assignment, undriven_model, with_errors
-from .observed import open_series
+from .observed import OpenSeries, open_each, open_series
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +43,8 @@ def tune_to_file(
     observations: Path | None = None,
     *,
     parameters: str | None = None,
+    by: str | None = None,
+    per_series: str | None = None,
     constraints: Sequence[str] = (),
     learn: bool = False,
     network: Mapping[str, Any] | None = None,
@@ -68,24 +70,34 @@ def tune_to_file(
         if options.get(name) is not None:
             check(flag(name), options[name])
     assignments = [split_assignment("--constraints", text) for text in constraints]
-    names = [name.strip().replace("-", "_") for name in parameters.split(",")] if parameters else []
+    names, own = _names(parameters), _names(per_series)
+    refuse(["per_series"] * bool(own and by is None), "without --by")
 
     data: dict[str, Any]
     if observations is None:
         holdout = ["holdout"] if options.get("holdout") else []
-        refuse([*given(series), *holdout], "without a file of observations")
+        refuse([*given(series), *holdout, *["by"] * bool(by)], "without a file of observations")
         system = undriven_model(model, "give a file of observations with those columns")
         function, data, inputs, errors = model_function(model), {}, {}, []
     else:
         refuse(
             ["repeated_times"] * bool(series.repeated_times), "to tuning; use --spread or --where"
         )
-        observed = open_series(observations, model, series, dialect)
+        if by is None:
+            observed = open_series(observations, model, series, dialect)
+            data = _arguments(observed)
+        else:
+            panel = open_each(observations, by, model, series, dialect)
+            observed = max(panel.values(), key=lambda each: len(each.series.values))
+            data = {"series": {x: _arguments(each) for x, each in panel.items()}, "per_series": own}
         system, function = observed.model, observed.function
-        data = observed.arguments() | {"truth": observed.series.truth}
         inputs, errors = observed.inputs, observed.errors
         paths = [*named_leaves({"model": system}), *numeric_arguments(function)]
-        if not learn and given(filter).keys() <= {"members"} and _all_the_models(names, paths):
+        if (
+            not learn
+            and given(filter).keys() <= {"members"}
+            and _all_the_models(names + own, paths)
+        ):
             filter = dataclasses.replace(filter, filter=_neutral_filter(observed.first))
             _log.info(f"Fitting the model with the filter {filter.filter}; --filter gives another.")
     builder = Builder(system, dialect, inputs=inputs, function=function)
@@ -93,7 +105,7 @@ def tune_to_file(
         builder.setup(_with_room(filter, names), 100 if data else None),
         jax.random.key(seed),
     )
-    setup, names = _tunable(key, setup, inputs, names, learn, network or {})
+    setup, names = _tunable(key, setup, inputs, names + own, learn, network or {})
 
     earlier = tuned_values(str(filter.filter)) if is_saved(filter) else {}
     tuned = tuning.tune(
@@ -115,9 +127,18 @@ def tune_to_file(
     # The values belong to the model itself, with or without the wrapping of --error.
     wrapped = "model.build.model." if errors else "model."
     values = {path.replace(wrapped, "model.", 1): x for path, x in tuned.values.items()}
-    save_filter(output, dataclasses.replace(tuned, values=earlier | values))
+    separate = [path.replace(wrapped, "model.", 1) for path in tuned.per_series]
+    save_filter(output, dataclasses.replace(tuned, values=earlier | values, per_series=separate))
     save_figure(plot, plots.plot(tuned))
     return tuned
+
+
+def _names(text: str | None) -> list[str]:
+    return [name.strip().replace("-", "_") for name in text.split(",")] if text else []
+
+
+def _arguments(observed: OpenSeries) -> dict[str, Any]:
+    return observed.arguments() | {"truth": observed.series.truth}
 
 
 def _all_the_models(names: list[str], paths: list[str]) -> bool:
