@@ -1,8 +1,11 @@
 """The manual's `python` and `bash` blocks run, in each page's order. So do the notebooks."""
 
 import glob
+import json
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import nbclient
@@ -28,7 +31,7 @@ def text(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
 def test_examples(page, fetpf, folder, monkeypatch, request):
-    if page.name == "posteriors.md":
+    if page.name in ("posteriors.md", "structured.md", "learning.md"):
         request.getfixturevalue("optimised")
     monkeypatch.syspath_prepend(folder)
     shutil.copytree(ROOT / "docs/data", "docs/data")
@@ -45,8 +48,9 @@ def test_examples(page, fetpf, folder, monkeypatch, request):
                 exec(compile(code, page.name, "exec"), namespace)
     if page.name == "posteriors.md":  # The tolerances are those of its 400 draws.
         means, deviations = exact_nile_posterior(namespace["log_prior"])
-        np.testing.assert_allclose(namespace["variances"].mean(axis=0), means, rtol=0.2)
-        np.testing.assert_allclose(namespace["variances"].std(axis=0), deviations, rtol=0.35)
+        for draws in (namespace["variances"], namespace["chain"]):
+            np.testing.assert_allclose(draws.mean(axis=0), means, rtol=0.2)
+            np.testing.assert_allclose(draws.std(axis=0), deviations, rtol=0.35)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
@@ -92,3 +96,21 @@ def test_the_reference_pages_are_complete():
     wanted = [flag(name) for group in groups for name in vars(group())]
     wanted += [f"fetpf {name}" for name in app if not name.startswith("-")]
     assert [name for name in wanted if not re.search(rf"`{name}(?![\w-])", commands)] == []
+
+
+@pytest.mark.slow
+def test_pyright_accepts_the_manuals_calls(folder):
+    pytest.importorskip("pyright")
+    for page in PAGES:
+        blocks = [code for language, code in BLOCK.findall(text(page)) if language == "python"]
+        Path(f"{page.stem}.py").write_text("\n".join(blocks))
+    Path("pyrightconfig.json").write_text(json.dumps({"extraPaths": [str(ROOT)]}))
+    line = [sys.executable, "-m", "pyright", "--outputjson", "--pythonpath", sys.executable]
+    report = json.loads(subprocess.run(line, capture_output=True).stdout)
+    ours = [
+        f"{Path(x['file']).name}: {source.strip()}: {x['message']}"
+        for x in report["generalDiagnostics"]
+        if x.get("rule") in ("reportArgumentType", "reportCallIssue")
+        and "fj." in (source := text(Path(x["file"])).splitlines()[x["range"]["start"]["line"]])
+    ]
+    assert report["summary"]["filesAnalyzed"] == len(PAGES) and ours == []
