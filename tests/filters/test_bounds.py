@@ -52,9 +52,12 @@ def test_a_gamma_prior_and_a_poisson_count(name):
 def watched_model(seen):
     """A noisy walk in a half-line, an interval and the plane, which notes what it is handed."""
 
+    @jax.custom_batching.custom_vmap
     def note(state):
-        jax.debug.callback(lambda x: seen.append(np.array(x)), state)
+        jax.debug.callback(lambda x: seen.extend(np.array(x).reshape(-1, 3)), state)
         return state
+
+    note.def_vmap(lambda size, batched, states: (note(states), batched[0]))  # One call for all.
 
     def walk(key, state, t0, t1):
         return note(state) + 0.3 * jax.random.normal(key, (3,))
