@@ -18,10 +18,12 @@ class ModelFlags:
         model: lorenz63, lorenz96, local-level, or FILE.py:NAME for a model or a function that
             returns one.
         set: NAME=VALUE, an argument of the model's function, such as rho=30. May be repeated.
+        model_runs: Run the model on only so many members a cycle, and learn the others' forecast.
     """
 
     model: str | None = None
     set: list[str] | None = None
+    model_runs: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,7 +32,7 @@ class FilterFlags:
 
     Args:
         filter: adaptive (the default of assimilate), fetpf (that of the rest), fetpf2, etpf, etpf2,
-            etkf, bootstrap, lfetpf, letpf, letkf, or the file of a saved filter.
+            etkf, iterative, bootstrap, lfetpf, letpf, letkf, or the file of a saved filter.
         members: The ensemble size N.
         synthetic: The number M of synthetic members (default 100).
         inflation: Of the synthetic anomalies (default 1.2), or of a Kalman analysis (default 1).
@@ -48,6 +50,7 @@ class FilterFlags:
         rotate: Rotate a Kalman analysis at random.
         bandwidth: The bootstrap filter's jitter, as a multiple of Scott's rule (default 0.9).
         threshold: The bootstrap filter resamples at this effective share of members (default 0.2).
+        iteration_lag: The cycles that the iterative filter runs again (default 1), or all.
     """
 
     filter: str | None = None
@@ -67,6 +70,7 @@ class FilterFlags:
     rotate: bool | None = None
     bandwidth: float | None = None
     threshold: float | None = None
+    iteration_lag: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

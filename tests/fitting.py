@@ -106,3 +106,55 @@ def exact_panel_fit(series):
     peak = minimize(loss, [-1.0, 0.0], method="Nelder-Mead").x
     errors = np.sqrt(np.diag(np.linalg.inv(approx_hess(peak, loss, 1e-3))))
     return np.exp(peak), np.exp(peak) * errors
+
+
+HUNT_PRIOR = np.log([0.6, 0.03, 0.7, 0.03, 30, 5]), 0.3
+
+
+def hunt_by_scipy(rng, state, t0, t1):
+    """The logarithms of four rates, which stay, and of the prey and the predators."""
+    alpha, beta, gamma, delta = np.exp(state[:4])
+
+    def growth(t, x):
+        return [alpha - beta * np.exp(x[1]), delta * np.exp(x[0]) - gamma]
+
+    return np.append(state[:4], solve_ivp(growth, (t0, t1), state[4:], rtol=1e-6).y[:, -1])
+
+
+def hunt_posterior(seed, rows=20, chains=400, steps=1500):
+    """Observations with errors of 0.25, and the posterior's means and deviations by Metropolis."""
+
+    def paths(values):
+        (alpha, beta, gamma, delta), x, seen = np.exp(values.T[:4]), values.T[4:], []
+
+        def rate(x):
+            return np.array([alpha - beta * np.exp(x[1]), delta * np.exp(x[0]) - gamma])
+
+        for _ in range(rows):
+            for _ in range(4):
+                a = rate(x)
+                b = rate(x + a / 8)
+                c = rate(x + b / 8)
+                x = x + (a + 2 * b + 2 * c + rate(x + c / 4)) / 24
+            seen.append(x)
+        return np.transpose(seen, (2, 0, 1))
+
+    def misfits(values):
+        errors = ((paths(values) - ys) / 0.25).reshape(len(values), -1)
+        return np.hstack([errors, (values - HUNT_PRIOR[0]) / HUNT_PRIOR[1]])
+
+    rng = np.random.default_rng(seed)
+    true = np.log([0.55, 0.028, 0.8, 0.024, 33, 5])
+    ys = paths(true[None])[0] + 0.25 * rng.normal(size=(rows, 2))
+    peak = least_squares(lambda x: misfits(x[None])[0], true)
+    root = np.linalg.cholesky(np.linalg.inv(peak.jac.T @ peak.jac))
+    points, draws = peak.x + rng.normal(size=(chains, 6)) @ root.T, []
+    costs = np.sum(misfits(points) ** 2, axis=1) / 2
+    for _ in range(steps):
+        proposed = points + 0.8 * rng.normal(size=points.shape) @ root.T
+        new = np.sum(misfits(proposed) ** 2, axis=1) / 2
+        taken = np.log(rng.uniform(size=chains)) < costs - new
+        points, costs = np.where(taken[:, None], proposed, points), np.where(taken, new, costs)
+        draws.append(points)
+    draws = np.concatenate(draws[steps // 5 :])
+    return ys, draws.mean(axis=0), draws.std(axis=0)

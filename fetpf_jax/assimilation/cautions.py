@@ -43,7 +43,7 @@ def warn_of_leaves(filter: AbstractFilter, model: StateSpaceModel, ensemble: Ens
 
 def warn_if_carry_changes(before: FilterState, after: FilterState) -> None:
     """JAX's own error for a loop whose carry changes cannot say what to do."""
-    carried = [jax.tree.structure((x.weights, x.memory)) for x in (before, after)]
+    carried = [jax.tree.structure((x.weights, x.memory, x.model_memory)) for x in (before, after)]
     if carried[0] == carried[1] or not is_traced(before):
         return
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))

@@ -21,6 +21,7 @@ from ..core.ensemble import (
 from ..core.fields import cast, with_private
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.structure import Structure
+from ..emulation import Emulation
 from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
@@ -31,8 +32,10 @@ from ..models.observations import AbstractObservation, Observed, observed_period
 from ..numerics.draws import subkey, subkeys
 from ..numerics.meshes import jit_on_any_mesh
 from .cautions import warn_if_carry_changes, warn_of_leaves
+from .propagation import Propagation
 from .state import FilterState, completed, dated_like, timed, undated
 from .structured import structured_state, structured_summary
+from .whole_series import Solved
 
 
 class AbstractSummary(eqx.Module):
@@ -53,6 +56,7 @@ class AbstractSummary(eqx.Module):
     innovation_variance: Float[Array, "*cycles observed"]
     learnt: dict[str, Float[Array, " *cycles"]] = eqx.field(default_factory=dict, kw_only=True)
     failed_members: Int[Array, " *cycles"] | None = eqx.field(default=None, kw_only=True)
+    model_runs: Int[Array, " *cycles"] | None = eqx.field(default=None, kw_only=True)
     forecast_mean: Float[Array, "*cycles state"] | None = eqx.field(default=None, kw_only=True)
     forecast_spread: Float[Array, "*cycles state"] | None = eqx.field(default=None, kw_only=True)
 
@@ -70,6 +74,7 @@ class Estimate(AbstractSummary):
         innovation_variance: The variance that the forecast predicts for the innovation.
         learnt: What a filter with a memory reports of it, by name.
         failed_members: How many were left out and rebuilt, where `HostDynamics` may drop them.
+        model_runs: How often the model, or its costly part, advanced one member by one cycle.
         log_likelihood: The log predictive density of the observation.
     """
 
@@ -123,22 +128,21 @@ def check_start(
     seen = row.y.shape[-1]
     check_problem(filter, state.ensemble, model.likelihood(state.ensemble, row.form, seen), seen)
     model.check_inside("the ensemble", state.ensemble)
+    if model._multifidelity is not None:
+        Emulation(model, state.ensemble.shape[1], state.time, None, {}).check(state.ensemble)
     if model.space.structure is not None and not is_traced(state):
         warn_of_leaves(filter, model, state.ensemble)
 
 
-def prepare(filter: AbstractFilter, state: FilterState) -> tuple[AbstractFilter, FilterState]:
-    """Cast the filter to the members' precision, factorise its targets, and complete the state."""
+def prepare(
+    filter: AbstractFilter, model: Model, inputs: Inputs, state: FilterState
+) -> tuple[AbstractFilter, FilterState]:
+    """Cast the filter to the members' precision, factorise its targets, and complete the state.
+
+    `inputs` are those of one cycle.
+    """
     filter = cast(filter, state.ensemble.dtype)
-    return filter._for_run(state.ensemble.shape[1]), completed(state, filter)
-
-
-def forecast_members(
-    key: PRNGKeyArray, model: StateSpaceModel, ensemble: Ensemble, start: Scalar, end: Scalar | None
-) -> Ensemble:
-    """Each member advanced with a key of its own, to `end` or else by one interval."""
-    advance = jax.vmap(model.advance, (0, 0, None, None))
-    return advance(subkeys(key, len(ensemble)), ensemble, start, end)
+    return filter._for_run(state.ensemble.shape[1]), completed(state, filter, model, inputs)
 
 
 def run_cycle(
@@ -148,32 +152,25 @@ def run_cycle(
     state: FilterState,
     row: Row,
     repeats: bool = False,
+    solved: Solved | None = None,
 ) -> Cycle:
     """Forecast to the row's time, and analyse its observation. The filter must be prepared.
 
-    With `repeats`, any row may have the time of the state, and not only the first.
+    With `repeats`, any row may have the time of the state, and not only the first. A filter whose
+    window is the whole series has `solved` each cycle already.
     """
-    model = model_at(model, row.inputs, state.ensemble.dtype)
+    source, model = model, model_at(model, row.inputs, state.ensemble.dtype)
     y = row.y.astype(state.ensemble.dtype)
     observation = model.likelihood(state.ensemble, row.form, len(y))
     passage = _passage(model, state, row.time, repeats)
-
-    members = model.space.reflect(state.ensemble)
-    forecast = forecast_members(keys[0], model, members, state.time, passage.end)
-    failed, equal = None, state.weights is None
-    if isinstance(model.dynamics, HostDynamics) and model.dynamics.on_failure == "drop":
-        failed = ~jnp.isfinite(forecast).all(axis=1)
-        forecast, weights = without_failed(forecast, state.weights, failed)
-        state = with_private(state, weights=weights)
-    space = with_private(model.space, unchanged=(forecast == members).all(axis=0))
-    analysis, info = guarded_update(
-        filter, keys[1], forecast, state.weights, on_space(observation, space), y, state.memory
+    propagation = Propagation(
+        keys[0], source, model, row.inputs, state.time, passage.end, passage.time
     )
-    if failed is not None and equal:  # With nothing observed, the weights are still there.
-        analysis, info = (
-            evened(model.space, analysis, info.weights),
-            with_private(info, weights=None),
-        )
+    if solved is None:
+        solved, state, failed = _advanced(keys[1], filter, propagation, state, observation, y)
+    else:
+        failed = None
+    forecast, analysis, info, runs = solved
     status = first_failure(state.status, passage.status, jnp.asarray(info.status))
 
     def unless_failed(value: ArrayLike) -> Array:
@@ -184,6 +181,7 @@ def run_cycle(
     centre, spread = model.space.moments(analysis, info.weights)
     before = model.space.moments(forecast, _normalised(state.weights))
     learnt = {} if info.memory is None else filter.report(info.memory)
+    learnt = learnt | propagation.report(state.model_memory, forecast.shape[1])
     estimate = Estimate(
         time=passage.time,
         mean=centre,
@@ -199,11 +197,48 @@ def run_cycle(
         innovation_variance=innovation_variance,
         failed_members=None if failed is None else failed.sum(dtype=jnp.int32),
         learnt=jax.tree.map(unless_failed, learnt),
+        model_runs=runs,
         log_likelihood=unless_failed(info.log_likelihood),
     )
-    carried = {"memory": info.memory, "origin": passage.origin}
+    carried = {"memory": info.memory, "model_memory": state.model_memory, "origin": passage.origin}
     after = FilterState(analysis, info.weights, passage.time, state.cycle + 1, status, **carried)
     return Cycle(state, after, estimate, forecast, info, observation, y, keys)
+
+
+def _advanced(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    propagation: Propagation,
+    state: FilterState,
+    observation: AbstractObservation,
+    y: Observed,
+) -> tuple[Solved, FilterState, Array | None]:
+    """The forecast and analysis; the state, with its new model memory; and any failed members."""
+    if filter.cycles_rerun() is None:
+        raise ValueError("a filter with lag=None takes a whole series; give it to assimilate")
+    model, members = propagation.model, propagation.model.space.reflect(state.ensemble)
+    forecast, memory, runs = propagation.forecast(members, state.weights, state.model_memory)
+    failed, equal = None, state.weights is None
+    if isinstance(model.dynamics, HostDynamics) and model.dynamics.on_failure == "drop":
+        failed = ~jnp.isfinite(forecast).all(axis=1)
+        forecast, weights = without_failed(forecast, state.weights, failed)
+        state = with_private(state, weights=weights)
+    space = with_private(model.space, unchanged=(forecast == members).all(axis=0))
+    rerun, extra = None, 0
+    if filter.cycles_rerun() and model._multifidelity is None:  # That has no runs to spare.
+        rerun, extra = propagation.rerun(members, forecast, memory)
+    problem = forecast, state.weights, on_space(observation, space), y
+    analysis, info = guarded_update(filter, key, *problem, state.memory, rerun)
+    if rerun is not None:
+        memory, more = propagation.after(memory, rerun, jnp.asarray(extra), analysis, info)
+        runs += more
+    if failed is not None and equal:  # With nothing observed, the weights are still there.
+        analysis, info = (
+            evened(model.space, analysis, info.weights),
+            with_private(info, weights=None),
+        )
+    solved = Solved(forecast, analysis, info, runs.astype(jnp.int32))
+    return solved, with_private(state, model_memory=memory), failed
 
 
 def without_failed(
@@ -306,6 +341,6 @@ def step(
 def _step(
     key: PRNGKeyArray, filter: AbstractFilter, model: Model, state: FilterState, row: Row
 ) -> tuple[FilterState, Estimate]:
-    filter, state = prepare(filter, state)
+    filter, state = prepare(filter, model, row.inputs, state)
     cycle = run_cycle(cycle_keys(key, state.cycle), filter, model, state, row)
     return cycle.after, cycle.estimate

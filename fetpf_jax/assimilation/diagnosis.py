@@ -93,6 +93,7 @@ def record_of(result: Result) -> Record:
         forecast_spread,
         ~result.space.discrete_mask(mean.shape[1]),
         len(result.state.ensemble),
+        learnt={name: np.asarray(x) for name, x in result.learnt.items()},
     )
 
 
@@ -108,6 +109,11 @@ def stored_record(dataset: Any) -> Record:
             int(dataset.attrs["members"]),
             *(list(map(str, dataset[axis].values)) for axis in ("component", "observed")),
             None,
+            {
+                x.removeprefix("learnt_"): dataset[x].values
+                for x in dataset
+                if x.startswith("learnt_")
+            },
         )
     )
 

@@ -13,12 +13,13 @@ from ..core.fields import with_private
 from ..core.space import Space
 from ..core.structure import Structure
 from ..filters import AbstractFilter
-from ..models.driven import Model, first_model
+from ..models.driven import Model, first_model, row_of
 from ..numerics.loops import vary_like
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare, run_cycle
 from .predictions import predict
 from .state import FilterState
+from .whole_series import solve_series
 
 
 class Result(AbstractSummary):
@@ -36,6 +37,7 @@ class Result(AbstractSummary):
         innovation_variance: The variance that the forecast predicts for the innovation.
         learnt: What a filter with a memory reports of it, by name.
         failed_members: How many were left out and rebuilt, where `HostDynamics` may drop them.
+        model_runs: How often the model, or its costly part, advanced one member by one cycle.
         log_likelihoods: The log predictive density of each observation.
         state: Pass it to `assimilate` in place of the ensemble, with the same key, to go on.
         ensembles, weights: The analysis members, if kept, and their weights, unless equal.
@@ -103,15 +105,19 @@ def scan_cycles(
 
     `blank` gives the shapes of the recorder's notes from a cycle. They start as zeros.
     """
-    filter, state = prepare(filter, state)
+    filter, state = prepare(filter, model, row_of(rows.inputs, 0), state)
     numbers = state.cycle + jnp.arange(len(rows.y), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+    whole = filter.cycles_rerun() is None
+    solved = solve_series(keys, filter, model, state, rows) if whole else None
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
     @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
-    def advance(carry: _Carry, given: tuple[PRNGKeyArray, Row]) -> tuple[_Carry, tuple]:
-        cycle_key, row = given
-        cycle = run_cycle(cycle_key, filter, model, carry.state, row, options.repeated_times)
+    def advance(carry: _Carry, given: tuple) -> tuple[_Carry, tuple]:
+        cycle_key, row, solved = given
+        cycle = run_cycle(
+            cycle_key, filter, model, carry.state, row, options.repeated_times, solved
+        )
         notes, record = recorder(carry.notes, cycle)
         forecast = jnp.where(carry.state.status == 0, cycle.forecast, carry.last_forecast)
         state = _truncated(cycle.after, options.gradient_window)
@@ -129,7 +135,7 @@ def scan_cycles(
         notes = jax.tree.map(jnp.zeros_like, shapes)
     state, notes = _varying(state, notes, rows, keys, filter, model)
     start = _Carry(state, state.ensemble, notes)
-    end, (estimates, kept, records) = jax.lax.scan(advance, start, (keys, rows))
+    end, (estimates, kept, records) = jax.lax.scan(advance, start, (keys, rows, solved))
     summaries = dict(vars(estimates))
     summaries["log_likelihoods"] = summaries.pop("log_likelihood")
     space = first_model(model, rows.inputs).space
@@ -157,6 +163,9 @@ def _varying(
 ) -> tuple[FilterState, PyTree]:
     """Inside `shard_map`, a carry must from the start vary over the devices as it will later."""
     clock = vary_like({"time": state.time, "origin": state.origin}, rows.time, state.cycle)
-    rest = {name: getattr(state, name) for name in ("ensemble", "weights", "status", "memory")}
+    rest = {
+        name: getattr(state, name)
+        for name in ("ensemble", "weights", "status", "memory", "model_memory")
+    }
     rest, notes = vary_like((rest, notes), state, rows, others)
     return with_private(state, **clock, **rest), notes

@@ -92,7 +92,7 @@ def _smooth(
     around: Neighbourhoods | None,
     lag: int | None,
 ) -> Result:
-    if lag == 0:
+    if lag == 0 or filter.cycles_rerun() is None:
         result = scan_cycles(key, filter, model, state, rows, options).result
         return with_private(result, filtered_mean=result.mean, filtered_spread=result.spread)
     run, keeper = (

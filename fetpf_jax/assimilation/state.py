@@ -18,8 +18,9 @@ from ..core.structure import is_column, is_structured
 from ..filters.base import AbstractFilter, as_memory
 from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
-from ..models.driven import Model, as_inputs, first_model
+from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
 from ..numerics.modes import unchecked
+from .propagation import as_model_memory
 
 
 class FilterState(eqx.Module):
@@ -36,6 +37,7 @@ class FilterState(eqx.Module):
             day. It may be a second, minute, hour, day, week, month or year.
         origin: The time before cycle 0. Regular cycles end at multiples of the interval from it.
         epoch: The date that is time 0, as ISO text, in a run whose times are dates.
+        model_memory: What `Multifidelity` has learnt, and the window of `Iterative` with a lag.
     """
 
     ensemble: Ensemble
@@ -47,6 +49,7 @@ class FilterState(eqx.Module):
     origin: Scalar
     epoch: str | None = eqx.field(static=True)
     time_unit: TimeUnit = eqx.field(static=True)
+    model_memory: PyTree
 
     @unchecked
     def __init__(
@@ -61,6 +64,7 @@ class FilterState(eqx.Module):
         time_unit: TimeUnit = "day",
         origin: ArrayLike | None = None,
         epoch: str | None = None,
+        model_memory: PyTree = None,
     ) -> None:
         if is_structured(ensemble, 1) or isinstance(ensemble, Mapping) or _is_complex(ensemble):
             self.ensemble = jax.tree.map(jnp.asarray, ensemble, is_leaf=is_column)
@@ -76,7 +80,7 @@ class FilterState(eqx.Module):
         self.time = _as_time("time", time)
         self.origin = self.time if origin is None else _as_time("origin", origin)
         self.epoch, self.time_unit = epoch, time_unit
-        self.memory = jax.tree.map(jnp.asarray, memory)
+        self.memory, self.model_memory = jax.tree.map(jnp.asarray, (memory, model_memory))
         self.cycle = jnp.asarray(cycle, np.int32)
         self.status = jnp.asarray(status, np.int32)
 
@@ -98,8 +102,11 @@ class FilterState(eqx.Module):
             inputs: Those of a `Driven` model, of which the first row is read.
             **options: Such as `time`.
         """
-        first = first_model(model, as_inputs(model, inputs))
-        state = completed(cls(first.vectors("ensemble", ensemble, 1), **options), filter)
+        row = row_of(as_inputs(model, inputs), 0)
+        first = model_at(model, row)
+        state = completed(
+            cls(first.vectors("ensemble", ensemble, 1), **options), filter, model, row
+        )
         return with_private(state, ensemble=first.structured(state.ensemble))
 
     @property
@@ -118,13 +125,17 @@ def _as_time(name: str, value: ArrayLike) -> Scalar:
     return time
 
 
-def completed(state: FilterState, filter: AbstractFilter) -> FilterState:
-    """The state with the weights and the memory that this filter carries."""
+def completed(
+    state: FilterState, filter: AbstractFilter, model: Model, inputs: Inputs
+) -> FilterState:
+    """The state with the weights and the memories that this run carries."""
     weights = state.weights
     if filter.weighted and weights is None:
         weights = equal_weights(state.ensemble)
     memory = as_memory(filter, state.ensemble, state.memory)
-    return with_private(state, weights=weights, memory=memory)
+    given = state.ensemble, state.model_memory
+    of_model = as_model_memory(filter, model_at(model, inputs), inputs, *given)
+    return with_private(state, weights=weights, memory=memory, model_memory=of_model)
 
 
 def timed(

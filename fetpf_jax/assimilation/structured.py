@@ -1,6 +1,11 @@
 """Results between the flat form that the scan makes, and the structure of the user's model."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+from jaxtyping import Array, PyTree
 
 from ..core.fields import with_private
 from ..core.structure import Structure
@@ -41,7 +46,15 @@ def structured_state(state: FilterState, like: Structure | None) -> FilterState:
 def structured_summary(summary: Summary, like: Structure | None, form: Structure | None) -> Summary:
     """`like` is the structure of states, and `form` that of observations."""
     parts = _parts(summary, like, form)
-    return with_private(summary, **{name: build(x, value) for name, value, x, build, _ in parts})
+    return with_private(
+        summary, **{name: _built(build, x, value) for name, value, x, build, _ in parts}
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _built(build: Callable, structure: Structure, flat: Array) -> PyTree:
+    """One call, where each slice and reshape would be one."""
+    return build(structure, flat)
 
 
 def structured_result(result: "Result") -> "Result":

@@ -10,7 +10,7 @@ from ..core.checks import check_count
 from ..core.ensemble import State
 from ..core.structure import Structure
 from ..filters.base import AbstractFilter, check_problem
-from ..models.driven import Inputs, Model, first_model
+from ..models.driven import Inputs, Model, first_model, row_of
 from ..numerics.draws import subkey, subkeys
 
 
@@ -30,7 +30,7 @@ class Setup(NamedTuple):
 
     def start(self, key: PRNGKeyArray, truth: State | None, inputs: Inputs) -> FilterState:
         ensemble = first_model(self.model, inputs).sample_ensemble(key, self.members, truth)
-        return completed(FilterState(ensemble), self.filter)
+        return completed(FilterState(ensemble), self.filter, self.model, row_of(inputs, 0))
 
 
 def run_keys(key: PRNGKeyArray, run: Array) -> PRNGKeyArray:

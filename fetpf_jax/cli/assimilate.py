@@ -24,6 +24,7 @@ _LABELS = {
     "cycles": "Cycles",
     "forecast_cycles": "Forecast cycles",
     "failed_members": "Failed members, rebuilt",
+    "model_runs": "Model runs",
     "missing": "Missing values",
     "log_likelihood": "Log-likelihood",
     "effective_size": "Mean effective size",

@@ -45,13 +45,14 @@ def run(
         mean_and_error, (scores.rmse, scores.rmse_time_mean, scores.spread)
     )
     name, failed = filter.filter or "fetpf", int(np.sum(~good))
+    model_runs = float(np.mean(np.asarray(scores.model_runs)))
     if json:
         print_json(
             {"filter": name, "members": setup.members, **lengths, "seed": protocol.seed}
             | {"rmse": rmse[0], "rmse_standard_error": rmse[1], "spread": spread[0]}
             | {"rmse_time_mean": time_mean[0], "rmse_time_mean_standard_error": time_mean[1]}
             | {"failed_runs": failed, "compile_seconds": scores.compile_seconds}
-            | {"run_seconds": scores.run_seconds}
+            | {"run_seconds": scores.run_seconds, "model_runs": model_runs}
         )
     else:
         print_table(
@@ -64,6 +65,7 @@ def run(
                 ("RMSE", f"{with_error(*rmse)} (standard error)"),
                 ("Time-mean RMSE", with_error(*time_mean)),
                 ("Spread", with_error(*spread)),
+                ("Model runs a cycle", f"{model_runs:.4g}"),
                 ("Failed runs", failed),
                 (
                     "Seconds",

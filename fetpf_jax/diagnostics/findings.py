@@ -1,6 +1,6 @@
 """A finding, and the record of a run in which findings are sought."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ Kind = Literal[
     "autocorrelated",
     "collapsed weights",
     "dead spread",
+    "useless surrogate",
+    "not converged",
 ]
 Rows = Int[np.ndarray, " found"]
 
@@ -25,7 +27,7 @@ class FilterWarning(UserWarning):
     Args:
         message: What was seen, with its cause and a remedy.
         kind: "lost track", "outliers", "biased", "too large", "too small", "autocorrelated",
-            "collapsed weights" or "dead spread".
+            "collapsed weights", "dead spread", "useless surrogate" or "not converged".
         rows: The cycles that show it, counted from 0.
         cause, remedy: What most often lies behind it, and what to try.
     """
@@ -50,6 +52,7 @@ class Record(NamedTuple):
             spread. None for a stored result, which does not hold them.
         continuous: Which components are not discrete.
         lines: The number by which each cycle is named, such as its row in a file.
+        learnt: What the filter and the model reported, by name.
     """
 
     innovation: Float[np.ndarray, "cycles observed"]
@@ -65,6 +68,7 @@ class Record(NamedTuple):
     names: Sequence[str] | None = None
     observed_names: Sequence[str] | None = None
     lines: Sequence[int] | None = None
+    learnt: Mapping[str, np.ndarray] | None = None
 
     @property
     def analysed(self) -> Bool[np.ndarray, " cycles"]:

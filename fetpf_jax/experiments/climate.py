@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..assimilation import assimilate
-from ..assimilation.cycle import forecast_members
+from ..assimilation.rerunning import forecast_members
 from ..assimilation.structured import flat_result
 from ..batches.setup import Setup
 from ..core.angles import unwrap

@@ -54,6 +54,13 @@ class Filtering(NamedTuple):
     memory: PyTree
     status: StatusCode
     totals: Float[Array, " scores"]
+    model_memory: PyTree = None
+    model_runs: Float[Array, ""] | None = None  # Their sum, unless each member has one a cycle.
+
+
+def _filtering(state: FilterState, totals: Array, runs: Array | None) -> Filtering:
+    own = state.ensemble, state.weights, state.memory, state.status
+    return Filtering(*own, totals, state.model_memory, runs)
 
 
 class Block(NamedTuple):
@@ -75,18 +82,22 @@ class Span(NamedTuple):
 def _filter_cycles(
     setup: Setup, key: PRNGKeyArray, filtering: Filtering, block: Block, span: Span, inputs: Inputs
 ) -> Filtering:
-    filter, _ = prepare(setup.filter, FilterState(filtering.ensemble))
+    filter, _ = prepare(
+        setup.filter, setup.model, row_of(inputs, 0), FilterState(filtering.ensemble)
+    )
     first = first_model(setup.model, inputs)
     numbers = span.block + jnp.arange(len(block.states), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
 
     def cycle(number: Array, filtering: Filtering) -> Filtering:
-        ensemble, weights, memory, status, totals = filtering
+        ensemble, weights, memory, status, totals, of_model, runs = filtering
         index = number - span.block
         truth, y = block.states[index], block.observations[index]
         status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
         now = tick(0.0, number, first.interval)
-        state = FilterState(ensemble, weights, now, number, status, memory=memory, origin=0.0)
+        state = FilterState(
+            ensemble, weights, now, number, status, memory=memory, origin=0.0, model_memory=of_model
+        )
         done = run_cycle(
             keys[index], filter, setup.model, state, Row(y, None, row_of(inputs, number))
         )
@@ -99,7 +110,9 @@ def _filter_cycles(
             estimate.log_likelihood,
         ]
         totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
-        return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
+        if runs is not None:
+            runs += jnp.where(number >= span.scored, estimate.model_runs, 0)  # pyright: ignore[reportArgumentType, reportCallIssue]
+        return _filtering(state, totals, runs)
 
     return jax.lax.fori_loop(span.start, span.stop, cycle, filtering)
 
@@ -196,7 +209,10 @@ class Engine:
         status, totals = layout.gather((carry.status, carry.totals))
         means = np.where(status[:, None] == 0, totals / (self.cycles - self.spinup), np.nan).T
         scores = np.sqrt(means[0]), means[1], np.sqrt(means[2]), means[3]
-        return dict(zip(SCORES, scores, strict=True), status=status)
+        found = dict(zip(SCORES, scores, strict=True), status=status)
+        if carry.model_runs is not None:
+            found["model_runs"] = layout.gather(carry.model_runs) / (self.cycles - self.spinup)
+        return found
 
     def _compiled(self, varied: Setup, runs: Array) -> list[Compiled]:
         """The four programs. Each compiles in the background while the next is traced."""
@@ -286,9 +302,10 @@ def _start_filters(
 ) -> Filtering:
     def start(shared: tuple, each: tuple) -> Filtering:
         (inputs, setup), (varied, keys, truth) = shared, each
-        state = eqx.combine(setup, varied).start(keys[1], truth, inputs)
-        totals = jnp.zeros(len(SCORES))
-        return Filtering(state.ensemble, state.weights, state.memory, state.status, totals)
+        setup = eqx.combine(setup, varied)
+        state = setup.start(keys[1], truth, inputs)
+        counted = state.model_memory is not None or setup.filter.cycles_rerun()
+        return _filtering(state, jnp.zeros(len(SCORES)), jnp.zeros(()) if counted else None)
 
     return layout.map(start, (inputs, shared), (varied, keys, truths))
 

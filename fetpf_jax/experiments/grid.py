@@ -104,8 +104,9 @@ class Grid:
                     counter.add(len(set(chunk)) * self.cycles)
                     continue
                 own_keeper = keeper and keeper(np.stack([leaders[chosen], runs]))
-                for name, values in engine.run(chosen, runs, counter.add, own_keeper).items():
-                    for index, run, value in zip(chosen, runs, values, strict=True):
+                found = engine.run(chosen, runs, counter.add, own_keeper)
+                for name in (*SCORES, "status"):
+                    for index, run, value in zip(chosen, runs, found[name], strict=True):
                         table[name][group[index], run] = value
                 yield
 

@@ -27,6 +27,7 @@ class Scores:
         mean_log_likelihood: The log predictive density per cycle.
         status: A `Status`; 0 is success.
         compile_seconds, run_seconds: The wall time of all runs together, in its two parts.
+        model_runs: The mean number of runs of the model, or of its costly part, in a cycle.
     """
 
     rmse: Float[np.ndarray, " runs"]
@@ -36,6 +37,7 @@ class Scores:
     status: Int[np.ndarray, " runs"]
     compile_seconds: float
     run_seconds: float
+    model_runs: Float[np.ndarray, " runs"] | None = None
 
 
 @driver
@@ -89,5 +91,6 @@ def twin_experiment(
     scores = {name: np.concatenate([part[name] for part in parts])[:runs] for name in parts[0]}
     if throw and scores["status"].any():
         raise FilterError(describe_failures(scores["status"]))
+    scores.setdefault("model_runs", np.full(runs, float(members)))
     seconds = time.perf_counter() - begin - engine.compile_seconds
     return Scores(**scores, compile_seconds=engine.compile_seconds, run_seconds=seconds)

@@ -5,6 +5,7 @@ from .base import AbstractFilter, AnalysisInfo
 from .bootstrap import Bootstrap
 from .etpf import ETPF, LETPF
 from .fetpf import FETPF, LFETPF
+from .iterative import Iterative
 from .kalman import ETKF, LETKF
 from .localization import Localization
 from .tempering import Hybrid, tempered
@@ -21,6 +22,7 @@ __all__ = [
     "AnalysisInfo",
     "Bootstrap",
     "Hybrid",
+    "Iterative",
     "Localization",
     "tempered",
 ]

@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
 from ..core.angles import unwrap
 from ..core.bounds import confine
@@ -44,6 +46,31 @@ class Prior(eqx.Module):
     diagonal: Float[Array, " state"]
 
 
+Paths = Float[Array, "times members state"]
+
+
+class Rerun(NamedTuple):
+    """The model over a window of cycles that ends with this one, for a filter to run again.
+
+    Attributes:
+        paths: The prior members at the window's start and after each cycle; last is the forecast.
+        run: `run(members, active)` takes other members from the start, and gives them after each
+            cycle, without `noise`. Where `active` is false, its value is not used.
+        noise: What the model's noise added to each member, or None if it has none.
+        discrete: Which components must stay with their member.
+    """
+
+    paths: Paths
+    run: Callable[[Ensemble, Array], Paths]
+    noise: Paths | None
+    discrete: Bool[np.ndarray, " state"]
+
+    @classmethod
+    def still(cls, members: Ensemble, discrete: np.ndarray) -> "Rerun":
+        """A window in which no time passes."""
+        return cls(jnp.stack([members, members]), lambda x, _: x[None], None, discrete)
+
+
 class AnalysisInfo(eqx.Module):
     """What one analysis found.
 
@@ -58,6 +85,8 @@ class AnalysisInfo(eqx.Module):
         radius: That of the localization, where it changes from cycle to cycle.
         ancestors: The forecast member from which each analysis member takes the model's discrete
             components. By default, the one whose values are nearest to those that it was given.
+        earlier, reruns: Of a filter that runs the model again: its members at all but the last time
+            of the window, or NaN to start the window afresh; and how often it ran them.
     """
 
     log_likelihood: Scalar
@@ -71,6 +100,8 @@ class AnalysisInfo(eqx.Module):
     prior: Prior | None = None
     radius: Real | None = None
     ancestors: Ancestors | None = None
+    earlier: Paths | None = None
+    reruns: Array | int = 0
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """With the status of a later stage, unless an earlier one failed."""
@@ -172,6 +203,10 @@ class AbstractFilter(eqx.Module):
     def acts_unobserved(self) -> bool:
         """Whether it was asked to inflate or mix the variables that no observation reaches."""
         return any(x.acts_unobserved() for x in self._inner_filters().values())
+
+    def cycles_rerun(self) -> int | None:
+        """Over how many cycles it runs the model again. If any, `update` also takes `rerun=`."""
+        return 0
 
     def transports(self) -> bool:
         """Whether it moves members by optimal transport, whose long derivatives explode."""
@@ -302,6 +337,7 @@ def guarded_update(
     observation: AbstractObservation,
     y: Observed,
     memory: PyTree,
+    rerun: Rerun | None = None,
 ) -> tuple[Ensemble, AnalysisInfo]:
     """A prepared filter's update, with a full status, and undone if nothing is observed."""
     status = require(jnp.isfinite(forecast), Status.NON_FINITE_STATE)
@@ -310,6 +346,7 @@ def guarded_update(
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
     # A filter sees angles as plain numbers around their mean, and may leave the bounds.
     space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
+    remembered |= {} if rerun is None else {"rerun": rerun}
     unwrapped = unwrap(forecast, space.lengths, weights)
     with watching_draws("the filter or the observation model", (filter, observation), forecast):
         analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
@@ -341,6 +378,9 @@ def guarded_update(
         mu=where_observed(info.mu, 0),
         target_index=jnp.where(observed, info.target_index, -1).astype(jnp.int32),
         weights=weights,
+        earlier=None
+        if rerun is None or info.earlier is None
+        else jnp.where(observed, info.earlier, rerun.paths[-1 - len(info.earlier) : -1]),
         memory=jax.tree.map(
             lambda old, new: jnp.where(observed, new, old).astype(old.dtype),
             memory,

@@ -7,6 +7,7 @@ from .base import AbstractFilter
 from .bootstrap import Bootstrap
 from .etpf import ETPF, LETPF
 from .fetpf import FETPF, LFETPF
+from .iterative import Iterative
 from .kalman import ETKF, LETKF
 from .tempering import Hybrid
 
@@ -31,6 +32,7 @@ _LOCAL, _KALMAN = {"radius", "max_radius"}, {"inflation", "rotate"}
 
 NAMED = {
     "adaptive": Entry(Adaptive, {"target"}),
+    "iterative": Entry(Iterative, {"iteration_lag"}),
     "fetpf": Entry(FETPF, _TRANSPORT | _SHRINKAGE),
     "fetpf2": Entry(FETPF, _TRANSPORT | _SHRINKAGE, second_order=True),
     "etpf": Entry(ETPF, _TRANSPORT),

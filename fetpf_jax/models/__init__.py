@@ -3,6 +3,7 @@
 from .driven import Driven
 from .geometry import Geometry
 from .host import HostDynamics
+from .multifidelity import Multifidelity
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 from .rk4 import RK4
 from .simulation import Twin, simulate
@@ -18,6 +19,7 @@ __all__ = [
     "GaussianObservation",
     "Geometry",
     "HostDynamics",
+    "Multifidelity",
     "StateSpaceModel",
     "Twin",
     "local_level",

@@ -35,6 +35,7 @@ from .distributions import as_initial, as_observation
 from .flat_observations import flattened
 from .geometry import Geometry
 from .host import HostDynamics, pointing_to_host
+from .multifidelity import Multifidelity
 from .observations import AbstractObservation, Observed, on_space
 from .rk4 import MAX_STEPS, RK4
 
@@ -133,6 +134,8 @@ class StateSpaceModel(eqx.Module):
     # `flat` has its structure here, in place of `like`.
     _structure: Structure | None = eqx.field(static=True, default=None, init=False, repr=False)
     _unplaced: tuple[str, ...] = eqx.field(static=True, default=(), init=False, repr=False)
+    # `flat` has the costly part of such dynamics in their place, and the rest of them here.
+    _multifidelity: Multifidelity | None = eqx.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.like is not None:
@@ -140,6 +143,8 @@ class StateSpaceModel(eqx.Module):
                 setattr(self, name, value)
         elif self.spectral is not None:
             raise ValueError("spectral describes the complex leaves of like; give like=")
+        if isinstance(self.dynamics, Multifidelity) and isinstance(self.geometry, Geometry | None):
+            self.dynamics = self.dynamics.placed(self.geometry, self.space)
 
     def __check_init__(self) -> None:
         check_instance("observation", self.observation, AbstractObservation, "GaussianObservation")
@@ -159,7 +164,11 @@ class StateSpaceModel(eqx.Module):
     @property
     def flat(self) -> "StateSpaceModel":
         """The model whose methods take and give states as vectors, as filters see them."""
-        return self if self.like is None else with_private(self, like=None, _structure=self.like)
+        model, parts = self, self.dynamics
+        if isinstance(parts, Multifidelity):
+            rest = with_private(parts, dynamics=None)
+            model = with_private(model, dynamics=parts.dynamics, _multifidelity=rest)
+        return model if self.like is None else with_private(model, like=None, _structure=self.like)
 
     def vectors(
         self, what: str, states: Any, axes: int = 0, dates: np.ndarray | None = None
@@ -181,7 +190,7 @@ class StateSpaceModel(eqx.Module):
     @property
     def runs_on_host(self) -> bool:
         """Whether each run of the dynamics is costly, so that no driver may pad its work."""
-        return isinstance(self.dynamics, HostDynamics)
+        return isinstance(self.flat.dynamics, HostDynamics)
 
     def check_inside(self, what: str, states: Ensemble) -> None:
         """Refuse states outside the bounds, if they are known before the run."""

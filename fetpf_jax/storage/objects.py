@@ -216,6 +216,8 @@ def save_state(path: PathLike, state: FilterState, notes: Mapping[str, Any] | No
         leaves = jax.tree.leaves_with_path(state.ensemble)
         plain = {path_name(k): jax.random.key_data(x) if is_key(x.dtype) else x for k, x in leaves}
         state = with_private(state, ensemble=plain)
+    of_model = {path_name(k): x for k, x in jax.tree.leaves_with_path(state.model_memory)}
+    state = with_private(state, model_memory=of_model or None)
     _write(path, "state", state, notes=dict(notes or {}))
 
 

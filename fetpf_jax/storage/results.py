@@ -123,6 +123,8 @@ def to_xarray(
 
     if result.failed_members is not None:
         variables["failed_members"] = "time", result.failed_members
+    if result.state.model_memory is not None or "iterations" in result.learnt:
+        variables["model_runs"] = "time", result.model_runs
     for name, values in result.learnt.items():
         variables[LEARNT_PREFIX + name] = "time", values
 

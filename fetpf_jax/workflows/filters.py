@@ -101,6 +101,8 @@ class Builder:
             options: dict[str, Any] = {"geometry": self.model.geometry, "target": target}
             return kind(**options)
         options = {key: x for key, x in given(flags).items() if key in _PLAIN}
+        if "iteration_lag" in applies:
+            options |= {"geometry": self.model.geometry, "lag": _lag(flags.iteration_lag)}
         if "radius" in applies:
             if self.model.geometry is None:
                 raise ValueError(
@@ -176,6 +178,13 @@ class Builder:
         )
         _log.info(f"Deriving {derived.source} as the {role}; --{role} gives another.")
         return derived.target
+
+
+def _lag(given: Any) -> int | None:
+    text = str(1 if given is None else given)
+    if text != "all" and not text.isdecimal():
+        raise ValueError(f"--iteration-lag must be a whole number or all, got {text!r}")
+    return None if text == "all" else int(text)
 
 
 def _on_grid_of(model: Model, filter: AbstractFilter) -> AbstractFilter:

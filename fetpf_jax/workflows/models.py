@@ -12,9 +12,17 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..core.fields import with_private
 from ..core.labels import listing
 from ..flags import USER_MODULE, ModelFlags
-from ..models import GaussianObservation, StateSpaceModel, local_level, lorenz63, lorenz96
+from ..models import (
+    GaussianObservation,
+    Multifidelity,
+    StateSpaceModel,
+    local_level,
+    lorenz63,
+    lorenz96,
+)
 from ..models.driven import Driven, Inputs, Model, input_names, model_at
 from ..tuning.arguments import ModelFunction
 
@@ -75,7 +83,30 @@ def model_function(flags: ModelFlags, default: str = "lorenz63", **more: Any) ->
         for key in arguments.keys() - accepted.keys():
             known = ", ".join(accepted) or "none, as it is not a function"
             raise ValueError(f"the model {name} has no argument {key!r}; it has {known}")
-    return functools.partial(found, **arguments) if callable(found) else lambda: found
+    function: Any = functools.partial(found, **arguments) if callable(found) else lambda: found
+    if (runs := flags.model_runs) is None:
+        return function
+    return functools.wraps(function)(lambda **changes: with_runs(function(**changes), runs))
+
+
+class _WithRuns(eqx.Module):
+    model: Driven
+    runs: int = eqx.field(static=True)
+
+    def __call__(self, inputs: Inputs) -> StateSpaceModel:
+        return with_runs(self.model.at(inputs), self.runs)
+
+
+def with_runs(model: Any, runs: int) -> Any:
+    """The model as --model-runs makes it. One that has a surrogate keeps it."""
+    if isinstance(model, Driven):
+        return Driven(_WithRuns(model, runs), model.input_names)
+    if not isinstance(model, StateSpaceModel):
+        return model
+    own = model.dynamics
+    parts = (own.dynamics, own.surrogate) if isinstance(own, Multifidelity) else (own, None)
+    dynamics = Multifidelity(*parts, runs=runs).placed(model.geometry, model.space)
+    return with_private(model, dynamics=dynamics)
 
 
 def build_model(flags: ModelFlags, default: str = "lorenz63", **more: Any) -> Model:

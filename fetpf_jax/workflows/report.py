@@ -50,8 +50,7 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
         "cycles": dataset.sizes["time"],
         "missing": int(np.isnan(values["observation"]).sum()),
     }
-    if "failed_members" in values:
-        counts["failed_members"] = int(values["failed_members"].sum())
+    counts |= {x: int(values[x].sum()) for x in ("failed_members", "model_runs") if x in values}
     if ahead:
         counts["forecast_cycles"] = ahead
     return counts | {name: float(score) for name, score in scores.items()}

@@ -107,8 +107,11 @@ class Stream:
         members, seen = len(self.state.ensemble), len(series.names)
         numbers = self.state.ensemble.size + draw_count(members, seen) * seen
         length = min(max(_BLOCK_NUMBERS // numbers, 2), _BLOCK_ROWS)
-        if first_model(self.model, series.inputs).runs_on_host:  # pyright: ignore[reportArgumentType]
-            length = 1
+        first = first_model(self.model, series.inputs)  # pyright: ignore[reportArgumentType]
+        if (lag := self.filter.cycles_rerun()) is None:
+            length, smoother = len(times), None
+        elif lag > 1 or first.runs_on_host or first._multifidelity is not None:
+            length = 1  # Padding would cost runs of the model, or enter what is kept of them.
         blocks = (slice(first, first + length) for first in range(0, len(times), length))
         parts = [self._block(series.rows(rows), times[rows], length, smoother) for rows in blocks]
         dataset = xr.concat(parts, "time")
@@ -166,8 +169,8 @@ class Stream:
         """Take the state after so many rows. The padding's empty rows left the memory as it was."""
         stacks = {"ensemble": result.ensembles, "weights": result.weights, "time": result.time}
         last = jax.tree.map(lambda x: np.asarray(x)[rows - 1], stacks)
-        cycle, memory = int(self.state.cycle) + rows, result.state.memory
-        self.state = dataclasses.replace(self.state, **last, cycle=cycle, memory=memory)
+        last |= {name: getattr(result.state, name) for name in ("memory", "model_memory")}
+        self.state = dataclasses.replace(self.state, **last, cycle=int(self.state.cycle) + rows)
 
 
 def _can_predict(model: StateSpaceModel, state: State) -> bool:

@@ -1,0 +1,219 @@
+"""The iterative smoother as a filter: its settings, its memory and one analysis."""
+
+from typing import Any, NamedTuple, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ...core.bounds import evened, truncate
+from ...core.checks import check_count, check_instance, check_size
+from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
+from ...models import Geometry
+from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ...numerics.linalg import variance_ratio
+from ..base import AbstractFilter, AnalysisInfo, Paths, Rerun, likelihood_status, own_ancestors
+from ..kalman import rotate
+from ..local_likelihood import Predecessors, conditional_log_densities
+from ..localization import Neighbourhoods
+from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
+from .radius import CANDIDATES, Surroundings
+
+_INFLATION_RATE = 0.01  # Of log λ, per cycle and unit of excess.
+_DECAY = 0.95  # Of running averages, per cycle.
+
+
+class Memory(NamedTuple):
+    """What is learnt, and what the last analysis did.
+
+    Attributes:
+        log_inflation: The running one, of variances.
+        losses: Those of the radii.
+        climate: The running mean and variance of each variable, over members and cycles.
+    """
+
+    log_inflation: Scalar
+    losses: Float[Array, " candidates"]
+    climate: Float[Array, "2 state"]
+    inflation: Scalar
+    radius: Scalar
+    iterations: Scalar
+    last_step: Scalar
+
+
+class Iterative(AbstractFilter):
+    """The iterative ensemble Kalman smoother (Bocquet and Sakov, 2014), with no settings.
+
+    It adjusts the members at the start of a window, and runs the model over it again, until their
+    forecast fits the new observation. That pays where observations are far apart. It needs a
+    `GaussianObservation` and no derivative of the model, and has none itself. It learns its
+    inflation and radius, which a result reports as `learnt`, with its `iterations`.
+
+    Args:
+        geometry: The coordinates of variables and observations, with which it localizes.
+        lag: The cycles in a window. With None, the window is the whole series: all estimates then
+            use all observations, and nothing is inflated, so it calibrates a start and parameters.
+
+    Example:
+        >>> model, key = fj.lorenz63(interval=0.25), jax.random.key(0)
+        >>> twin = fj.simulate(key, model, 5)
+        >>> ensemble = model.sample_ensemble(key, 10, twin.initial_state)
+        >>> result = fj.assimilate(key, fj.Iterative(), model, ensemble, twin.observations)
+        >>> bool((result.model_runs == 10 * result.learnt["iterations"]).all())
+        True
+    """
+
+    geometry: Geometry | None = None
+    lag: int | None = eqx.field(static=True, default=1)
+    _surroundings: Surroundings | None = eqx.field(default=None, init=False, repr=False)
+    _predecessors: Predecessors | None = eqx.field(default=None, init=False, repr=False)
+
+    def __check_init__(self) -> None:
+        if self.lag is not None:
+            check_count("lag", self.lag)
+        if self.geometry is not None:
+            check_instance("geometry", self.geometry, Geometry, "model.geometry")
+            object.__setattr__(self, "_surroundings", Surroundings.of(self.geometry))
+            object.__setattr__(self, "_predecessors", Predecessors.of(self.geometry))
+
+    def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
+        if not isinstance(observation, GaussianObservation):
+            raise ValueError(
+                f"Iterative needs a GaussianObservation, got {type(observation).__name__}; "
+                "use Adaptive"
+            )
+        if self.geometry is not None:
+            observation.check_independent()
+            self.geometry.check(size, seen)
+        sites = size if self.is_localized() else 1
+        check_size("ensemble transforms", (sites, members, members), 16, remedy="use fewer members")
+
+    def cycles_rerun(self) -> int | None:
+        return self.lag
+
+    def is_localized(self) -> bool:
+        return self.geometry is not None
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        if self.geometry is None or self._surroundings is None:
+            return None
+        return Neighbourhoods.of(self.geometry, self._surroundings.radii[0])
+
+    def default_members(self) -> int:
+        return 20
+
+    def working_size(self, members: int, size: int) -> int:
+        return members * (4 * size * (self.lag or 1) + 8 * members * size ** self.is_localized())
+
+    def placed(self, geometry: Geometry | None, target: Any) -> NoReturn:
+        raise ValueError("Iterative runs the model again, which an analysis of files cannot")
+
+    def initial_memory(self, ensemble: Ensemble) -> Memory:
+        ensemble = jnp.asarray(ensemble)
+        zero = jnp.zeros((), ensemble.dtype)
+        climate = jnp.stack([mean(ensemble), variance(ensemble)])
+        return Memory(zero, jnp.zeros(CANDIDATES, zero.dtype), climate, zero + 1, zero, zero, zero)
+
+    def report(self, memory: Memory) -> dict[str, Scalar]:
+        names = ["inflation", "iterations", "last_step", "radius"][: 3 + self.is_localized()]
+        return {name: getattr(memory, name) for name in names}
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        forecast: Ensemble,
+        weights: Weights | None,
+        observation: AbstractObservation,
+        y: Observed,
+        memory: Memory | None = None,
+        rerun: Rerun | None = None,
+    ) -> tuple[Ensemble, AnalysisInfo]:
+        """Without a `rerun`, as in `analyse` or within another filter, it iterates the operator."""
+        assert isinstance(observation, GaussianObservation)
+        space = space_of(observation)
+        if rerun is None or weights is not None:
+            forecast = forecast if weights is None else evened(space, forecast, weights)
+            rerun = Rerun.still(forecast, space.discrete_mask(forecast.shape[1]))
+
+        def residuals(paths: Paths) -> Array:
+            return observation.whitened_residuals(space.reflect(paths[-1]), y)[0]
+
+        memory = self.initial_memory(forecast) if memory is None else memory
+        paths, info = self.fit(rerun, residuals, memory, inflate=True)
+        paths, climate = _within_climate(paths, forecast, memory.climate)
+        if space.discrete is None:  # The square root would otherwise leave lone outliers.
+            paths = jax.vmap(lambda x: mean(x) + rotate(key, anomalies(x)))(paths)
+        constants = observation.whitened_residuals(forecast[:1], y)[1].sum()
+        return truncate(space, paths[-1], forecast, None), AnalysisInfo(
+            info.log_likelihood + constants,
+            len(forecast),
+            info.status,
+            memory=info.memory._replace(climate=climate),
+            radius=info.radius,
+            ancestors=own_ancestors(observation, forecast),
+            earlier=jnp.where(info.memory.last_step <= TOLERANCE, paths[:-1], jnp.nan),
+            reruns=info.reruns,
+        )
+
+    def fit(
+        self, rerun: Rerun, residuals: Residuals, memory: Memory, inflate: bool
+    ) -> tuple[Paths, AnalysisInfo]:
+        """The posterior paths, for whitened residuals of rows that each have all observations."""
+        rerun = rerun._replace(paths=_without_derivative(rerun.paths))
+        first, around = _without_derivative(residuals(rerun.paths)), self._surroundings
+        members, sites, radius, losses = len(first), None, None, memory.losses
+        if around is not None:
+            rows = first.reshape(members, -1, len(around.homes))
+            each = jax.vmap(around.losses, (None, 1))(rerun.paths[0], rows)
+            losses = _DECAY * losses + each.sum(axis=0)
+            # A need for inflation shows sampling errors, which a shorter radius cures better.
+            radius = around.radii[jnp.argmin(losses)] * jnp.exp(-2 * memory.log_inflation)
+            radius = jnp.maximum(radius, around.radii[0]).astype(first.dtype)
+            sites = around.sites(radius).for_rows(rows.shape[1])
+
+        usual = jnp.exp(memory.log_inflation) if inflate else None
+        paths, fit, iterations = solve(rerun, residuals, sites, usual)
+        scale = jnp.ones_like(fit.step) if usual is None else usual
+        if self._predecessors is None or first.shape[1] > len(self._predecessors.indices):
+            log_likelihood = log_evidence(fit, scale)
+        else:
+            linear = fit.responses.T * scale**0.5, fit.innovation
+            log_likelihood = conditional_log_densities(*linear, self._predecessors, members).sum()
+        change = inflate * _INFLATION_RATE * jnp.clip(fit.excess, -3, 3)
+        memory = Memory(
+            jnp.maximum(memory.log_inflation + change, 0),
+            losses,
+            memory.climate,
+            fit.inflation.mean() ** 0.5,
+            memory.radius if radius is None else radius,
+            iterations.astype(first.dtype),
+            fit.step,
+        )
+        status = likelihood_status(first)
+        return paths, AnalysisInfo(
+            log_likelihood, members, status, memory=memory, radius=radius, reruns=iterations - 1
+        )
+
+
+def _within_climate(paths: Paths, forecast: Ensemble, climate: Array) -> tuple[Paths, Array]:
+    """Inflation may not take a spread beyond the climate's: what is not observed would run away."""
+    shift = mean(forecast) - climate[0]
+    latest = jnp.stack([mean(forecast), variance(forecast) + _DECAY * shift**2])
+    climate = _DECAY * climate + (1 - _DECAY) * latest
+    room = variance_ratio(jnp.maximum(climate[1], variance(forecast)), variance(paths[-1]))
+    factor = jnp.where(room > 0, jnp.minimum(room, 1), 1) ** 0.5
+    return jax.vmap(lambda x: mean(x) + factor * anomalies(x))(paths), climate
+
+
+@jax.custom_jvp
+def _without_derivative(values: Array) -> Array:
+    return values
+
+
+@_without_derivative.defjvp
+def _refuse(*_: Any) -> NoReturn:
+    raise ValueError(
+        "Iterative has no derivative; to fit parameters, put them in the state and give lag=None, "
+        "or tune with another filter"
+    )

@@ -1,0 +1,278 @@
+"""Gauss-Newton steps in the ensemble's coordinates (Bocquet and Sakov, 2014).
+
+A window's first members are `mean + (w + T) A`, for their prior anomalies A, and `w ~ N(0, λ I)`.
+The model is run from those. Its responses, divided by T, linearise it about the posterior. There is
+one `w` and `T` for all variables, or one for each: a site.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...core.ensemble import Ensemble, mean
+from ...numerics.lapack import eigh
+from ...numerics.linalg import (
+    apply,
+    chain,
+    from_contrasts,
+    matmul,
+    round_off,
+    safe_divide,
+    safe_sqrt,
+    smallest_divisor,
+    to_contrasts,
+)
+from ...numerics.loops import while_loop
+from ..base import Paths, Rerun
+
+MOST_ITERATIONS = 10
+TOLERANCE = 0.3  # The last step's length, in posterior standard deviations for each direction.
+_LONGEST_STEP = 1.0  # That is still taken without a run, from a point that did not converge.
+# Over the prior's cost. Some rise is usual: the prior's mean prediction is smoother than any run.
+_WORST_COST = 4.0
+_HYPERPRIOR_PER_MEMBER = 2.0  # The degrees of freedom of λ about its running value.
+
+Transforms = Float[Array, "sites contrasts contrasts"]
+Residuals = Callable[[Paths], Float[Array, "members observed"]]
+
+
+class Sites(NamedTuple):
+    """Each variable's observations with their weights, and each observation's nearest variable."""
+
+    near: Int[Array, "state near"]
+    taper: Float[Array, "state near"]
+    homes: Int[Array, " observed"]
+
+    def for_rows(self, count: int) -> "Sites":
+        """For so many rows of these observations, end to end."""
+        near = jnp.hstack([self.near + row * len(self.homes) for row in range(count)])
+        return Sites(near, jnp.tile(self.taper, count), jnp.tile(self.homes, count))
+
+
+class Point(NamedTuple):
+    """Where the model is run."""
+
+    w: Float[Array, "sites contrasts"]
+    transform: Transforms
+    inverse: Transforms
+
+
+class Fit(NamedTuple):
+    """The posterior of the problem as it was linearised at a point.
+
+    Attributes:
+        w, root: Its mean, and the symmetric root of its covariance.
+        goal: The same, in the directions that move the first members.
+        steps: The distance from the point to the goal; see `TOLERANCE`.
+        cost: Twice the negative log-posterior at the point, for the members' mean prediction.
+        excess: `(|w|² / λ - degrees of freedom) / their root`, which is positive if λ is too small.
+        responses, innovation: Those of the linear problem, whitened, about the prior mean.
+    """
+
+    w: Float[Array, "sites contrasts"]
+    root: Transforms
+    goal: Point
+    inflation: Float[Array, " sites"]
+    steps: Float[Array, " sites"]
+    cost: Scalar
+    excess: Scalar
+    responses: Float[Array, "contrasts observed"]
+    innovation: Float[Array, " observed"]
+
+    @property
+    def step(self) -> Scalar:
+        return self.steps.mean()
+
+
+class Solution(NamedTuple):
+    paths: Paths
+    fit: Fit
+    iterations: Int[Array, ""]
+
+
+def _contrasts(members: Ensemble) -> Float[Array, "contrasts columns"]:
+    return to_contrasts(members) / (len(members) - 1) ** 0.5
+
+
+def _times(matrices: Transforms, columns: Array) -> Array:
+    """Each column by its site's matrix."""
+    if len(matrices) == 1:
+        return matmul(matrices[0], columns)
+    return jnp.sum(matrices * columns.T[:, None], axis=2).T
+
+
+def _members(centre: Array, contrasts: Array, w: Array, transform: Transforms) -> Ensemble:
+    spread = from_contrasts(_times(transform, contrasts)) * len(contrasts) ** 0.5
+    return centre + jnp.sum(w.T * contrasts, axis=0) + spread
+
+
+def _moving_directions(*paths: Paths) -> Float[Array, "contrasts contrasts"]:
+    """The projection on the combinations of members that change any of these."""
+    columns = jnp.hstack([_contrasts(jax.lax.collapse(x.swapaxes(0, 1), 1, 3)) for x in paths])
+    lengths = safe_sqrt(jnp.sum(columns**2, axis=0))
+    sizes = jnp.hstack([abs(x).max(axis=1).ravel() for x in paths])
+    floor = jnp.maximum(10 * round_off(sizes) * sizes, smallest_divisor(sizes))
+    unit = columns * safe_divide(1.0, lengths, floor)
+    values, vectors = eigh(matmul(unit, unit.T))
+    return matmul(vectors * (values > 100 * round_off(values) * values[-1]), vectors.T)
+
+
+def _power(values: Array, vectors: Array, exponent: float) -> Array:
+    return matmul(vectors * values**exponent, vectors.T)
+
+
+def _site_fit(
+    responses: Array, innovation: Array, w: Array, usual: Scalar | None, moving: Array | None
+) -> tuple:
+    """For one site. Without a `usual` inflation, there is none."""
+    values, vectors = eigh(matmul(responses, responses.T))
+    values, pull = jnp.maximum(values, 0), apply(vectors.T, apply(responses, innovation))
+    inflation = jnp.ones((), w.dtype) if usual is None else usual
+
+    def evidence(inflation: Scalar) -> tuple[Scalar, Scalar]:
+        variances = 1 / (values + 1 / inflation)
+        return jnp.sum((variances * pull) ** 2), jnp.sum(variances * values)
+
+    square, freedom = evidence(inflation)
+    excess = safe_divide(square / inflation - freedom, safe_sqrt(freedom))
+    for _ in range(0 if usual is None else 4):  # MacKay's updates, with an inverse-gamma prior.
+        certainty, (square, freedom) = _HYPERPRIOR_PER_MEMBER * len(w), evidence(inflation)
+        inflation = jnp.maximum((square + certainty * usual) / (freedom + certainty), 1)  # pyright: ignore[reportOperatorIssue]
+
+    variances = 1 / (values + 1 / inflation)
+    best, root = apply(vectors, variances * pull), _power(variances, vectors, 0.5)
+    goal = best
+    if moving is not None:
+        # The other directions hold what is not linear in the responses, which acts as an error.
+        rest = jnp.eye(len(w), dtype=w.dtype) - moving
+        goal, own = apply(moving, best), matmul(moving, root)
+        variances, vectors = eigh(matmul(own, own.T) + rest)
+        variances = jnp.maximum(variances, round_off(variances))
+    point = Point(goal, _power(variances, vectors, 0.5), _power(variances, vectors, -0.5))
+    square = jnp.sum(apply(point.inverse, goal - w) ** 2) / jnp.maximum(freedom, 1)
+    return best, root, point, inflation, square, excess
+
+
+def _fit(
+    residuals: Array, point: Point, sites: Sites | None, usual: Scalar | None, moving: Array | None
+) -> Fit:
+    w, _, inverse = point if sites is None else jax.tree.map(lambda x: x[sites.homes], point)
+    responses = -_times(inverse, _contrasts(residuals))
+    innovation = mean(residuals) + jnp.sum(w.T * responses, axis=0)
+    local = responses[None], innovation[None]
+    if sites is not None:
+        weights = safe_sqrt(sites.taper)
+        local = (
+            (responses[:, sites.near] * weights).swapaxes(0, 1),
+            innovation[sites.near] * weights,
+        )
+    best, root, goal, inflation, squares, excess = jax.vmap(_site_fit, (0, 0, 0, None, None))(
+        *local, point.w, usual, moving
+    )
+    # Sites overlap, so their priors count as often as their observations do.
+    overlap = 1 if sites is None else sites.taper.sum() / len(sites.homes)
+    prior = jnp.sum(point.w**2) / (1 if usual is None else usual) / jnp.maximum(overlap, 1)
+    cost = prior + jnp.sum(mean(residuals) ** 2)
+    return Fit(
+        best, root, goal, inflation, safe_sqrt(squares), cost, excess.mean(), responses, innovation
+    )
+
+
+class _Run(NamedTuple):
+    paths: Paths
+    point: Point
+    fit: Fit
+
+
+class _Search(NamedTuple):
+    """The last run that was not taken back, the one of least cost, and the share of a step."""
+
+    last: _Run
+    best: _Run
+    damping: Float[Array, "sites 1"]
+    iterations: Int[Array, ""]
+
+
+def _either(condition: Array, one: _Run, other: _Run) -> _Run:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), one, other)
+
+
+def solve(
+    rerun: Rerun, residuals: Residuals, sites: Sites | None, usual: Scalar | None
+) -> Solution:
+    """The posterior paths.
+
+    A step that ends far worse than the prior is taken back. After such a step, or one that did not
+    shorten the next, steps are halved. If they do not converge, the run of least cost is taken,
+    or else the prior.
+
+    Args:
+        residuals: The whitened residuals of all observations in the window.
+        usual: The running value of λ; None for a prior that is to be taken as it is.
+    """
+    start, dtype = rerun.paths[0], rerun.paths.dtype
+    count, width = 1 if sites is None else start.shape[1], len(start) - 1
+    identity = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (count, width, width))
+    origin = Point(jnp.zeros((count, width), dtype), identity, identity)
+    tolerance = TOLERANCE / (3 if usual is None else 1)  # No later cycle mends a calibration.
+    moving = None
+    if sites is None:
+        noise = [] if rerun.noise is None else [rerun.noise]
+        moving = _moving_directions(jnp.where(rerun.discrete, 0, start)[None], *noise)
+
+    def moved(members: Ensemble, point: Point) -> Ensemble:
+        return _members(mean(members), _contrasts(members), point.w, point.transform)
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        return (search.last.fit.step > tolerance) & (search.iterations < MOST_ITERATIONS)
+
+    def iterate(search: _Search) -> _Search:
+        _, before, earlier = search.last
+        point = earlier.goal._replace(w=before.w + search.damping * (earlier.goal.w - before.w))
+        first = jnp.where(rerun.discrete, start, moved(start, point))
+        later = rerun.run(first, unfinished(search))
+        if rerun.noise is not None:  # It moves with the members, as a part of their start.
+            later += jnp.where(rerun.discrete, 0, jax.vmap(moved, (0, None))(rerun.noise, point))
+        paths = jnp.concatenate([first[None], later])
+        fit = _fit(residuals(paths), point, sites, usual, moving)
+        usable = (fit.cost < _WORST_COST * (prior.fit.cost + 1)) & jnp.isfinite(
+            paths + fit.step
+        ).all()
+        last = _either(usable, _Run(paths, point, fit), search.last)
+        best = _either(last.fit.cost < search.best.fit.cost, last, search.best)
+        helped = usable & (fit.steps < jnp.maximum(earlier.steps, tolerance))[:, None]
+        damping = jnp.where(helped, jnp.minimum(1.5 * search.damping, 1), search.damping / 2)
+        return _Search(last, best, damping, search.iterations + 1)
+
+    prior = _Run(rerun.paths, origin, _fit(residuals(rerun.paths), origin, sites, usual, moving))
+    search = _Search(prior, prior, jnp.ones((count, 1), dtype), jnp.ones((), jnp.int32))
+    last, best, _, iterations = while_loop(unfinished, iterate, search, rerun.paths)
+    found = _either(last.fit.step <= tolerance, last, best)
+    paths, fit = _posterior(found), found.fit
+    if usual is not None:  # Later cycles can mend a plain Kalman update, but not a wild one.
+        paths = jnp.where(fit.steps <= _LONGEST_STEP, paths, _posterior(prior))
+        fit = _either(fit.step <= _LONGEST_STEP, found, prior).fit
+    return Solution(jnp.where(rerun.discrete, rerun.paths, paths), fit, iterations)
+
+
+def _posterior(run: _Run) -> Paths:
+    """The last step is linear, and needs no run."""
+
+    def updated(members: Ensemble) -> Ensemble:
+        contrasts = _times(run.point.inverse, _contrasts(members))
+        return _members(mean(members), contrasts, run.fit.w - run.point.w, run.fit.root)
+
+    return jax.vmap(updated)(run.paths)
+
+
+def log_evidence(fit: Fit, inflation: Scalar) -> Scalar:
+    """That of the linearised problem, without the constant of the observations' density."""
+    responses = fit.responses * inflation**0.5
+    values, vectors = eigh(matmul(responses, responses.T))
+    variances = 1 / (1 + jnp.maximum(values, 0))
+    w = apply(chain(vectors * variances, vectors.T), apply(responses, fit.innovation))
+    misfit = jnp.sum(w**2) + jnp.sum((fit.innovation - apply(responses.T, w)) ** 2)
+    return (jnp.log(variances).sum() - misfit) / 2
