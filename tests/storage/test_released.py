@@ -61,3 +61,17 @@ def test_a_memory_resumes_and_an_analysis_is_drawn(fetpf, folder):
     assert set(xr.load_dataset("next/summary.nc")) == set(xr.load_dataset("summary.nc"))
     fetpf("plot summary.nc -o maps.png")
     assert (folder / "maps.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_files_of_version_3_open_and_resume():
+    stored = ROOT / "tests/data/version-3"
+    results = [fj.load_result(stored / name) for name in ("result.csv", "result.nc")]
+    xr.testing.assert_equal(*results)
+    state = fj.load_state(stored / "window-state.json")
+    after = fj.assimilate(key(), fj.Iterative(lag=2), released.rotor(), state, [np.nan])
+    before = results[0]["mean_z"].values[-1] @ [1, 1j]
+    np.testing.assert_allclose([after.mean["z"][0], after.mean["steps"][0]], [1j * before, 4])
+    state = fj.load_state(stored / "correction-state.json")
+    after = fj.assimilate(key(), fj.ETKF(), released.learnt_level(), state, [1050.0])
+    assert after.state.model_memory.correction.cycles == 3
