@@ -220,6 +220,8 @@ def _advanced(
     forecast, memory, runs = propagation.forecast(members, state.weights, state.model_memory)
     failed, equal = None, state.weights is None
     if isinstance(model.dynamics, HostDynamics) and model.dynamics.on_failure == "drop":
+        if filter.cycles_rerun():
+            raise ValueError("a filter that runs the model again needs on_failure='raise'")
         failed = ~jnp.isfinite(forecast).all(axis=1)
         forecast, weights = without_failed(forecast, state.weights, failed)
         state = with_private(state, weights=weights)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
+from ..core.bounds import evened
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
 from ..core.ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights
@@ -129,12 +130,15 @@ def completed(
     state: FilterState, filter: AbstractFilter, model: Model, inputs: Inputs
 ) -> FilterState:
     """The state with the weights and the memories that this run carries."""
-    weights = state.weights
+    weights, flat = state.weights, model_at(model, inputs)
     if filter.weighted and weights is None:
         weights = equal_weights(state.ensemble)
+    if filter.cycles_rerun() != 0 and weights is not None:  # It must start from equal members.
+        members = evened(flat.space, state.ensemble, weights / weights.sum())
+        state, weights = with_private(state, ensemble=members), None
     memory = as_memory(filter, state.ensemble, state.memory)
     given = state.ensemble, state.model_memory
-    of_model = as_model_memory(filter, model_at(model, inputs), inputs, *given)
+    of_model = as_model_memory(filter, flat, inputs, *given)
     return with_private(state, weights=weights, memory=memory, model_memory=of_model)
 
 

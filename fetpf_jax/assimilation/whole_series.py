@@ -33,8 +33,8 @@ def solve_series(
 ) -> Solved:
     """With a first axis of cycles. The first log-likelihood holds all but the rows' misfits."""
     first, members, count = first_model(model, rows.inputs), state.ensemble, len(rows.y)
-    if first._multifidelity is not None or state.weights is not None:
-        raise ValueError("lag=None needs equally weighted members, and no Multifidelity")
+    if first._multifidelity is not None:
+        raise ValueError("lag=None runs every member over the series, so it takes no Multifidelity")
     check_size("a series' members", (count, *members.shape), copies=8, remedy="give a lag")
     ends = rows.time
     if ends is None:

@@ -174,3 +174,13 @@ def test_alone_it_analyses_through_the_operator():
     np.testing.assert_allclose(np.cov(analysis.T), np.eye(2) / 2, atol=1e-12)
     expected = scipy.stats.norm.logpdf([0.2, -0.4], scale=2**0.5).sum()
     assert info.log_likelihood == pytest.approx(expected)
+
+
+def test_it_goes_on_from_weighted_members_and_still_runs_the_model_again():
+    members, weights = standard(400, 2), np.exp(standard(400, 2)[:, 0])
+    start = fj.FilterState(members, weights / weights.sum())
+    found, plain = (
+        fj.assimilate(key(), x, linear(0), start, [3.0]) for x in (fj.Iterative(), fj.ETKF())
+    )
+    np.testing.assert_allclose(found.mean, plain.mean, atol=0.1)
+    assert found.state.weights is None and found.model_runs == 800
