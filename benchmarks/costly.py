@@ -40,7 +40,7 @@ def with_few_runs(model, surrogate=None, runs=5):
     return dataclasses.replace(model, dynamics=fj.Multifidelity(model.dynamics, surrogate, runs))
 
 
-def scored(filter, model, members, runs=4, cycles=1200, spinup=200, seed=0):
+def scored(filter, model, members, runs=4, cycles=1000, spinup=200, seed=0):
     protocol = {"runs": runs, "cycles": cycles, "spinup": spinup, "throw": False}
     return fj.twin_experiment(key(seed), filter, model, members, **protocol)
 
