@@ -1,10 +1,14 @@
 #include "first_tree.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 
 namespace fetpf {
 namespace {
+
+constexpr int kCopies = 12;  // Of each point on average, from which points count as few.
+constexpr double kOffLine = 1e-5;  // The share of their variance that may lie off their line.
 
 // Bits that sort as the numbers do.
 uint64_t OrderedBits(float value) {
@@ -41,6 +45,42 @@ void FirstTree::Build(Shape shape, const double* points, const Mass* supply, int
   }
   for (int target = shape.sources; target < root; ++target) flow[target] = -flow[target];
   parent[root] = root;
+}
+
+bool FirstTree::IsNearlyOptimal(Shape shape, const double* points) {
+  dimension_ = shape.dimension;
+  const double* targets = points + int64_t(shape.sources) * dimension_;
+  return AreFew(targets, shape.targets) || AreOnALine(targets, shape.targets);
+}
+
+bool FirstTree::AreFew(const double* points, int count) {
+  distinct_.clear();
+  for (int j = 0; j < count; ++j, points += dimension_) {
+    const auto same = [&](const double* x) { return std::equal(x, x + dimension_, points); };
+    if (std::none_of(distinct_.begin(), distinct_.end(), same)) distinct_.push_back(points);
+    if (int(distinct_.size()) * kCopies > count) return false;
+  }
+  return true;
+}
+
+// The line is that from the first point to the one farthest from it.
+bool FirstTree::AreOnALine(const double* points, int count) const {
+  const auto product = [&](int one, int other) {
+    const double *a = points + int64_t(one) * dimension_, *b = points + int64_t(other) * dimension_;
+    double sum = 0;
+    for (int d = 0; d < dimension_; ++d) sum += (a[d] - points[d]) * (b[d] - points[d]);
+    return sum;
+  };
+  int farthest = 0;
+  double reach = 0, total = 0, along = 0;
+  for (int j = 1; j < count; ++j) {
+    const double square = product(j, j);
+    farthest = square > reach ? j : farthest;
+    reach = std::max(reach, square);
+    total += square;
+  }
+  for (int j = 1; j < count; ++j) along += std::pow(product(j, farthest), 2);
+  return along >= (1 - kOffLine) * total * reach;
 }
 
 void FirstTree::Bisect(Piece* targets, int target_count, Piece* sources, int source_count) {

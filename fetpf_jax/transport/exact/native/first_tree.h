@@ -22,6 +22,10 @@ class FirstTree {
   // nodes may balance. Writes each node's parent and the flow to it; the last node is the root.
   void Build(Shape shape, const double* points, const Mass* supply, int* parent, Mass* flow);
 
+  // Whether the targets lie about on a line, or on a few points. Few pivots then follow a bisection,
+  // whereas the dual method would have many ties to break.
+  bool IsNearlyOptimal(Shape shape, const double* points);
+
  private:
   // A node, or the part of a source that one side of a cut received.
   struct Piece {
@@ -30,6 +34,8 @@ class FirstTree {
     int node() const { return int(key & 0xffffffff); }
   };
 
+  bool AreFew(const double* points, int count);
+  bool AreOnALine(const double* points, int count) const;
   void Bisect(Piece* targets, int target_count, Piece* sources, int source_count);
   void Halve(Piece* targets, int count);
   void Project(Piece* pieces, int count) const;
@@ -40,6 +46,7 @@ class FirstTree {
   const double* points_ = nullptr;
   std::vector<Piece> pieces_;
   std::vector<double> centre_, direction_;
+  std::vector<const double*> distinct_;
   std::vector<int> degree_;
   std::vector<int> neighbours_;  // XOR of a node's neighbours: for a leaf, its only one.
 };

@@ -15,9 +15,8 @@ constexpr int kUnsettled = -1;
 // An arc is resolved if its cost is this many times the tolerance of the savings.
 constexpr double kResolved = 1e8;
 constexpr int kMaxRebasings = 8;
-// Past these sizes, the primal method from a bisection is as fast as the dual one.
-constexpr int kMostDualTargets = 160, kMostDualSources = 1024;
-static_assert(kMostDualTargets + kMostDualSources <= DualSimplex::kMostNodes);
+// With more sources, the primal method from a bisection is as fast as the dual one.
+constexpr int kMostDualSources = 1024;
 constexpr int kDualPivotsPerTarget = 30;  // Several times what any tested problem needs.
 
 Mass PowerOfTwoAbove(Mass value) {
@@ -297,7 +296,8 @@ void Simplex::GuessPotentials() {
 }
 
 void Simplex::FindFirstTree(int64_t& pivots_left) {
-  if (shape_.targets <= kMostDualTargets && shape_.sources <= kMostDualSources) {
+  const bool fits = shape_.sources <= kMostDualSources && Root() < DualSimplex::kMostNodes;
+  if (fits && !first_tree_.IsNearlyOptimal(shape_, points_.data())) {
     GuessPotentials();
     const int64_t building = shape_.targets - 1;  // These pivots make a tree, and do not count.
     const int64_t most = building + std::min(pivots_left, kDualPivotsPerTarget * (building + 1));

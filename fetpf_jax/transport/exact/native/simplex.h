@@ -1,6 +1,6 @@
 // Exact optimal transport from weighted sources to equally weighted targets, under squared
-// distance. A primal network simplex, which cannot cycle, finishes a first tree. For all but large
-// problems that comes from a dual simplex, and is nearly always optimal as it is.
+// distance. A primal network simplex, which cannot cycle, finishes a first tree. For all but large or
+// degenerate problems that comes from a dual simplex, and is nearly always optimal as it is.
 #pragma once
 
 #include <cstddef>
