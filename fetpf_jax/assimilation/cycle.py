@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest, unwrap
 from ..core.bounds import evened
-from ..core.checks import check_shape, is_traced
+from ..core.checks import is_traced
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -25,16 +25,13 @@ from ..emulation import Emulation
 from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
-from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
-from ..models.flat_observations import flat_data
-from ..models.host import HostDynamics, driver
+from ..models.driven import Inputs, Model, model_at
+from ..models.host import HostDynamics
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
-from ..numerics.meshes import jit_on_any_mesh
-from .cautions import warn_if_carry_changes, warn_of_leaves
+from .cautions import warn_of_leaves
 from .propagation import Propagation
-from .state import FilterState, completed, dated_like, timed, undated
-from .structured import structured_state, structured_summary
+from .state import FilterState, completed
 from .whole_series import Solved
 
 
@@ -289,60 +286,3 @@ def _innovation(
     means = unwrap(means, periods, weights)
     innovation = shortest(y - mean(means, weights), periods)
     return innovation, variance(means, weights) + mean(variances, weights)
-
-
-@driver
-def step(
-    key: PRNGKeyArray,
-    filter: AbstractFilter,
-    model: Model,
-    state: FilterState,
-    y: Any,
-    *,
-    time: Any = None,
-    inputs: Any = None,
-) -> tuple[FilterState, Estimate]:
-    """One cycle of `assimilate`, for a loop of your own. It raises nothing: look at the status.
-
-    Args:
-        key: The run's key, the same in every cycle.
-        filter, model: As for `assimilate`.
-        state: `FilterState(ensemble)` at first. In a scan, `FilterState.start(filter, model,
-            ensemble)`, which has the filter's weights and memory from the start.
-        y: The observation, of shape `(observed,)`.
-        time: Its time or date; by default one interval after the state's.
-        inputs: This cycle's inputs to a `Driven` model, by name.
-
-    Returns:
-        The state to pass to the next step, and the summary of this one.
-
-    Example:
-        >>> model, key = fj.local_level(), jax.random.key(0)
-        >>> state = fj.FilterState(model.sample_ensemble(key, 50))
-        >>> for flow in [1120.0, 1160.0]:
-        ...     state, estimate = fj.step(key, fj.ETKF(), model, state, flow)
-        >>> int(state.cycle), estimate.mean.shape
-        (2, (1,))
-    """
-    inputs = row_of(as_inputs(model, inputs, one_row=True), 0)
-    current = model_at(model, inputs)
-    state, like = flat_state(current, state), current.space.structure
-    y, form = flat_data("y", y, current.observation, state.ensemble, current.observed_names, axes=0)
-    check_shape("y", y.shape, "observed")
-    state, times = timed(state, None if time is None else [time], 1, current.interval)
-    row = Row(y, None if times is None else times[0], inputs, form)
-    check_start(filter, current, state, row)
-    after, estimate = _step(key, filter, model, undated(state), row)
-    warn_if_carry_changes(state, after)
-    return structured_state(dated_like(after, state), like), structured_summary(
-        estimate, like, form
-    )
-
-
-@jit_on_any_mesh
-def _step(
-    key: PRNGKeyArray, filter: AbstractFilter, model: Model, state: FilterState, row: Row
-) -> tuple[FilterState, Estimate]:
-    filter, state = prepare(filter, model, row.inputs, state)
-    cycle = run_cycle(cycle_keys(key, state.cycle), filter, model, state, row)
-    return cycle.after, cycle.estimate

@@ -164,8 +164,13 @@ def timed(
 
 def undated(state: FilterState) -> FilterState:
     """The state without its calendar, so that one compiled program serves every date."""
-    return with_private(state, epoch=None, time_unit="day")
+    return _with_calendar(state, None, "day")
 
 
 def dated_like(state: FilterState, other: FilterState) -> FilterState:
-    return with_private(state, epoch=other.epoch, time_unit=other.time_unit)
+    return _with_calendar(state, other.epoch, other.time_unit)
+
+
+def _with_calendar(state: FilterState, epoch: str | None, unit: TimeUnit) -> FilterState:
+    same = state.epoch == epoch and state.time_unit == unit
+    return state if same else with_private(state, epoch=epoch, time_unit=unit)

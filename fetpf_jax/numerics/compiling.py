@@ -1,6 +1,7 @@
 """Tracing and compiling functions that call users' code."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -33,6 +34,39 @@ def jit(function: Callable[Arguments, Value], **options: Any) -> Callable[Argume
         return jitted(versions, users_modes(), arguments, keywords)
 
     return call
+
+
+class PartialJit:
+    """`jit` of a function whose first arguments stay the same, and whose others are arrays.
+
+    A call costs little more than one of `jax.jit`, since those arguments are sorted out only once.
+    """
+
+    def __init__(self, function: Callable, *fixed: Any) -> None:
+        self._leaves, self._structure = jax.tree.flatten(fixed)
+        self._arrays = [x for x in self._leaves if eqx.is_array(x)]
+        self._roots = compiled_in(fixed)
+        static = tuple(None if eqx.is_array(x) else x for x in self._leaves)
+        self._jitted = _partial_jit(function, self._structure, static)
+
+    def has(self, *fixed: Any) -> bool:
+        """Whether these hold the very leaves that it was made with."""
+        leaves, structure = jax.tree.flatten(fixed)
+        return structure == self._structure and all(map(operator.is_, leaves, self._leaves))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._jitted(versions_of(self._roots), users_modes(), self._arrays, arguments)
+
+
+@functools.lru_cache(maxsize=_MOST_REMEMBERED)
+def _partial_jit(function: Callable, structure: Any, static: tuple) -> Callable:
+    def traced(versions: tuple[int, ...], _modes: Any, arrays: list, arguments: tuple) -> Any:
+        given = iter(arrays)
+        fixed = jax.tree.unflatten(structure, [next(given) if x is None else x for x in static])
+        return call_traced(lambda: function(*fixed, *arguments), compiled_in(fixed), versions)
+
+    traced.__name__ = traced.__qualname__ = function.__name__
+    return jax.jit(traced, static_argnums=(0, 1))
 
 
 def from_shapes(function: Callable[..., Value]) -> Callable[..., Value]:

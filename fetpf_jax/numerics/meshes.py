@@ -20,7 +20,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 
-def _explicit_mesh(arrays: Any) -> AbstractMesh | None:
+def explicit_mesh(arrays: Any) -> AbstractMesh | None:
     leaves = (leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array))
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -32,7 +32,7 @@ def jit_on_any_mesh(function: Callable[Arguments, Value]) -> Callable[Arguments,
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
-        mesh = _explicit_mesh((arguments, keywords))
+        mesh = explicit_mesh((arguments, keywords))
         if mesh is None:
             return jitted(*arguments, **keywords)
         arrays, rest = eqx.partition((arguments, keywords), eqx.is_array)
