@@ -109,11 +109,11 @@ class ETKF(_AbstractKalmanFilter):
         residuals, constants = observation.whitened_residuals(forecast, y)
         divisor = math.sqrt(len(forecast) - 1)
         responses = -to_contrasts(anomalies(residuals, weights)).T / divisor
-        ridge = solve_ridge(responses[None], mean(residuals, weights)[None])
-
         contrasts = to_contrasts(anomalies(forecast, weights))
+        ridge = solve_ridge(responses[None], mean(residuals, weights)[None], contrasts[None])
+
         centre = mean(forecast, weights) + apply(contrasts.T, ridge.coefficients[0]) / divisor
-        analysis = self._inflated(key, centre + from_contrasts(matmul(ridge.root[0], contrasts)))
+        analysis = self._inflated(key, centre + from_contrasts(ridge.root[0]))
         log_likelihood = _log_likelihood(ridge)[0] + constants.sum()
         status, own = _kalman_status(residuals, ridge.error), own_ancestors(observation, forecast)
         info = AnalysisInfo(log_likelihood, len(forecast), status, ancestors=own)

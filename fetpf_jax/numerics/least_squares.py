@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from . import lapack
 from .linalg import apply, chain, matmul, round_off
@@ -19,6 +19,7 @@ from .spectral import Polar, polar_in_own_basis
 
 Design = Float[Array, "*stack rows columns"]
 Data = Float[Array, "*stack rows"]
+Vectors = Float[Array, "*stack columns vectors"]
 
 # Up to this size, many matrices at once are multiplied faster than each on its own.
 SMALL_MATRIX = 12
@@ -30,30 +31,65 @@ class Ridge(NamedTuple):
     """The solution of one problem, or of each of a stack.
 
     Attributes:
-        root: The symmetric inverse root of the normal matrix.
+        root: The symmetric inverse root of the normal matrix, times any vectors that were given.
         misfit: The minimum itself.
         log_determinant: That of the normal matrix.
         error: An estimate of what round-off in Y does to the solution, relative to its spread.
     """
 
     coefficients: Float[Array, "*stack columns"]
-    root: Float[Array, "*stack columns columns"]
+    root: Vectors
     misfit: Float[Array, "*stack"]
     log_determinant: Float[Array, "*stack"]
     error: Float[Array, "*stack"]
 
 
+def solve_ridge(designs: Design, data: Data, vectors: Vectors | None = None) -> Ridge:
+    """The solutions of a stack of problems. Derivatives are finite where singular values repeat.
+
+    With few rows, the root times a few `vectors` costs far less than the root itself.
+    """
+    if designs.shape[1] == 1:
+        return jax.vmap(_of_one_row)(designs[:, 0], data[:, 0], vectors)
+    return _of_several_rows(designs, data, vectors)
+
+
+def _times(root: Float[Array, "columns columns"], vectors: Vectors | None) -> Array:
+    return root if vectors is None else matmul(root, vectors)
+
+
+def _identity_less(left: Array, right: Array, vectors: Vectors | None) -> Array:
+    """`(I - left @ right) @ vectors`, for factors of low rank."""
+    if vectors is None:
+        return jnp.eye(len(left), dtype=left.dtype) - matmul(left, right)
+    return vectors - matmul(left, matmul(right, vectors))
+
+
+def _of_one_row(row: Float[Array, " columns"], datum: Scalar, vectors: Vectors | None) -> Ridge:
+    """With `s^2 = 1 + |Y|^2`, the root is `I - Y'Y / (s^2 + s)` (Potter's update)."""
+    largest = jax.lax.stop_gradient(jnp.abs(row).max())
+    unit = 1 / jnp.maximum(largest, 1)  # In which no square overflows.
+    row, datum = unit * row, unit * datum
+    length = jnp.sqrt(unit**2 + jnp.sum(row**2))
+    return Ridge(
+        row * (datum / length**2),
+        _identity_less(row[:, None] / (length * (length + unit)), row[None], vectors),
+        (datum / length) ** 2,
+        2 * jnp.log(length / unit),
+        jax.lax.stop_gradient(round_off(row) * largest * unit / length),
+    )
+
+
 @CustomJVP
-def solve_ridge(designs: Design, data: Data) -> Ridge:
-    """The solutions of a stack of problems. Derivatives are finite where singular values repeat."""
+def _of_several_rows(designs: Design, data: Data, vectors: Vectors | None) -> Ridge:
     _, rows, size = designs.shape
     if 2 * rows <= size:  # The normal matrix would be the larger problem.
-        return jax.vmap(_by_svd)(designs, data)
+        return jax.vmap(_by_svd)(designs, data, vectors)
 
     too_wide = jnp.sum(designs**2, axis=(1, 2)).max() > widest_normal(designs)
-    return redone_if(
-        too_wide, _by_normal_equations(designs, data), jax.vmap(_by_svd), designs, data
-    )
+    usual = _by_normal_equations(designs, data)
+    ridge = redone_if(too_wide, usual, jax.vmap(_by_svd), designs, data)
+    return ridge._replace(root=jax.vmap(_times)(ridge.root, vectors))
 
 
 def widest_normal(like: Array) -> float:
@@ -61,8 +97,8 @@ def widest_normal(like: Array) -> float:
     return round_off(like) ** -_DIGITS_LOST
 
 
-@solve_ridge.defjvp
-def _solve_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[Ridge, Ridge]:
+@_of_several_rows.defjvp
+def _of_several_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Ridge, Ridge]:
     return jax.jvp(jax.vmap(_differentiable), primals, tangents)
 
 
@@ -76,14 +112,6 @@ class _Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "_Spectrum":
-        if len(design) == 1:
-            largest = jnp.abs(design).max()
-            unit = jnp.where(
-                largest > 0, design / largest, jnp.eye(*design.shape, dtype=design.dtype)
-            )
-            length = jnp.sqrt(jnp.sum(unit**2, axis=1))
-            values = largest * length
-            return cls(jnp.ones((1, 1), design.dtype), values, unit / length, jnp.hypot(1, values))
         # With the largest rows first, Householder's reflections keep the digits of the small ones.
         order = jnp.argsort(-jnp.abs(design).max(axis=1))
         left, values, right = lapack.svd(design[order])
@@ -103,24 +131,23 @@ class _Spectrum(NamedTuple):
         # Once more, for the round-off that precise rows leave.
         return inside, outside - apply(self.left, apply(self.left.T, outside))
 
-    def solve(self, design: Design, data: Data) -> Ridge:
+    def solve(self, design: Design, data: Data, vectors: Vectors | None = None) -> Ridge:
         inside, outside = self.split(data)
-        identity = jnp.eye(design.shape[1], dtype=design.dtype)
         noise = round_off(design) * apply(jnp.abs(self.left.T), jnp.abs(design).max(axis=1))
         return Ridge(
             self.gain(data),
-            identity + matmul(self.right.T * (1 / self.roots - 1), self.right),
+            _identity_less(self.right.T * (1 - 1 / self.roots), self.right, vectors),
             jnp.sum((inside / self.roots) ** 2) + jnp.sum(outside**2),
             2 * jnp.log(self.roots).sum(),
             jnp.max(noise / self.roots),
         )
 
 
-def _by_svd(design: Design, data: Data) -> Ridge:
-    return _Spectrum.of(design).solve(design, data)
+def _by_svd(design: Design, data: Data, vectors: Vectors | None = None) -> Ridge:
+    return _Spectrum.of(design).solve(design, data, vectors)
 
 
-def _differentiable(design: Design, data: Data) -> Ridge:
+def _differentiable(design: Design, data: Data, vectors: Vectors | None) -> Ridge:
     """The solution from the polar form of Y stacked on the identity, in Y's singular vectors."""
     frozen, frozen_data = jax.lax.stop_gradient((design, data))
     left, values, right, roots = spectrum = _Spectrum.of(frozen)
@@ -133,7 +160,7 @@ def _differentiable(design: Design, data: Data) -> Ridge:
         whitened = apply(polar.inverse, apply(left.T, data))
         _, halving = lapack.cholesky(jnp.eye(rows, dtype=data.dtype) + polar.inverse)
         taken = matmul(halving, polar.factor.T)
-        root = jnp.eye(size, dtype=data.dtype) - matmul(taken.T, taken)
+        root = _identity_less(taken.T, taken, vectors)
         coefficients, misfit = apply(polar.factor, whitened), jnp.sum(whitened**2)
     else:
         turned = matmul(design, right.T)
@@ -141,7 +168,7 @@ def _differentiable(design: Design, data: Data) -> Ridge:
         inside, outside = spectrum.split(frozen_data)
         fit = inside * (values / roots) / roots, apply(left, inside / roots / roots) + outside
         along, residuals = _fit(turned, data, polar, *fit)
-        root = chain(right.T, polar.inverse, right)
+        root = _times(chain(right.T, polar.inverse, right), vectors)
         coefficients, misfit = apply(right.T, along), jnp.sum(residuals**2) + jnp.sum(along**2)
     return Ridge(coefficients, root, misfit, _log_determinant(turned, polar), error)
 
