@@ -46,10 +46,17 @@ class _Tree(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A tree with its flows, and the costs less its potentials, none of which is negative."""
+    """A tree, and the costs less its potentials, none of which is negative.
+
+    Attributes:
+        fault: How far below 0 the most negative flow is.
+        arc: That flow's link; plus the number of links, if it leads from its source to its home.
+    """
 
     tree: _Tree
     flows: Int[Array, " links"]
+    fault: Int[Array, ""]
+    arc: Int[Array, ""]
     reduced: Costs
     pivots: Int[Array, ""]
 
@@ -106,7 +113,7 @@ def _optimise(
     """
 
     def unfinished(search: _Search) -> Array:
-        return (_faults(search, masses).max() > 0) & (search.pivots < max_pivots)
+        return (search.fault > 0) & (search.pivots < max_pivots)
 
     def descend(carry: tuple) -> tuple:
         search, _, rounds = carry
@@ -122,7 +129,7 @@ def _optimise(
     start = costs - potentials[:, None]
     start = _first_search(start, masses, demand, jnp.zeros((), jnp.int32))._replace(reduced=start)
     search, has_saving, _ = while_loop(doubtful, descend, (start, jnp.array(True), 0), costs)
-    stopped = (_faults(search, masses).max() > 0) | has_saving & (search.pivots >= max_pivots)
+    stopped = (search.fault > 0) | has_saving & (search.pivots >= max_pivots)
     return search, require(~stopped, Status.PIVOT_LIMIT)
 
 
@@ -135,28 +142,24 @@ def _first_search(costs: Costs, masses: Masses, demand: int, pivots: Array) -> _
         jnp.arange(size - 1, dtype=jnp.int32),
         jnp.eye(size - 1, size, dtype=bool),
     )
-    return _Search(tree, _flows(tree, masses, demand), _untied(costs - least), pivots)
+    return _Search(tree, *_flows(tree, masses, demand), _untied(costs - least), pivots)
 
 
-def _flows(tree: _Tree, masses: Masses, demand: int) -> Int[Array, " links"]:
-    """A link carries what the targets beyond it lack."""
+def _flows(tree: _Tree, masses: Masses, demand: int) -> tuple[Array, Array, Array]:
+    """What the targets beyond each link lack, which it carries; and the worst fault and its arc."""
+    sources = tree.sources
     at_home = tree.homes == jnp.arange(tree.beyond.shape[1], dtype=jnp.int32)[:, None]
-    return _sum_where(tree.beyond, demand - _sum_where(at_home, masses))
-
-
-def _faults(search: _Search, masses: Masses) -> Int[Array, "2 links"]:
-    """How far below 0 the flow is on each link, and that from each link's source to its home."""
-    sources, flows = search.tree.sources, search.flows
+    lacking = demand - _sum_where(at_home, masses)
+    flows = _sum_where(tree.beyond, lacking)
     overdrawn = _sum_where(sources == sources[:, None], flows) - masses[sources]
     empty = sources == _NO_SOURCE
-    return jnp.stack([jnp.where(empty, abs(flows) + 1, -flows), jnp.where(empty, 0, overdrawn)])
+    faults = jnp.append(jnp.where(empty, abs(flows) + 1, -flows), jnp.where(empty, 0, overdrawn))
+    return flows, faults.max(), jnp.argmax(faults).astype(jnp.int32)
 
 
 def _pivot(search: _Search, masses: Masses, demand: int) -> _Search:
-    (homes, sources, targets, beyond), flows, reduced, pivots = search
-    faults = _faults(search, masses)
-    worst = faults.max()
-    home_leaves, link = jnp.divmod(_index(faults.ravel() == worst), len(sources))
+    (homes, sources, targets, beyond), flows, worst, arc, reduced, pivots = search
+    home_leaves, link = jnp.divmod(arc, len(sources))
     is_link, everyone = jnp.arange(len(sources)) == link, jnp.arange(len(homes))
 
     # Cut the tree. A source that loses its home settles at the link's target instead.
@@ -187,7 +190,7 @@ def _pivot(search: _Search, masses: Masses, demand: int) -> _Search:
         jnp.where(is_link, target, targets),
         jnp.where(is_link[:, None], short, beyond),
     )
-    return _Search(tree, _flows(tree, masses, demand), reduced, pivots + 1)
+    return _Search(tree, *_flows(tree, masses, demand), reduced, pivots + 1)
 
 
 def _long_step(gaps: Array, linking: Array, masses: Masses, lacking: Array) -> Scalar:
