@@ -5,7 +5,8 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import P, key, lorenz_problem, ring
+from gpu_programs import PROBLEMS, gradient_of, largest_array, one_at_a_time, run_of, smoother_of
+from helpers import P, first, key, lorenz_problem, ring
 
 import fetpf_jax as fj
 from fetpf_jax.batches.setup import Setup
@@ -44,9 +45,10 @@ def on_a_gpu():
 
 
 def exported(function, *arguments):
-    """The program for CUDA, which must stay on the device and multiply in full precision."""
+    """The program for CUDA, which must stay on the device, in batches and in full precision."""
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|fetpf|lapack)", text)
+    assert one_at_a_time(text) == []
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     return text
@@ -58,7 +60,7 @@ def with_gradient(filter, model, ensemble, observations):
         return result.log_likelihood + result.mean.sum()
 
     batched = jax.vmap(jax.value_and_grad(loss), (None, 0))
-    return exported(batched, np.asarray(ensemble, np.float32), subkeys(key(), 2))
+    return exported(batched, np.asarray(ensemble, np.float32), subkeys(key(), 64))
 
 
 @pytest.mark.slow
@@ -74,6 +76,55 @@ def test_a_localized_filter_exports_as_one_block_and_forms_no_square_matrix(name
     text = with_gradient(LOCAL[name](), fj.lorenz96(SIZE), np.ones((16, SIZE)), np.ones((2, SIZE)))
     assert f"{SIZE}x{SIZE}" not in text
     assert "31x40" not in text  # The blocks of a CPU.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "program_of"),
+    [
+        ("ETKF, N = 40, n = 1000", gradient_of),
+        ("The same, with Multifidelity", run_of),
+        ("Iterative, N = 10", smoother_of),
+        ("Adaptive, N = 20", smoother_of),
+    ],
+)
+def test_no_branch_holds_a_square_matrix_of_the_longest_side(name, program_of):
+    """A thin SVD by cuSOLVER would, for observations or for synthetic members."""
+    filter, model, members, runs = problem = PROBLEMS[name]()
+    function, shapes = program_of(*problem, 7)
+    size, text = model.state_shape().size, exported(function, *shapes)
+    assert largest_array(text) <= 8 * runs * max(filter.working_size(members, size), 40 * members)
+
+
+def test_the_check_of_factorisations_knows_a_serial_one():
+    def serial(shape):
+        tall = jax.ShapeDtypeStruct(shape, np.float32)
+        program = jax.export.export(jax.jit(jax.numpy.linalg.svd), platforms=["cuda"])(tall)
+        return one_at_a_time(program.mlir_module())
+
+    assert (serial((9, 43, 19)), serial((9, 32, 19))) == (["gesvdj 9x43x19"], [])
+
+
+def test_truths_do_not_depend_on_the_batch():
+    @jax.custom_batching.custom_vmap
+    def drift(x):
+        return x + 1
+
+    @drift.def_vmap
+    def _(count, batched, x):  # As round-off may, it depends on how many go side by side.
+        return x + 1 / count, True
+
+    seen, start = fj.GaussianObservation(first, 1.0), fj.Gaussian(np.zeros(1), 1.0)
+    model = fj.StateSpaceModel(lambda key, x, t0, t1: drift(x), seen, initial=start)
+
+    def truths(batch):
+        made = engine.Engine(key(), [Setup(fj.ETKF(), model, 3)], 12, 4, 0, {}, batch)
+        varied, runs = made._placed(np.zeros(made.layout.size, int), np.arange(made.layout.size))
+        (begin, extend, *_), (root, shared, _) = made._compiled(varied, runs), made._shared
+        states = begin({}, root, shared.model, varied.model, runs)
+        return np.asarray(extend({}, shared.model, varied.model, *states, np.int32(0))[1].states)
+
+    np.testing.assert_array_equal(truths(2), truths(6)[:4])
 
 
 def test_a_tuned_covariance_is_multiplied_in_full_precision():

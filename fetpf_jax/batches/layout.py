@@ -130,14 +130,25 @@ class Layout(eqx.Module):
         return Program(self, function, arguments)
 
     def map(
-        self, function: Callable, shared: PyTree, each: PyTree, vectorise: bool = True
+        self, function: Callable, shared: PyTree, each: PyTree, group: int | None = None
     ) -> PyTree:
-        """`function(shared, each[run])` for every run of a chunk. Call it under `jit`."""
+        """`function(shared, each[run])` for every run of a chunk. Call it under `jit`.
+
+        With `group`, exactly so many runs go side by side, so that the size of the batch cannot
+        change their round-off.
+        """
         arrays, static = eqx.partition(shared, eqx.is_array)
 
         def on_device(arrays: PyTree, each: PyTree) -> PyTree:
             one = functools.partial(function, eqx.combine(arrays, static))
-            return jax.vmap(one)(each) if vectorise else jax.lax.map(one, each)
+            if group is None:
+                return jax.vmap(one)(each)
+            if group == 1:
+                return jax.lax.map(one, each)
+            runs = np.arange(-(-self.batch // group) * group).reshape(-1, group)
+            padded = jax.tree.map(lambda x: x[np.minimum(runs, self.batch - 1)], each)
+            values = jax.lax.map(jax.vmap(one), padded)
+            return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: self.batch], values)
 
         sharded = jax.shard_map(
             on_device, mesh=self.mesh, in_specs=(_SHARED, _RUNS), out_specs=_RUNS, check_vma=False

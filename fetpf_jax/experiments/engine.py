@@ -33,6 +33,8 @@ _BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth
 # The work of one call, between which progress shows and Ctrl-C acts. An accelerator does far more.
 _CALL_NUMBERS = {"cpu": 2**23}
 _SMALL_STATE = 256
+_BYTES_PER_NUMBER = 64  # Of a truth, with its observation and a few copies.
+_LARGEST_GROUP, _GROUP_NUMBERS = 4096, 2**23  # Limits on the truths that are simulated at once.
 
 
 def check_protocol(runs: int, cycles: int, spinup: int) -> None:
@@ -140,11 +142,12 @@ class Engine:
         self._varied = [eqx.filter(setup, varies) for setup in setups]
         self._common = key, eqx.filter(setups[0], varies, inverse=True), inputs
 
-        work = filter.working_size(members, size)
+        work, self._group = filter.working_size(members, size), 1
         if model.runs_on_host:  # No run and no cycle may be padding.
             self._block = 1
             self._use(Layout.one_at_a_time())
         else:
+            self._group = _truths_at_once(self._block * size)
             self._use(Layout.balanced(jobs, batch or self._fitting(jobs, default_batch(work))))
         # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
         numbers = _CALL_NUMBERS.get(jax.default_backend(), 2**31)
@@ -161,7 +164,8 @@ class Engine:
             return batch
         self._use(Layout.balanced(jobs, 1))
         first = np.zeros(self.layout.size, int)
-        needed = max(program.bytes for program in self._compiled(*self._placed(first, first)))
+        of_filters = self._compiled(*self._placed(first, first))[2:]
+        needed = max(program.bytes for program in of_filters)
         return max(1, min(batch, int(memory // needed)))
 
     def _placed(self, setups: np.ndarray, runs: np.ndarray) -> tuple[Setup, Array]:
@@ -228,8 +232,8 @@ class Engine:
                 pending.append(pool.submit(program.compile, small_state))
                 return program.outputs
 
-            keys, truths = lower(_start_truths, key, shared.model, varied.model, runs)
-            extend = _ExtendTruths(self._block)
+            keys, truths = lower(_StartTruths(self._group), key, shared.model, varied.model, runs)
+            extend = _ExtendTruths(self._group, self._block)
             _, block = lower(extend, shared.model, varied.model, keys, truths, np.int32(0))
             carry = lower(_start_filters, shared, varied, keys, truths)
             span = Span(*np.zeros(4, np.int32))
@@ -248,29 +252,42 @@ class Engine:
         return self._programs
 
 
+def _truths_at_once(block_numbers: int) -> int:
+    """It depends on the model alone, so that filters with other batches get the same round-off."""
+    if jax.default_backend() == "cpu":
+        return 1
+    numbers = min(_GROUP_NUMBERS, (usable_memory() or np.inf) / _BYTES_PER_NUMBER)
+    return min(max(int(numbers // block_numbers), 1), _LARGEST_GROUP)
+
+
 def _varies(first: Any, *others: Any) -> bool:
     return eqx.is_array(first) and not all(
         other is first or np.array_equal(first, other) for other in others
     )
 
 
-def _map_truths(layout: Layout, function: Callable, shared: PyTree, each: PyTree) -> PyTree:
-    """On the CPU one run at a time, so that the size of a batch cannot change the round-off."""
-    return layout.map(function, shared, each, vectorise=jax.default_backend() != "cpu")
+class _StartTruths(NamedTuple):
+    group: int
 
+    def __call__(
+        self,
+        layout: Layout,
+        inputs: Inputs,
+        key: Array,
+        shared: PyTree,
+        varied: PyTree,
+        runs: Array,
+    ) -> tuple:
+        def start(shared: tuple, each: tuple) -> tuple:
+            (inputs, key, model), (varied, run) = shared, each
+            keys = run_keys(key, run)
+            return keys, first_state(keys[0], first_model(eqx.combine(model, varied), inputs))
 
-def _start_truths(
-    layout: Layout, inputs: Inputs, key: Array, shared: PyTree, varied: PyTree, runs: Array
-) -> tuple:
-    def start(shared: tuple, each: tuple) -> tuple:
-        (inputs, key, model), (varied, run) = shared, each
-        keys = run_keys(key, run)
-        return keys, first_state(keys[0], first_model(eqx.combine(model, varied), inputs))
-
-    return _map_truths(layout, start, (inputs, key, shared), (varied, runs))
+        return layout.map(start, (inputs, key, shared), (varied, runs), self.group)
 
 
 class _ExtendTruths(NamedTuple):
+    group: int
     length: int
 
     def __call__(
@@ -285,16 +302,14 @@ class _ExtendTruths(NamedTuple):
     ) -> tuple:
         def extend(shared: tuple, each: tuple) -> tuple[Array, Block]:
             (inputs, model, first), (varied, keys, truth) = shared, each
-            model, cycles = (
-                eqx.combine(model, varied),
-                first + jnp.arange(self.length, dtype=jnp.int32),
-            )
+            model = eqx.combine(model, varied)
+            cycles = first + jnp.arange(self.length, dtype=jnp.int32)
             block = Block(
                 *simulate_cycles(keys[0], model, truth, cycles, None, row_of(inputs, cycles))
             )
             return block.states[-1], block
 
-        return _map_truths(layout, extend, (inputs, shared, first), (varied, keys, truths))
+        return layout.map(extend, (inputs, shared, first), (varied, keys, truths), self.group)
 
 
 def _start_filters(

@@ -5,6 +5,8 @@ until they finish. When every thread does so at once, as with one device per cor
 hangs. A batch of under 200,000 operations is done inline, so these cut batches to that size.
 That can go when `test_batches_of_large_factorisations_on_every_core_do_not_hang` passes without it.
 
+On an accelerator, `stacked` replaces those that would go through a batch one matrix at a time.
+
 Only `cholesky` has derivatives. The others are for use inside derivative rules.
 """
 
@@ -17,6 +19,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from . import stacked
 from .platforms import by_platform
 from .rules import CustomJVP
 
@@ -26,18 +29,19 @@ _INLINE_OPERATIONS = 200_000
 _OPERATIONS_PER_CUBE = 32  # More than any of these factorisations is reckoned to need.
 
 
-def _in_small_batches(function: Callable) -> Callable:
+def _in_small_batches(function: Callable, on_accelerator: Callable | None = None) -> Callable:
+    """`on_accelerator` takes a whole stack; by default it is `function` for each matrix."""
+
     @jax.custom_batching.custom_vmap
     def on_stacks(*stacks: Array) -> Any:
         work = _OPERATIONS_PER_CUBE * max(x[0].size * min(x.shape[1:]) for x in stacks)
-        batch = max(_INLINE_OPERATIONS // work, 1)
-        if len(stacks[0]) <= batch:
-            return jax.vmap(function)(*stacks)
+        batch, at_once = max(_INLINE_OPERATIONS // work, 1), jax.vmap(function)
 
         def in_turn(*stacks: Array) -> Any:
             return jax.lax.map(lambda each: function(*each), stacks, batch_size=batch)
 
-        return by_platform(in_turn, jax.vmap(function), *stacks)
+        on_cpu = at_once if len(stacks[0]) <= batch else in_turn
+        return by_platform(on_cpu, on_accelerator or at_once, *stacks)
 
     @on_stacks.def_vmap
     def _merge_axes(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
@@ -55,11 +59,11 @@ def _in_small_batches(function: Callable) -> Callable:
     return on_matrices
 
 
-eigh = _in_small_batches(jnp.linalg.eigh)
+eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), stacked.eigh)
 inv = _in_small_batches(jnp.linalg.inv)
-qr = _in_small_batches(jnp.linalg.qr)
+qr = _in_small_batches(lambda matrix: tuple(jnp.linalg.qr(matrix)), stacked.qr)
 solve_lower = _in_small_batches(lambda lower, right: solve_triangular(lower, right, lower=True))
-svd = _in_small_batches(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False))
+svd = _in_small_batches(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), stacked.svd)
 
 _root = _in_small_batches(jnp.linalg.cholesky)
 solve_factorised = _in_small_batches(lambda root, right: cho_solve((root, True), right))

@@ -1,0 +1,137 @@
+"""What a cycle would do on an A100, from programs that XLA compiles without one.
+
+`python benchmarks/gpu_counts.py [filters] [smoothers] [gradients]`, with JAX's CUDA plugin.
+"""
+
+import collections
+import dataclasses
+import os
+import re
+import sys
+
+os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
+
+from common import ROOT, main, table
+
+# isort: split
+import jax
+from jax.experimental.topologies import get_topology_desc
+
+sys.path.append(str(ROOT / "tests"))
+from gpu_programs import PROBLEMS, gradient_of, one_at_a_time, run_of, smoother_of
+
+jax.config.update("jax_enable_x64", False)
+jax.default_backend = lambda: "gpu"  # The package sizes its blocks by this.
+CYCLES = 7  # No other loop has this length, so it marks the scans over cycles.
+A100 = """
+gpu_device_info {
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936 core_count: 108 fpus_per_core: 64
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85899345920
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  clock_rate_ghz: 1.41 cuda_compute_capability { major: 8 }
+}
+platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "A100"
+"""
+INSTRUCTION = re.compile(r"^\s+(?:ROOT )?\S+ = .*? ([a-z][\w-]*)\((.*)$", re.MULTILINE)
+NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+
+
+@dataclasses.dataclass
+class Counts:
+    """Of a computation: what always runs, and the launches of each loop's pass and each branch."""
+
+    launches: int = 0
+    calls: collections.Counter = dataclasses.field(default_factory=collections.Counter)
+    loops: list = dataclasses.field(default_factory=list)
+    branches: list = dataclasses.field(default_factory=list)
+
+    def add(self, other, times=1):
+        self.launches += times * other.launches
+        self.calls.update({name: times * count for name, count in other.calls.items()})
+        self.loops += other.loops
+        self.branches += other.branches
+
+
+def counted(computations, name, in_cycle=False):
+    counts = Counts()
+    for operation, rest in INSTRUCTION.findall(computations[name]):
+        if operation == "while":
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
+            body, test = (re.search(rf"{x}=(%[\w.-]+)", rest)[1] for x in ("body", "condition"))
+            if known and not in_cycle:
+                if int(known[1]) in (CYCLES, CYCLES - 1):
+                    counts.add(counted(computations, body, True))
+            elif known:
+                counts.add(counted(computations, body, True), int(known[1]))
+            elif in_cycle:
+                inner = counted(computations, body, True)
+                counts.loops += [inner.launches + counted(computations, test, True).launches]
+                counts.loops += inner.loops
+        elif operation == "call":
+            called = re.search(r"to_apply=(%[\w.-]+)", rest)[1]
+            counts.add(counted(computations, called, in_cycle))
+        elif operation == "conditional" and in_cycle:
+            names = re.findall(
+                r"%[\w.-]+", re.search(r"_computations?=(.*?)(, metadata|$)", rest)[1]
+            )
+            least, most = sorted((counted(computations, x, True) for x in names), key=size_of)
+            counts.add(least)
+            counts.branches.append(most.launches)
+        elif in_cycle and operation not in NO_KERNEL:
+            counts.launches += 1
+            if target := re.search(r'custom_call_target="(?:__)?(\w+)', rest):
+                counts.calls["cuSOLVER" if "solver" in target[1] else "cuBLAS"] += 1
+    return counts
+
+
+def size_of(counts):
+    return counts.launches + sum(counts.loops)
+
+
+def lowered_for_gpu(function, arguments):
+    (device,) = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
+    placed = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=placed), arguments
+    )
+    return jax.jit(function).lower(*shapes)
+
+
+def row(name, program_of):
+    lowered = lowered_for_gpu(*program_of(*PROBLEMS[name](), CYCLES))
+    compiled = lowered.compile({"xla_gpu_autotune_level": 0})
+    text = compiled.as_text()
+    found = re.findall(r"^(?:ENTRY )?(%[\w.-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S)
+    counts = counted(dict(found), re.search(r"^ENTRY (%[\w.-]+)", text, re.M)[1])
+    return (
+        name,
+        counts.launches,
+        ", ".join(map(str, counts.loops)) or "none",
+        f"{counts.calls['cuBLAS']}, {counts.calls['cuSOLVER']}",
+        len(one_at_a_time(lowered.as_text())),
+        f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.1f}",
+    )
+
+
+def report(title, program_of, names=PROBLEMS):
+    header = ["Launches", "In a pass of each loop", "cuBLAS, cuSOLVER", "Serial", "Memory, MB"]
+    table([title, *header], (row(name, program_of) for name in names))
+
+
+def filters():
+    report("`assimilate`", run_of)
+
+
+def smoothers():
+    report("`smooth`", smoother_of)
+
+
+def gradients():
+    report("The gradient", gradient_of, [x for x in PROBLEMS if "Iterative" not in x])
+
+
+if __name__ == "__main__":
+    main(filters, smoothers, gradients)
