@@ -1,4 +1,9 @@
-"""The backward pass of the smoother, over all cycles or over a sliding window of them."""
+"""The backward pass of the fixed-interval and the fixed-lag smoother.
+
+A path at `x` steps back to `analysis_mean + G (x - forecast_mean) + e`, with a regression's gain G
+and the residual e of a member that a backward kernel draws. Where that kernel is flat, this is the
+ensemble Rauch-Tung-Striebel smoother (Raanes, 2016).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,12 +23,12 @@ from ..models.observations import space_of
 from ..numerics.draws import subkey, subkeys
 from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..numerics.loops import vary_like
-from .ancestry import Ancestry
+from .backward_kernel import BackwardKernel
 from .cycle import Cycle
 from .regression import AbstractRegression, GlobalRegression, LocalRegression, Paired
 
 
-class Belief(NamedTuple):
+class Marginal(NamedTuple):
     """An estimate of one cycle's state.
 
     Attributes:
@@ -47,24 +52,24 @@ class Link(NamedTuple):
         observed, succeeded: Whether the cycle had an observation, and whether it ended well.
     """
 
-    earlier: Belief
-    later: Belief
+    earlier: Marginal
+    later: Marginal
     members: Ensemble | None
     forecast_mean: State
     regression: AbstractRegression
-    ancestry: Ancestry
+    kernel: BackwardKernel
     space: Space
     observed: Bool[Array, ""]
     succeeded: Bool[Array, ""]
 
 
-def _belief(space: Space, members: Ensemble, weights: Weights | None) -> Belief:
+def _marginal(space: Space, members: Ensemble, weights: Weights | None) -> Marginal:
     centre, spread = space.moments(members, weights)
     if weights is not None:
         drawn = members[systematic(weights, len(members), 0.5)]
         recentred = centre + anomalies(shortest(drawn - centre, space.lengths))
         members = inherited(space, recentred, drawn)
-    return Belief(centre, spread, members, jnp.array(False))
+    return Marginal(centre, spread, members, jnp.array(False))
 
 
 def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
@@ -76,8 +81,8 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     )
     weights = None if weights is None else weights / weights.sum()
     earlier, later = (
-        _belief(space, members, weights),
-        _belief(space, cycle.after.ensemble, cycle.after.weights),
+        _marginal(space, members, weights),
+        _marginal(space, cycle.after.ensemble, cycle.after.weights),
     )
     forecast_mean, keys = cycle.estimate.forecast_mean, subkeys(subkey(cycle.keys[1], -2), 2)
     assert forecast_mean is not None
@@ -104,37 +109,35 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     residuals = shortest(members - earlier.mean, space.lengths) - regression(deviations)
     scaled = safe_divide(residuals, earlier.spread, smallest_divisor(members))
     labels = None if space.discrete is None else classes(space, cycle.forecast)
-    ancestry = Ancestry.of(
+    kernel = BackwardKernel.of(
         keys[1], regression.positions(deviations), residuals, scaled, weights, labels
     )
     flags = ~jnp.isnan(cycle.y).all(), cycle.after.status == 0
     kept = None if space.discrete is None else members
-    return Link(earlier, later, kept, forecast_mean, regression, ancestry, space, *flags)
+    return Link(earlier, later, kept, forecast_mean, regression, kernel, space, *flags)
 
 
-def step_back(belief: Belief, link: Link) -> Belief:
+def step_back(marginal: Marginal, link: Link) -> Marginal:
     """The smoothed estimate of the cycle before, from that of the link's own cycle."""
     space, earlier, regression = link.space, link.earlier, link.regression
-    shift = shortest(belief.mean - link.forecast_mean, space.lengths)
-    deviations = shift + shortest(belief.paths - belief.mean, space.lengths)
-    labels = None if space.discrete is None else classes(space, belief.paths)
-    descent = link.ancestry.descend(regression.positions(deviations), labels)
+    shift = shortest(marginal.mean - link.forecast_mean, space.lengths)
+    deviations = shift + shortest(marginal.paths - marginal.mean, space.lengths)
+    labels = None if space.discrete is None else classes(space, marginal.paths)
+    step = link.kernel.draw(regression.positions(deviations), labels)
 
-    expected = earlier.mean + regression.tamed(deviations, descent.positions) + descent.residuals
-    noise, count = link.ancestry.residuals[descent.ancestors] - descent.residuals, len(expected)
-    unexplained = jnp.sum(jnp.maximum(descent.squares - descent.residuals**2, 0), axis=0) / (
-        count - 1
-    )
+    expected = earlier.mean + regression.limited(deviations, step.positions) + step.residuals
+    noise, count = link.kernel.residuals[step.ancestors] - step.residuals, len(expected)
+    unexplained = jnp.sum(jnp.maximum(step.squares - step.residuals**2, 0), axis=0) / (count - 1)
     if regression.added is not None:
         noise += (count - 1) ** 0.5 * regression.added
         unexplained += jnp.sum(regression.added**2, axis=0)
 
     paths = confine(space, expected + anomalies(noise))
     if link.members is not None:
-        paths = inherited(space, paths, link.members[descent.ancestors])
+        paths = inherited(space, paths, link.members[step.ancestors])
     centre = jnp.where(space.outside(mean(expected)), mean(paths), mean(expected))
-    informed = link.succeeded & (link.observed | belief.informed)
-    smoothed = Belief(
+    informed = link.succeeded & (link.observed | marginal.informed)
+    smoothed = Marginal(
         space.wrap(centre), safe_sqrt(variance(expected) + unexplained), paths, informed
     )
     return jax.tree.map(lambda new, old: jnp.where(informed, new, old), smoothed, earlier)
@@ -152,25 +155,27 @@ Keeper = Callable[[Space, Ensemble], PyTree]
 """Takes the model's space and a cycle's smoothed members, and gives what is kept of them."""
 
 
-def _summary(belief: Belief, space: Space, keeper: Keeper | None) -> Smoothed:
+def _summary(marginal: Marginal, space: Space, keeper: Keeper | None) -> Smoothed:
     if keeper is None:
-        return Smoothed(belief.mean, belief.spread)
-    deviations = anomalies(shortest(belief.paths - belief.mean, space.lengths))
-    members = belief.mean + deviations * safe_divide(belief.spread, safe_sqrt(variance(deviations)))
-    members = inherited(space, space.wrap(confine(space, members)), belief.paths)
-    return Smoothed(belief.mean, belief.spread, keeper(space, members))
+        return Smoothed(marginal.mean, marginal.spread)
+    deviations = anomalies(shortest(marginal.paths - marginal.mean, space.lengths))
+    members = marginal.mean + deviations * safe_divide(
+        marginal.spread, safe_sqrt(variance(deviations))
+    )
+    members = inherited(space, space.wrap(confine(space, members)), marginal.paths)
+    return Smoothed(marginal.mean, marginal.spread, keeper(space, members))
 
 
-def _last(links: Link) -> tuple[Belief, Space]:
+def _last(links: Link) -> tuple[Marginal, Space]:
     later, space = jax.tree.map(lambda x: x[-1], (links.later, links.space))
     return vary_like(later, links), space
 
 
-def look_back(links: Link, keeper: Keeper | None) -> Smoothed:
+def backward_pass(links: Link, keeper: Keeper | None) -> Smoothed:
     """The estimate of the state after each link, given all of them."""
 
-    def step(belief: Belief, link: Link) -> tuple[Belief, Smoothed]:
-        return step_back(belief, link), _summary(belief, link.space, keeper)
+    def step(marginal: Marginal, link: Link) -> tuple[Marginal, Smoothed]:
+        return step_back(marginal, link), _summary(marginal, link.space, keeper)
 
     return jax.lax.scan(step, _last(links)[0], links, reverse=True)[1]
 
@@ -190,5 +195,5 @@ def slide(window: Link, link: Link, keeper: Keeper | None) -> tuple[Link, Smooth
 
 def joined(slid: Smoothed, window: Link, keeper: Keeper | None) -> Smoothed:
     """The estimate of every cycle, from what `slide` gave in each and from the last window."""
-    cycles, tails = len(slid.mean), look_back(window, keeper)
+    cycles, tails = len(slid.mean), backward_pass(window, keeper)
     return jax.tree.map(lambda x, tail: jnp.concatenate([x, tail])[-cycles:], slid, tails)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.angles import shortest, unwrap
-from ..core.bounds import evened
+from ..core.bounds import equally_weighted
 from ..core.checks import is_traced
 from ..core.ensemble import (
     Ensemble,
@@ -29,7 +29,7 @@ from ..models.driven import Inputs, Model, model_at
 from ..models.host import HostDynamics
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
 from ..numerics.draws import subkey, subkeys
-from .cautions import warn_of_leaves
+from .misuse import warn_of_leaves
 from .propagation import Propagation
 from .state import FilterState, completed
 from .whole_series import Solved
@@ -233,7 +233,7 @@ def _advanced(
         runs += more
     if failed is not None and equal:  # With nothing observed, the weights are still there.
         analysis, info = (
-            evened(model.space, analysis, info.weights),
+            equally_weighted(model.space, analysis, info.weights),
             with_private(info, weights=None),
         )
     solved = Solved(forecast, analysis, info, runs.astype(jnp.int32))

@@ -11,12 +11,12 @@ from ..models.simulation import draw_observation
 from ..numerics.draws import subkey, subkeys
 from .cycle import Cycle
 
-_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 100, 400
+_NUMBERS, _FEWEST_DRAWS, _MAX_DRAWS = 4000, 100, 400
 
 
 def draw_count(members: int, observed: int) -> int:
     """Many draws give smooth quantiles; fewer keep a large observation affordable."""
-    return max(min(max(_NUMBERS // observed, _FEWEST_DRAWS), _MOST_DRAWS), members)
+    return max(min(max(_NUMBERS // observed, _FEWEST_DRAWS), _MAX_DRAWS), members)
 
 
 def predict(cycle: Cycle) -> Float[Array, "draws observed"] | None:

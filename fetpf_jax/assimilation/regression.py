@@ -63,7 +63,7 @@ class AbstractRegression(eqx.Module):
     @abc.abstractmethod
     def __call__(self, deviations: Ensemble) -> Ensemble: ...
 
-    def tamed(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
+    def limited(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
         """The map for smoothed paths, each of which is near the forecast at its anchor."""
         return self(deviations)
 
@@ -85,7 +85,7 @@ class GlobalRegression(AbstractRegression):
     def __call__(self, deviations: Ensemble) -> Ensemble:
         return matmul(self.positions(deviations), self.loadings)
 
-    def tamed(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
+    def limited(self, deviations: Ensemble, anchors: Float[Array, "members rank"]) -> Ensemble:
         """A filter that inflates lets paths stray beyond the forecast, and gains would amplify that
         from step to step. Along such axes alone, their offsets from the anchors are scaled back."""
         positions = self.positions(deviations)
@@ -189,12 +189,12 @@ class LocalRegression(AbstractRegression):
         if prior is not None:  # Synthetic members are drawn for each variable afresh.
             added += _ADDED_SHARE * (prior.diagonal + jnp.sum(prior.rows**2, axis=0))
         ridge = (added + _LOCAL_RIDGE / len(forecast) * sample) * inverse**2 + _floor(forecast)
-        lines = (forecast * inverse).T
+        scaled = (forecast * inverse).T
 
         def regress(near: Array, taper: Square, own: Array) -> tuple[Array, Array]:
-            covariance = taper * matmul(lines[near], lines[near].T) + jnp.diag(ridge[near])
+            covariance = taper * matmul(scaled[near], scaled[near].T) + jnp.diag(ridge[near])
             whitening = cholesky(covariance)[1]
-            white = jnp.sum(whitening * taper[0] * jnp.sum(lines[near] * own, axis=1), axis=1)
+            white = jnp.sum(whitening * taper[0] * jnp.sum(scaled[near] * own, axis=1), axis=1)
             return jnp.sum(whitening.T * white, axis=1) * inverse[near], jnp.sum(white**2)
 
         gains, explained = around.map(jax.vmap(regress), earlier.T)

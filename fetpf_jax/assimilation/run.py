@@ -19,10 +19,10 @@ from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
 from ..models.host import driver
 from ..numerics.meshes import jit_on_any_mesh
-from .cautions import warning_of_uncut_gradients
 from .cycle import Row, check_start, flat_state
 from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain
+from .misuse import warning_of_uncut_gradients
 from .scan import Options, Result, scan_cycles
 from .state import FilterState, dated_like, timed, undated
 from .structured import structured_result

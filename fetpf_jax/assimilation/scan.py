@@ -1,4 +1,4 @@
-"""The scan over cycles, which every driver shares."""
+"""The scan over cycles, for `assimilate`, `smooth`, `check` and `tune`."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -16,7 +16,7 @@ from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
 from ..models.host import driver
 from ..numerics.meshes import jit_on_any_mesh
-from .backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
+from .backward import Link, Smoothed, backward_pass, empty_window, joined, link_of, slide
 from .cycle import Cycle, Row
 from .run import checked_options, checked_run, finished
 from .scan import Options, Result, scan_cycles
@@ -101,7 +101,7 @@ def _smooth(
     )
     if lag is None:
         result, _, links = scan_cycles(*run, lambda _, cycle: (None, link_of(cycle, around)))
-        return _with_smoothed(result, look_back(links, keeper))
+        return _with_smoothed(result, backward_pass(links, keeper))
 
     def record(window: Link, cycle: Cycle) -> tuple[Link, Smoothed]:
         return slide(window, link_of(cycle, around), keeper)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
-from ..core.bounds import evened
+from ..core.bounds import equally_weighted
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
 from ..core.ensemble import Ensemble, Weights, as_ensemble, as_weights, equal_weights
@@ -134,7 +134,7 @@ def completed(
     if filter.weighted and weights is None:
         weights = equal_weights(state.ensemble)
     if filter.cycles_rerun() != 0 and weights is not None:  # It must start from equal members.
-        members = evened(flat.space, state.ensemble, weights / weights.sum())
+        members = equally_weighted(flat.space, state.ensemble, weights / weights.sum())
         state, weights = with_private(state, ensemble=members), None
     memory = as_memory(filter, state.ensemble, state.memory)
     given = state.ensemble, state.model_memory

@@ -19,8 +19,8 @@ from ..models.host import driver
 from ..numerics.compiling import PartialJit
 from ..numerics.meshes import explicit_mesh, jit_on_any_mesh
 from ..numerics.unstable import is_tracer
-from .cautions import warn_if_carry_changes
 from .cycle import Estimate, Row, check_start, cycle_keys, flat_state, prepare, run_cycle
+from .misuse import warn_if_carry_changes
 from .state import FilterState, dated_like, timed, undated
 from .structured import structured_state, structured_summary
 

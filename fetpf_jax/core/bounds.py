@@ -15,7 +15,7 @@ from .ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from .space import Space
 
 _FAR = 20  # A bound this many deviations from the mean has no effect on a shape.
-_LEAST_SHAPE = 0.05  # Of a gamma distribution; smaller ones put nearly all members on the bound.
+_MIN_SHAPE = 0.05  # Of a gamma distribution; smaller ones put nearly all members on the bound.
 _SOFTNESS = 0.05
 
 
@@ -59,7 +59,7 @@ def confine(space: Space, ensemble: Ensemble, weights: Weights | None = None) ->
     return jnp.where(space.outside(ensemble).any(axis=0), restored, ensemble)
 
 
-def evened(space: Space, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
+def equally_weighted(space: Space, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
     """Equally weighted members with the weighted mean and covariance, and their own classes."""
     unwrapped = unwrap(ensemble, space.lengths, weights)
     even = confine(space, mean(unwrapped, weights) + anomalies(unwrapped, weights))
@@ -83,8 +83,8 @@ def _clip(values: Array, lower: State, upper: State) -> Array:
     return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
 
 
-def bend(space: Space, draws: Ensemble) -> Ensemble:
-    """Gaussian draws, bent to lie inside the bounds with their mean and about their variance.
+def anamorphosis(space: Space, draws: Ensemble) -> Ensemble:
+    """Gaussian draws, mapped into the bounds with their mean and about their variance.
 
     Each component becomes a gamma distribution, or a beta distribution between two bounds. Far
     from a bound those are Gaussian. Members keep their order, and so most of their correlations.
@@ -101,7 +101,7 @@ def bend(space: Space, draws: Ensemble) -> Ensemble:
 
     # A beta variable is G / (G + H), for two gamma variables. With one bound, H is constant.
     share = jnp.where(near, distance * side.narrowness, 0)
-    shape = jnp.maximum((distance / deviation) ** 2 * (1 - share) - share, _LEAST_SHAPE)
+    shape = jnp.maximum((distance / deviation) ** 2 * (1 - share) - share, _MIN_SHAPE)
     toward = _unit_gamma(scores * jnp.sqrt(1 - share), 1 / shape)
     away = _unit_gamma(-scores * safe_sqrt(share), share / ((1 - share) * shape))
     bent = side.at(distance * toward / ((1 - share) * away + share * toward))
@@ -158,5 +158,5 @@ def truncate(
     before = space.moments(forecast, weights)
     new_centre, new_deviation = truncated_moments(space, (centre, deviation), before)
     scale = safe_divide(new_deviation, deviation, smallest_divisor(analysis))
-    bent = bend(space, new_centre + scale * (analysis - centre))
+    bent = anamorphosis(space, new_centre + scale * (analysis - centre))
     return jnp.where(space.outside(analysis).any(axis=0), bent, analysis)

@@ -20,7 +20,7 @@ Ancestors = Int[Array, " members"]
 
 _Rows = Float[Array, "#rows state"]
 
-_MOST_CATEGORIES = 8  # Whole numbers with more different values than this look like counts.
+_MAX_CATEGORIES = 8  # Whole numbers with more different values than this look like counts.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -126,7 +126,7 @@ def warn_if_categorical(
         return distinct * (members == np.round(members)).all(axis=0)
 
     before, after = distinct_whole(first), distinct_whole(final)
-    few = np.maximum(before, after) <= min(_MOST_CATEGORIES, len(first) / 2)
+    few = np.maximum(before, after) <= min(_MAX_CATEGORIES, len(first) / 2)
     few &= ~space.discrete_mask(first.shape[1])
     suspects = np.flatnonzero((before > 0) & (np.maximum(before, after) > 1) & few)
     if len(suspects):

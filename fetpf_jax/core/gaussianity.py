@@ -19,10 +19,10 @@ def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | Non
     scaled so that N Gaussian points would give 1 / N on average, and that is subtracted.
     """
     directions = np.random.default_rng(0).normal(size=(points.shape[1], len(_FREQUENCIES)))
-    lines = matmul(points - mean(points, weights), jnp.asarray(directions, points.dtype))
-    spreads = safe_sqrt(mean(lines**2, weights))
-    phases = lines * safe_divide(
-        jnp.asarray(_FREQUENCIES, points.dtype), spreads, smallest_divisor(lines)
+    projections = matmul(points - mean(points, weights), jnp.asarray(directions, points.dtype))
+    spreads = safe_sqrt(mean(projections**2, weights))
+    phases = projections * safe_divide(
+        jnp.asarray(_FREQUENCIES, points.dtype), spreads, smallest_divisor(projections)
     )
 
     squares = _FREQUENCIES**2

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 Progress = Callable[[int, int], None]
-"""Hears of the work done so far, and of the total."""
+"""Called with the work done so far, and the total."""
 
 
 class Counter:

@@ -15,7 +15,7 @@ PerComponent = Float[np.ndarray, " state"]
 _LEVEL = 0.02  # The chance that sampling alone gives a flaw, over all tests.
 _COVERAGE, _RATIO = (0.84, 0.96), 1.12  # What a fit filter stays within.
 _BEATEN = 0.8  # A filter is far from the exact one if another has this share of its error.
-_FAR, _MOST_FAR = 5, 0.01  # A mean this many spreads off, in more than this share of the rows.
+_FAR, _MAX_FAR = 5, 0.01  # A mean this many spreads off, in more than this share of the rows.
 _SHOWN = 8
 
 
@@ -137,7 +137,7 @@ def flaws_of(
     ours, theirs = _error_squares(trials, rival or trials)
     held = abs(trials.ranks - 0.5) < 0.45
     far = continuous & (errors > _FAR**2 * spreads)
-    most_far = _MOST_FAR + 4 * stats.t.sf(_FAR, members - 1)
+    most_far = _MAX_FAR + 4 * stats.t.sf(_FAR, members - 1)
 
     def significant(differences: PerRun, least_variance: float = 0) -> np.ndarray:
         """Student's test over the runs. Rows are at best independent, each of that variance."""

@@ -17,8 +17,8 @@ Columns = Float[np.ndarray, "cycles columns"]
 PerColumn = Float[np.ndarray, " columns"]
 
 _LEVEL = 0.002  # Each test's chance of a false alarm, over all its columns and lags.
-_FEWEST_ROWS, _MOST_LAGS = 10, 60
-_LEAST_BIAS, _LEAST_FACTOR, _LEAST_CORRELATION, _LEAST_CYCLE = 0.25, 1.4, 0.2, 0.03
+_FEWEST_ROWS, _MAX_LAGS = 10, 60
+_MIN_BIAS, _MIN_FACTOR, _MIN_CORRELATION, _MIN_CYCLE = 0.25, 1.4, 0.2, 0.03
 _WINDOW, _LOST, _LARGEST_SQUARE = 25, 4, 25
 _OUTLIER, _UNLIKELY = 6, 14  # Standard deviations, and a fall of the log-likelihood.
 _MEDIAN_SQUARE = 0.455  # That of a standard normal.
@@ -196,7 +196,7 @@ def _of_moments(
     kurtosis = np.maximum(np.sum(squares**2, axis=0) / counts / square**2, 3)
     variance = (kurtosis - 1) ** 2 / (2 * counts)
     excess = (np.cbrt(square) - 1 + np.minimum(variance, 1) / 9) / (np.sqrt(variance) / 3)
-    small = (excess < -critical) & (square < 1 / _LEAST_FACTOR)
+    small = (excess < -critical) & (square < 1 / _MIN_FACTOR)
     if small.any() and scores.what == "innovations":  # Rare counts are mostly 0, and rightly so.
         small &= 2 * scores.surprise[kept.any(axis=1)].sum() < counts.sum()
     bias = abs(mean) * np.sqrt(counts / np.maximum(square, 1))
@@ -210,10 +210,10 @@ def _of_moments(
     found: dict[Kind, dict[int, str]] = {
         "autocorrelated": described,
         "biased": each(
-            (bias > critical) & (abs(mean) > _LEAST_BIAS), "a mean of {:+.2f} deviations", mean
+            (bias > critical) & (abs(mean) > _MIN_BIAS), "a mean of {:+.2f} deviations", mean
         ),
         "too large": each(
-            (excess > critical) & (square > _LEAST_FACTOR),
+            (excess > critical) & (square > _MIN_FACTOR),
             "{:.2g} times the predicted variance",
             square,
         ),
@@ -236,7 +236,7 @@ def _critical(tests: int) -> float:
 def _autocorrelations(centred: Columns, counts: np.ndarray) -> dict[int, str]:
     """Of the columns that have one: the strongest lag, or the period of Fisher's (1929) test."""
     rows, columns = centred.shape
-    lags, total = max(min(rows // 4, _MOST_LAGS), 1), np.maximum(np.sum(centred**2, axis=0), 1e-30)
+    lags, total = max(min(rows // 4, _MAX_LAGS), 1), np.maximum(np.sum(centred**2, axis=0), 1e-30)
     length = 2 ** int(np.ceil(np.log2(rows + lags)))
     spectra = abs(np.fft.rfft(np.stack([centred.T, centred.T**2]), length)) ** 2
     products, variances = np.fft.irfft(spectra, length)[..., 1 : lags + 1]
@@ -244,9 +244,9 @@ def _autocorrelations(centred: Columns, counts: np.ndarray) -> dict[int, str]:
     # The first lag is the usual one, so it has half of the test's level to itself.
     critical = np.where(np.arange(lags), _critical(2 * columns * lags), _critical(2 * columns))
     significant = products**2 > critical**2 * np.maximum(variances, 1)
-    strengths = abs(correlations) * (significant & (abs(correlations) > _LEAST_CORRELATION))
+    strengths = abs(correlations) * (significant & (abs(correlations) > _MIN_CORRELATION))
     peaks = spectra[0, :, 1:].max(axis=1) / total
-    cyclic = (peaks > np.log(columns * rows / _LEVEL)) & (2 * peaks / counts > _LEAST_CYCLE)
+    cyclic = (peaks > np.log(columns * rows / _LEVEL)) & (2 * peaks / counts > _MIN_CYCLE)
 
     described = {}
     for k in np.flatnonzero(strengths.any(axis=1) | cyclic):

@@ -6,15 +6,15 @@ import numpy as np
 
 from .findings import FilterWarning, Record, finding
 
-_LEAST_CORRELATION, _FEWEST_CYCLES = 0.3, 5
-_LONGEST_STEP, _MOST_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
+_MIN_CORRELATION, _FEWEST_CYCLES = 0.3, 5
+_LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
 
 
 def method_findings(record: Record) -> Iterator[FilterWarning]:
     learnt, rows = record.learnt or {}, np.flatnonzero(record.analysed)
     if "surrogate_correlation" in learnt and len(rows) >= _FEWEST_CYCLES:
         typical = np.median(learnt["surrogate_correlation"][rows])
-        if typical < _LEAST_CORRELATION:
+        if typical < _MIN_CORRELATION:
             yield finding(
                 "useless surrogate",
                 rows,
@@ -25,7 +25,7 @@ def method_findings(record: Record) -> Iterator[FilterWarning]:
             )
     if "last_step" in learnt:
         unsettled = rows[learnt["last_step"][rows] > _LONGEST_STEP]
-        if len(unsettled) > _MOST_UNSETTLED * len(rows):
+        if len(unsettled) > _MAX_UNSETTLED * len(rows):
             yield finding(
                 "not converged",
                 unsettled,

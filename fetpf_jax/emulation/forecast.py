@@ -22,16 +22,16 @@ from ..numerics.linalg import (
     smallest_divisor,
 )
 from ..numerics.loops import changed_if
-from .guards import Points, Runs, believed, shrunk
+from .guards import Points, Runs, as_control_variate, without_wild_values
 from .kriging import Evidence, Shares, evidence_of, krige
 from .noise import draw_noise, inverse_size
-from .polynomial import MOST_TERMS, Polynomial, Terms, monomials
+from .polynomial import MAX_TERMS, Polynomial, Terms, monomials
 
 _LARGEST_WHOLE = 64  # Without a geometry, more variables are each regressed on themselves alone.
 _SAMPLES, _FEWEST_CYCLES = 2048, 32  # What the store holds; four times the samples if local.
 _RENEWAL = 8  # A fit is renewed when one part in so many of the store is newer.
 _CONDITION_COST = 1.5  # In a product, one counts as so many factors.
-_MOST_CONDITIONS = 8  # The gap and the inputs.
+_MAX_CONDITIONS = 8  # The gap and the inputs.
 _RECENT_CYCLES, _RECENT_DECAY = 8, 0.7  # Those whose errors give the noise, and their weights.
 _DECAY = 0.95  # Of running averages, per cycle.
 _NUMBERS_AT_ONCE = 2**22
@@ -106,7 +106,7 @@ class Emulation(NamedTuple):
     def _conditions(self, dtype: np.dtype) -> Float[Array, " conditions"]:
         gap = self.model.interval if self.end is None else self.end - self.start
         values = [gap, *(self.inputs[name] for name in sorted(self.inputs))]
-        return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in values])[:_MOST_CONDITIONS]
+        return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in values])[:_MAX_CONDITIONS]
 
     def _terms(self) -> Terms:
         """Far neighbours enter few products, and the surrogate's values none."""
@@ -133,7 +133,7 @@ class Emulation(NamedTuple):
         shapes = [
             (width, 1),
             (width, 1),
-            (given, max(MOST_TERMS, 1 + width)),
+            (given, max(MAX_TERMS, 1 + width)),
             (given, 1),
             (given, 1),
         ]
@@ -222,13 +222,15 @@ class Emulation(NamedTuple):
         costly = self._advanced(self.model, keys[chosen], starts)
 
         points, runs = jnp.vstack([members, starts]), slice(count, None)
-        base, lost = believed(
+        base, lost = without_wild_values(
             self.surrogate(jnp.append(keys, keys[chosen]), points), points, costly
         )
         learnt = self._refitted(learnt)
         emulated = self.emulate(learnt.polynomials, points, base)
         learnt = self._stored(subkey(key, -2), learnt, starts, base[runs], costly, emulated[runs])
-        emulated, moments = shrunk(points, emulated, weights, costly, _DECAY * learnt.moments)
+        emulated, moments = as_control_variate(
+            points, emulated, weights, costly, _DECAY * learnt.moments
+        )
         learnt = learnt._replace(moments=moments)
         expected, noise, learnt = self._kriged(subkey(key, -3), learnt, points, emulated, costly)
         moved = (

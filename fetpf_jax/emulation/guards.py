@@ -10,29 +10,33 @@ from ..numerics.linalg import (
     variance_ratio,
 )
 
-_WILD = 5.0  # Standard deviations from the costly runs, beyond which a forecast is not believed.
-_SPARE_GROWTH = 30  # Over the number of variables: how far so few runs may underrate the growth.
+_OUTLIER_DEVIATIONS = 5.0  # Standard deviations from the costly runs, beyond which it is wild.
+_GROWTH_ALLOWANCE = (
+    30  # Over the number of variables: how far so few runs may underrate the growth.
+)
 
 Runs = Float[Array, "runs state"]
 Points = Float[Array, "points state"]  # The members, and then the starts of the runs.
 Moments = Float[Array, "2 state"]
 
 
-def believed(base: Points, points: Points, costly: Runs) -> tuple[Points, Bool[Array, " points"]]:
+def without_wild_values(
+    base: Points, points: Points, costly: Runs
+) -> tuple[Points, Bool[Array, " points"]]:
     """The surrogate's forecasts, with no change in place of wild ones; and who is lost by that.
 
     Nobody is if the runs' are wild too, since the regression then learns to do without.
     """
     runs = slice(-len(costly), None)
     squares = jnp.mean((costly - points[runs]) ** 2, axis=0) + variance(points) + variance(costly)
-    wild = ~(abs(base - points) <= _WILD * safe_sqrt(squares)) & (
+    wild = ~(abs(base - points) <= _OUTLIER_DEVIATIONS * safe_sqrt(squares)) & (
         (squares > 0) | ~jnp.isfinite(base)
     )
     lost = 2 * jnp.mean(wild & ~wild[runs].any(axis=0), axis=1) > 1
     return jnp.where(wild, points, base), lost
 
 
-def shrunk(
+def as_control_variate(
     points: Points, emulated: Points, weights: Weights, costly: Runs, earlier: Moments
 ) -> tuple[Points, Moments]:
     """The emulator's anomalies, times their slope as a control variate: 0 if they are useless.
@@ -41,7 +45,9 @@ def shrunk(
     `earlier` holds the sums for the slope from the cycles before.
     """
     middle, reach = mean(emulated[-len(costly) :]), safe_sqrt(variance(points) + variance(costly))
-    emulated = jnp.clip(emulated, middle - _WILD * reach, middle + _WILD * reach)
+    emulated = jnp.clip(
+        emulated, middle - _OUTLIER_DEVIATIONS * reach, middle + _OUTLIER_DEVIATIONS * reach
+    )
     true, own = anomalies(costly), anomalies(emulated[-len(costly) :])
     sums = jnp.stack([jnp.sum(true * own, axis=0), jnp.sum(own**2, axis=0)])
     moments = earlier + variance_ratio(sums, jnp.sum(true**2 + own**2, axis=0))
@@ -53,6 +59,6 @@ def shrunk(
         variance_ratio(variance(x), before).sum()
         for x in (points[-len(costly) :], costly, slope * emulated)
     )
-    allowed = safe_divide(end, start) * (jnp.sum(before > 0) + _SPARE_GROWTH)
+    allowed = safe_divide(end, start) * (jnp.sum(before > 0) + _GROWTH_ALLOWANCE)
     slope *= safe_sqrt(jnp.where(wanted > allowed, safe_divide(allowed, wanted), 1))
     return centre + slope * (emulated - centre), moments

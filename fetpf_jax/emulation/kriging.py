@@ -14,7 +14,7 @@ from ..core.ensemble import anomalies, mean
 from ..numerics.lapack import cholesky
 from ..numerics.linalg import matmul, safe_divide
 
-_LEAST_OWN = 0.01  # It keeps the covariance well conditioned.
+_MIN_OWN = 0.01  # It keeps the covariance well conditioned.
 
 Evidence = Float[Array, "3"]
 
@@ -44,7 +44,7 @@ class Shares(NamedTuple):
         Each is lowered by about its standard error, so that a model's noise passes for neither.
         """
         error = (2 / samples) ** 0.5
-        linear = jnp.clip(safe_divide(evidence[0], evidence[1]) - error / runs, 0, 1 - _LEAST_OWN)
+        linear = jnp.clip(safe_divide(evidence[0], evidence[1]) - error / runs, 0, 1 - _MIN_OWN)
         chance = (1 - linear) * (1 + error) / runs
         return cls(linear, jnp.clip(1 - safe_divide(chance, evidence[2]), 0, 1))
 

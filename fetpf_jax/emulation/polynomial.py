@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from ..numerics.lapack import cholesky
 from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
 
-MOST_TERMS, _HIGHEST_DEGREE = 256, 6
+MAX_TERMS, _HIGHEST_DEGREE = 256, 6
 _PENALTY_PER_DEGREE = 4.0  # A term's prior variance falls by this with each further factor.
 _FARTHEST = 5.0  # Standard deviations. Beyond them a polynomial is held constant.
 
@@ -58,7 +58,7 @@ def monomials(costs: tuple[float, ...]) -> Terms:
         while queue and queue[0][0] < cheapest + 1e-9:
             level.append(heapq.heappop(queue))
         products = [term for _, term in level if len(term) > 1]
-        if len(terms) + len(products) > MOST_TERMS:
+        if len(terms) + len(products) > MAX_TERMS:
             break
         terms += products
         for cost, term in level:
@@ -100,7 +100,7 @@ class Polynomial(NamedTuple):
         ridge += len(gram) * round_off(gram) * jnp.diag(gram)
         _, inverse = cholesky(gram + jnp.diag(ridge))
         coefficients = matmul(matmul(matmul(outputs * weights, design.T), inverse.T), inverse)
-        room = max(MOST_TERMS, 1 + len(inputs)) - len(gram)  # So its shape is that of any terms.
+        room = max(MAX_TERMS, 1 + len(inputs)) - len(gram)  # So its shape is that of any terms.
         coefficients = jnp.pad(coefficients, ((0, 0), (0, room)))
         seen = jnp.where(weights > 0, outputs, 0)
         lower, upper = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)

@@ -82,7 +82,7 @@ def check(
         times, inputs, repeated_times: As for `assimilate`.
         start: The time of the model's initial distribution.
         runs: How many truths. Fewer are cheaper, and miss small flaws.
-        announce: Hears the number of model runs before they start. By default it is printed.
+        announce: Called with the number of model runs before they start. By default it is printed.
         progress: Called with the truths done and their total.
 
     Returns:

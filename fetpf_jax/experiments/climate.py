@@ -26,7 +26,7 @@ from ..numerics.draws import subkey, subkeys
 from ..numerics.linalg import matmul
 from ..numerics.meshes import jit_on_any_mesh
 
-_LEAST_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
+_MIN_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 
 
 @driver
@@ -126,9 +126,7 @@ def climatology(
     if rank > min(count - 1, size):
         raise ValueError(f"rank must be at most {min(count - 1, size)} here, got {rank}")
     _, values, directions = np.linalg.svd(centred / np.sqrt(variances), full_matrices=False)
-    factor = (
-        directions[:rank].T * values[:rank] * np.sqrt((1 - _LEAST_DIAGONAL) * variances)[:, None]
-    )
+    factor = directions[:rank].T * values[:rank] * np.sqrt((1 - _MIN_DIAGONAL) * variances)[:, None]
     return LowRankCovariance(jnp.asarray(factor), variances - np.sum(factor**2, axis=1))
 
 

@@ -182,7 +182,7 @@ class Engine:
     ) -> dict[str, np.ndarray]:
         """Scores and statuses of one chunk, given by the set-up and the run of each of its jobs.
 
-        `advance` hears of the cycles done over all jobs, as they are done.
+        `advance` is called with the cycles done over all jobs, as they are done.
         """
         jobs = len(set(zip(setups, runs, strict=True)))
         layout, (key, shared, inputs) = self.layout, self._shared

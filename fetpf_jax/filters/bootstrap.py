@@ -17,7 +17,10 @@ from .importance import around_posterior, weigh
 
 
 class Bootstrap(AbstractFilter):
-    """Carries weights, resamples systematically when they grow uneven, and jitters the copies.
+    """The regularised bootstrap particle filter (Doucet and Johansen, 2009).
+
+    Each cycle multiplies the weights by `p(y | x_i)`. When the effective sample size `1 / sum(w^2)`
+    is low, it resamples systematically, and adds Gaussian jitter to the copies.
 
     Derivatives pass through the weights and the members, but not through which are chosen.
     `Bootstrap(bandwidth=0)` alone has an unbiased likelihood, since jitter is noise that the model

@@ -36,7 +36,11 @@ def rejuvenate(
 
 
 class ETPF(AbstractFilter):
-    """Weighs the members, transports them back to equal weights, and rejuvenates them.
+    """The ensemble transform particle filter (Reich, 2013).
+
+    Members `X` get the weights `w_i ∝ p(y | x_i)`. The analysis is `T' X`, for the optimal plan `T`
+    from those weights to equal ones, plus centred noise of covariance `rejuvenation * cov(X)`. The
+    second-order correction is that of Acevedo, de Wiljes and Reich (2017).
 
     Args:
         rejuvenation: The paper's tau: the share of the forecast's covariance added as noise.
@@ -87,10 +91,13 @@ class ETPF(AbstractFilter):
 
 
 class LETPF(AbstractFilter):
-    """The localized ETPF: each variable is weighed and transported on its own.
+    """The localized `ETPF`: each variable is weighed and transported on its own.
+
+    Variable `k` takes the weights `prod_j p(y_j | x_i) ** taper(k, j)`. In one dimension the
+    optimal plan is the monotone one, so it follows from a sort (Reich and Cotter, 2015).
 
     Args:
-        localization: Which observations each variable heeds, and how much.
+        localization: The taper on each variable's observations.
         rejuvenation: The share of the forecast's covariance that is added to the analysis as noise.
     """
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..core.bounds import bend
+from ..core.bounds import anamorphosis
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.discrete import inherited, systematic
@@ -115,7 +115,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
             shrinkage = self._estimate(forecast, weights, memory)
             # 2. Draw them.
             synthetic = mean(forecast, weights) + self._draw(key, shrinkage, forecast)
-            synthetic = bend(space, synthetic)
+            synthetic = anamorphosis(space, synthetic)
             if space.discrete is not None:
                 lenders = self._parents(key, prior)
                 synthetic = inherited(space, synthetic, forecast[lenders])
@@ -192,7 +192,11 @@ class _AbstractAugmentedFilter(AbstractFilter):
 
 
 class FETPF(_AbstractAugmentedFilter):
-    """An ETPF whose sources include synthetic members, drawn from a climatological covariance.
+    """The fortified ensemble transform particle filter (Popov, Subrahmanya and Sandu, 2021).
+
+    It is an `ETPF` with stochastic covariance shrinkage. M synthetic members are drawn around the
+    forecast's mean with the covariance `inflation**2 * mu * target`, and share the prior weight
+    `gamma`. All N + M are weighed by the likelihood, and transported onto the N members.
 
     Args:
         target: The paper's P, whose scale does not matter: a matrix or a stack of them, a
@@ -245,9 +249,9 @@ class FETPF(_AbstractAugmentedFilter):
         y: Observed,
     ) -> Transported:
         weights, info = weigh(sources, prior, observation, y)
-        sources, targets = around_posterior(observation, sources, weights, forecast)
+        sources, destinations = around_posterior(observation, sources, weights, forecast)
         analysis, chosen, status = move_by_class(
-            key, self.transport, space_of(observation), sources, weights, targets
+            key, self.transport, space_of(observation), sources, weights, destinations
         )
         info = dataclasses.replace(info, ancestors=None if chosen is None else parents[chosen])
         if self.second_order:
@@ -256,10 +260,10 @@ class FETPF(_AbstractAugmentedFilter):
 
 
 class LFETPF(_AbstractAugmentedFilter):
-    """The localized FETPF: one draw of synthetic members, then each variable on its own.
+    """The localized `FETPF`: one draw of synthetic members, then each variable as in the `LETPF`.
 
     Args:
-        localization: Which observations each variable heeds, and how much.
+        localization: The taper on each variable's observations.
         target: As for the `FETPF`. For a large state, give a diagonal or a `LowRankCovariance`.
         synthetic_size, inflation, sampler, shrinkage, rejuvenation: As for the `FETPF`.
     """

@@ -38,18 +38,21 @@ def weigh(
 
 
 def around_posterior(
-    observation: AbstractObservation, sources: Sources, weights: SourceWeights, targets: Ensemble
+    observation: AbstractObservation,
+    sources: Sources,
+    weights: SourceWeights,
+    destinations: Ensemble,
 ) -> tuple[Sources, Ensemble]:
-    """Sources and targets with their angles cut open opposite the weighted mean.
+    """Sources and destinations with their angles cut open opposite the weighted mean.
 
     Transport then moves the mass the short way round.
     """
     periods = space_of(observation).lengths
     if periods is None:
-        return sources, targets
+        return sources, destinations
     sources = unwrap(sources, periods, weights)
     centre = mean(sources, weights)
-    return sources, centre + shortest(targets - centre, periods)
+    return sources, centre + shortest(destinations - centre, periods)
 
 
 def plan_by_class(
@@ -67,13 +70,13 @@ def move_by_class(
     space: Space,
     sources: Sources,
     weights: SourceWeights,
-    targets: Ensemble,
+    destinations: Ensemble,
 ) -> tuple[Ensemble, Ancestors | None, StatusCode]:
     """`transport.move`, and the source of each member's discrete components."""
     if space.discrete is None:
-        moved, status = transport.move(sources, weights, targets)
+        moved, status = transport.move(sources, weights, destinations)
         return moved, None, status
-    plan, status = transport(sources, weights, targets)
+    plan, status = transport(sources, weights, destinations)
     plan, chosen = plan_by_class(key, space, plan, sources)
     return matmul(plan.T, sources), chosen, status
 
@@ -97,13 +100,13 @@ def transport_locally(
     observation: AbstractObservation,
     y: Observed,
 ) -> Transported:
-    """Each variable on its own line, with weights from its tapered neighbouring observations."""
+    """Each variable on its own, with weights from its tapered neighbouring observations."""
     terms = observation.log_likelihood_terms(sources, y).T
 
     periods = space_of(observation).lengths
 
     def analyse(
-        neighbours: Array, taper: Array, line: Array, targets: Array, period: Array
+        neighbours: Array, taper: Array, marginal: Array, destinations: Array, period: Array
     ) -> tuple:
         near = terms[neighbours]
         # A member that an observation rules out stays so at any taper but zero.
@@ -112,10 +115,10 @@ def transport_locally(
         tapered = jnp.where(jnp.any(ruled_out & (taper[:, None] > 0), axis=0), -jnp.inf, tapered)
         weights, log_likelihood = reweigh(prior, tapered)
         if periods is not None:
-            line = unwrap(line[:, None], period, weights)[:, 0]
-            targets = shortest(targets - jnp.sum(weights * line), period)
+            marginal = unwrap(marginal[:, None], period, weights)[:, 0]
+            destinations = shortest(destinations - jnp.sum(weights * marginal), period)
         return (
-            sorted_move(line, weights, targets)[0],
+            sorted_move(marginal, weights, destinations)[0],
             log_likelihood,
             effective_size(weights),
             weights,

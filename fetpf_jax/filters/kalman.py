@@ -25,7 +25,7 @@ from ..numerics.linalg import (
     to_contrasts,
     variance_ratio,
 )
-from ..numerics.line_ridge import LineRidge, solve_line_ridge
+from ..numerics.local_ridge import LocalRidge, solve_local_ridge
 from ..shrinkage import LocalLearnedShrinkage
 from .base import AbstractFilter, AnalysisInfo, likelihood_status, own_ancestors
 from .local_likelihood import conditional_log_densities
@@ -35,7 +35,7 @@ from .localization import Localization
 _LARGEST_ERROR = 0.05
 
 
-def _log_likelihood(ridge: Ridge | LineRidge) -> Array:
+def _log_likelihood(ridge: Ridge | LocalRidge) -> Array:
     """Without the constant of the observations' density."""
     return -(ridge.misfit + ridge.log_determinant) / 2
 
@@ -52,12 +52,12 @@ def rotate(key: PRNGKeyArray, deviations: Ensemble) -> Ensemble:
     return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(deviations)))
 
 
-def on_members(lines: Float[Array, "block rows"], own: int) -> Float[Array, "block own"]:
+def on_members(state_rows: Float[Array, "block rows"], own: int) -> Float[Array, "block own"]:
     """Each variable's first `own` rows, which are the members', with the variance of them all."""
-    if own == lines.shape[1]:
-        return lines
-    kept, whole = (jnp.sum(x**2, axis=1, keepdims=True) for x in (lines[:, :own], lines))
-    return lines[:, :own] * safe_sqrt(variance_ratio(whole, kept))
+    if own == state_rows.shape[1]:
+        return state_rows
+    kept, whole = (jnp.sum(x**2, axis=1, keepdims=True) for x in (state_rows[:, :own], state_rows))
+    return state_rows[:, :own] * safe_sqrt(variance_ratio(whole, kept))
 
 
 class _AbstractKalmanFilter(AbstractFilter):
@@ -84,7 +84,11 @@ class _AbstractKalmanFilter(AbstractFilter):
 
 
 class ETKF(_AbstractKalmanFilter):
-    """The square-root ensemble Kalman filter.
+    """The ensemble transform Kalman filter, with the symmetric root (Sakov and Oke, 2008).
+
+    Let `A` be the anomalies over `sqrt(N - 1)`, `Y` those of the predicted observations, and `d`
+    the innovation, both whitened by R. With `C = (I + Y Y')^-1`, the mean gains `A' C Y d`, and the
+    anomalies become `C^(1/2) A`.
 
     Args:
         inflation: Multiplies the anomalies after the analysis.
@@ -123,8 +127,10 @@ class ETKF(_AbstractKalmanFilter):
 class LETKF(_AbstractKalmanFilter):
     """The localized `ETKF` (Hunt, Kostelich and Szunyogh, 2007): a transform per variable.
 
+    For variable `k`, the precision of observation `j` is multiplied by `taper(k, j)`.
+
     Args:
-        localization: Which observations each variable heeds, and how much.
+        localization: The taper on each variable's observations.
         inflation: Multiplies the anomalies after the analysis.
         rotate: Mix them by a random rotation, which keeps their mean and covariance.
         shrinkage: A network that shifts the forecast and shrinks its covariance toward a target.
@@ -200,23 +206,23 @@ class LETKF(_AbstractKalmanFilter):
         residuals, constants = residuals_at(forecast)
         centre, own = mean(forecast, weights), len(forecast) - 1
         divisor, innovation = math.sqrt(own), mean(residuals, weights)
-        lines = to_contrasts(anomalies(forecast, weights)).T
+        state_rows = to_contrasts(anomalies(forecast, weights)).T
         responses = -to_contrasts(anomalies(residuals, weights)).T / divisor
         if len(rows):
             walls = space_of(observation).walls(rows)
             ahead, behind = (jnp.clip(centre + x, *walls) for x in (rows, -rows))
-            lines = jnp.hstack([lines, divisor * (ahead - behind).T / 2])
+            state_rows = jnp.hstack([state_rows, divisor * (ahead - behind).T / 2])
             change = residuals_at(behind)[0] - residuals_at(ahead)[0]
             responses = jnp.hstack([responses, change.T / 2])
 
-        def analyse(near: Array, taper: Array, lines: Array) -> tuple[Array, ...]:
+        def analyse(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
             scale = safe_sqrt(taper)
             designs, data = scale[..., None] * responses[near], scale * innovation[near]
-            ridge = solve_line_ridge(designs, data, lines)
-            shift = jnp.sum(ridge.coefficients * lines, axis=1) / divisor
-            return shift, on_members(ridge.shrunk, own), ridge.error, _log_likelihood(ridge)
+            ridge = solve_local_ridge(designs, data, state_rows)
+            shift = jnp.sum(ridge.coefficients * state_rows, axis=1) / divisor
+            return shift, on_members(ridge.transformed, own), ridge.error, _log_likelihood(ridge)
 
-        shift, shrunk, errors, local_fits = self.localization.map(analyse, lines)
+        shift, transformed, errors, local_fits = self.localization.map(analyse, state_rows)
         predecessors = self.localization._predecessors
         fits = conditional_log_densities(responses, innovation, predecessors, len(forecast))
         # With nothing to localize, each variable's analysis is the ETKF's, and so is its fit.
@@ -229,4 +235,4 @@ class LETKF(_AbstractKalmanFilter):
             status,
             ancestors=own_ancestors(observation, forecast),
         )
-        return centre + shift + from_contrasts(shrunk.T), info
+        return centre + shift + from_contrasts(transformed.T), info

@@ -1,4 +1,4 @@
-"""Which observations each variable listens to, and how much."""
+"""Domain localization: each variable's local observations, and their taper."""
 
 from collections.abc import Callable
 
@@ -40,7 +40,7 @@ def taper_at(distances: Array, radius: Real) -> Array:
     return gaspari_cohn(distances / (_HALF_WIDTH_PER_RADIUS * radius))
 
 
-def reach_of(radius: float) -> float:
+def taper_support(radius: float) -> float:
     """The distance at which the taper ends."""
     return 2 * _HALF_WIDTH_PER_RADIUS * radius
 
@@ -117,7 +117,7 @@ class Localization(eqx.Module):
         check_positive("max_radius", max_radius)
         self.geometry, self.radius, self.max_radius = geometry, radius, float(max_radius)
         self._check_radius()
-        neighbours, distances = geometry.neighbours(reach_of(self.max_radius))
+        neighbours, distances = geometry.neighbours(taper_support(self.max_radius))
         self._neighbours, self._distances = jnp.asarray(neighbours), jnp.asarray(distances)
         self._predecessors = Predecessors.of(geometry)
 

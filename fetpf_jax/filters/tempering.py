@@ -1,4 +1,4 @@
-"""Sharing one observation among several stages, each of which takes a power of its likelihood."""
+"""Likelihood tempering: an analysis in stages, each of which takes a power of the likelihood."""
 
 import dataclasses
 from typing import Self
@@ -24,18 +24,18 @@ from ..numerics.draws import subkeys
 from ..numerics.linalg import safe_divide, safe_sqrt
 from .base import AbstractFilter, AnalysisInfo, guarded_update
 
-_HALVINGS, _LEAST_LOG_POWER = 9, -28.0
+_HALVINGS, _MIN_LOG_POWER = 9, -28.0
 
 
-def raised(log_likelihoods: Array, power: Array | float) -> Array:
+def to_power(log_likelihoods: Array, power: Array | float) -> Array:
     """The logarithms of likelihoods to a power. What is impossible stays so at any power but 0."""
     impossible = jnp.isneginf(log_likelihoods)
     scaled = power * jnp.where(impossible, 0, log_likelihoods)
     return jnp.where(impossible & (power > 0), -jnp.inf, scaled)
 
 
-def largest_power(prior: Weights, log_likelihoods: Weights, kept: Real) -> Scalar:
-    """The largest power, up to 1, that leaves the weights the share `kept` of their effective size.
+def tempering_power(prior: Weights, log_likelihoods: Weights, kept: Real) -> Scalar:
+    """The largest power, up to 1, that keeps the share `kept` of the effective sample size.
 
     Members that are impossible do not count, since no power would save them.
     """
@@ -56,7 +56,7 @@ def largest_power(prior: Weights, log_likelihoods: Weights, kept: Real) -> Scala
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
     zero = jax.lax.stop_gradient(jnp.where(jnp.isnan(wanted), wanted, 0))
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (zero + _LEAST_LOG_POWER, zero))
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (zero + _MIN_LOG_POWER, zero))
     # Interpolating within the last bracket makes the power continuous, and gives it a derivative.
     above, below = log_size(low), log_size(high)
     share = jnp.clip(safe_divide(above - wanted, above - below), 0, 1)
@@ -71,10 +71,10 @@ class _Tempered(AbstractObservation):
         return self.log_likelihoods(state[None], y)[0]
 
     def log_likelihoods(self, ensemble: Ensemble, y: Observed) -> Float[Array, " members"]:
-        return raised(self.whole.log_likelihoods(ensemble, y), self.power)
+        return to_power(self.whole.log_likelihoods(ensemble, y), self.power)
 
     def log_likelihood_terms(self, ensemble: Ensemble, y: Observed) -> PerMember:
-        return raised(self.whole.log_likelihood_terms(ensemble, y), self.power)
+        return to_power(self.whole.log_likelihood_terms(ensemble, y), self.power)
 
     def check(self, state: State, size: int) -> None:
         self.whole.check(state, size)
@@ -115,7 +115,9 @@ def tempered(observation: AbstractObservation, power: Real) -> AbstractObservati
 
 
 class Hybrid(AbstractFilter):
-    """Two filters in a row, which share each observation.
+    """Two filters in a row, by likelihood splitting (Chustagulprom, Reich and Reinhardt, 2016).
+
+    It uses `p(y | x) = p(y | x)**share * p(y | x)**(1 - share)`.
 
     Args:
         first: Takes the likelihood to the power `share`.

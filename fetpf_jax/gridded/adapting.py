@@ -14,7 +14,7 @@ from jaxtyping import Scalar
 
 from ..core.ensemble import mean, variance
 from ..filters.adaptive.learning import Memory, learning_rate, target_share
-from ..filters.adaptive.local import analyse_locally, learn_locally, settings_at, view_of
+from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
 from ..filters.adaptive.nearby import Nearby
 from ..models.observations import Observed
 from .search import Surface, columns_of
@@ -24,12 +24,12 @@ Predicted = Callable[[float], tuple[Tile, Nearby]]
 """For a radius, the predicted values as a tile, and each one's observations at other places."""
 
 _FIRST_RATE, _FEW = 0.25, 10  # That of learning; it is halved for this many observed places.
-_REHEARSALS = 4  # Steps of learning the inflation on the first cycle's observations.
+_INFLATION_STEPS = 4  # Steps of learning the inflation on the first cycle's observations.
 _LONGEST_STEP = np.log(1.25)  # Of the radius, from one cycle to the next.
 _SHRINKAGES, _OFFSETS = (0.0, -3.0, -1.5, 1.5, 3.0), (0.0, 0.25, 0.5, 1.0, 2.0)
 _PAIRS, _BIN = 300, 2**0.5
 _HALF_TAPER = 1.23  # The distance at which the taper is a half, in radii.
-_CAUTION = 0.5  # What is best for one analysis uses up the members' rank in a few.
+_RADIUS_SHARE = 0.5  # What is best for one analysis uses up the members' rank in a few.
 
 
 def suggested_radius(
@@ -41,9 +41,12 @@ def suggested_radius(
     2015). It is estimated from pairs of one variable's values, at distances that grow by steps.
     """
     count, rng = len(members), np.random.default_rng(0)
-    lines = members - members.mean(axis=0, dtype=float)
-    lengths = np.linalg.norm(lines, axis=0)
-    lines, places = (lines / np.where(lengths > 0, lengths, 1))[:, lengths > 0], places[lengths > 0]
+    unit_anomalies = members - members.mean(axis=0, dtype=float)
+    lengths = np.linalg.norm(unit_anomalies, axis=0)
+    unit_anomalies, places = (
+        (unit_anomalies / np.where(lengths > 0, lengths, 1))[:, lengths > 0],
+        places[lengths > 0],
+    )
     if len(columns_of(places)[0]) < 2:
         return spacing
     tree, distance = surface.tree(places), spacing
@@ -64,13 +67,15 @@ def suggested_radius(
             ]
         )
         if len(pairs):
-            sampled = np.mean(np.sum(lines[:, pairs[:, 0]] * lines[:, pairs[:, 1]], axis=0) ** 2)
+            sampled = np.mean(
+                np.sum(unit_anomalies[:, pairs[:, 0]] * unit_anomalies[:, pairs[:, 1]], axis=0) ** 2
+            )
             if (sampled * (count - 1) - 1) / max(count - 2, 1) < sampled / 2:
                 break
         if min(map(len, far)) == len(places):
             break
         distance *= _BIN
-    return _CAUTION * distance / _BIN**0.5 / _HALF_TAPER
+    return _RADIUS_SHARE * distance / _BIN**0.5 / _HALF_TAPER
 
 
 @eqx.filter_jit
@@ -85,12 +90,14 @@ def _analyse(
     )
     entries: list = []
     observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
-    view = view_of(members, observation, plan.y, nearby)
+    responses = responses_of(members, observation, plan.y, nearby)
     settings, memory = settings_at(
-        radius, memory, view, len(members), target, plan.filter.inflation
+        radius, memory, responses, len(members), target, plan.filter.inflation
     )
     settings = settings._replace(mixes=False)
-    done = analyse_locally(plan.key, members, observation, plan.y, view, nearby, settings, target)
+    done = analyse_locally(
+        plan.key, members, observation, plan.y, responses, nearby, settings, target
+    )
     plan = plan._replace(settings=settings, residuals=tuple(entries))
     # The logarithmic score, since a squared error would not mind a spread that is too small.
     expected = variance(done.members) + plan.variances
@@ -117,13 +124,13 @@ class _Trial(NamedTuple):
 
     def with_inflation(self, rate: float) -> "_Trial":
         trial = self.with_setting("inflation", 0.0)
-        for _ in range(_REHEARSALS):
+        for _ in range(_INFLATION_STEPS):
             trial = trial.with_setting("inflation", float(trial.run(rate)[1].inflation.value))
         return trial
 
 
 def _one_standard_error(trials: Sequence[_Trial]) -> _Trial:
-    """The first with which observations predict those at other places about as well as any."""
+    """The one-standard-error rule, on how well observations predict those at other places."""
     scores = np.array([trial.run(0, left_out=True)[2] for trial in trials])
     scores = scores[:, ~np.isnan(trials[0].plan.y)]
     excess, count = scores - min(scores, key=np.mean), scores.shape[1]
@@ -160,12 +167,12 @@ def plan_adaptive(
     """
     plan, memory = plan._replace(offset=jnp.asarray(0.0)), memory or Memory.blank(float)
     analyses = float(memory.analyses)
-    rate = _FIRST_RATE * places / (places + _FEW) / (1 + analyses / _REHEARSALS)
+    rate = _FIRST_RATE * places / (places + _FEW) / (1 + analyses / _INFLATION_STEPS)
     # What was learnt of the radius is a step that is still to be taken.
     step = np.clip(float(memory.radius.value), -_LONGEST_STEP, _LONGEST_STEP)
-    radius = float(memory.last_radius) * np.exp(step) or suggest()
+    radius = float(memory.in_use.radius) * np.exp(step) or suggest()
     trial = _Trial(plan, predicted, memory, float(np.clip(radius, *limits)))
-    if not memory.last_radius:
+    if not memory.in_use.radius:
         trial = _cross_validated(trial, limits, rate)
     rate = max(rate, learning_rate(len(predicted(trial.radius)[0].members)))
     plan, memory, _ = trial.with_setting("radius", 0.0).run(rate)

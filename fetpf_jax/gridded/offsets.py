@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from .fields import Field
 
-_MOST_SPREADS = 3  # An offset is at most this many times a point's own spread.
+_MAX_SPREADS = 3  # An offset is at most this many times a point's own spread.
 
 
 def offset_rows(fields: dict[str, Field], observed: list[str]) -> dict[str, np.ndarray]:
@@ -31,5 +31,5 @@ def _offset(field: Field) -> Float[np.ndarray, " valid"]:
     counts = np.maximum(valid.sum(axis=1), 1) * (len(field.values) - 1)
     values, vectors = np.linalg.eigh(products / np.sqrt(counts * counts[:, None]))
     mode = np.sqrt(max(values[-1], 0)) * vectors[:, -1]
-    limit = _MOST_SPREADS * np.sqrt(squares / (len(field.values) - 1))
+    limit = _MAX_SPREADS * np.sqrt(squares / (len(field.values) - 1))
     return np.clip(np.repeat(mode, valid.sum(axis=1)), -limit, limit)

@@ -10,7 +10,7 @@ from .fields import Field, read_field
 from .horizontal import grid_of
 from .layout import Layout
 
-_MOST_CLASSES = 64
+_MAX_CLASSES = 64
 
 
 class Selection(NamedTuple):
@@ -70,4 +70,4 @@ def holds_classes(layout: Layout, name: str) -> bool:
         if (values != np.round(values)).any():
             return False
         seen.update(np.unique(values).tolist())
-    return len(seen) <= min(_MOST_CLASSES, variable.size / 2)
+    return len(seen) <= min(_MAX_CLASSES, variable.size / 2)

@@ -11,7 +11,7 @@ from .layout import Layout
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_PAST_STATES = 64
+_MAX_PAST_STATES = 64
 
 
 def target_rows(
@@ -33,7 +33,7 @@ def target_rows(
             )
         count = past.sizes[along[0]]
         kept = np.unique(
-            np.linspace(0, count - 1, min(count, _MOST_PAST_STATES)).round().astype(int)
+            np.linspace(0, count - 1, min(count, _MAX_PAST_STATES)).round().astype(int)
         )
         mismatch = ValueError(
             f"{source} does not match the members: {name!r} has another grid or mask"

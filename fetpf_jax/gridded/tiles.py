@@ -22,7 +22,7 @@ from ..filters.adaptive.learning import Target
 from ..filters.adaptive.local import (
     Settings,
     analyse_locally,
-    view_of,
+    responses_of,
 )
 from ..filters.adaptive.nearby import Nearby
 from ..filters.base import likelihood_status
@@ -121,13 +121,13 @@ def analyse_tile(plan: TilePlan, tile: Tile) -> tuple[Ensemble, StatusCode]:
     if plan.settings is None:
         analysis, status = _update(plan, tile, observation)
     else:
-        view = view_of(tile.members, observation, plan.y, tile.nearby)
+        responses = responses_of(tile.members, observation, plan.y, tile.nearby)
         done = analyse_locally(
             plan.key,
             tile.members,
             observation,
             plan.y,
-            view,
+            responses,
             tile.nearby,
             plan.settings,
             target_of(plan, tile),

@@ -18,7 +18,7 @@ from ..filters import ETKF, AbstractFilter, Adaptive
 from ..filters.adaptive.learning import Memory
 from ..filters.adaptive.nearby import Nearby, nearby_count
 from ..filters.base import SampledTarget
-from ..filters.localization import reach_of
+from ..filters.localization import taper_support
 from ..models import GaussianObservation
 from ..models.observations import on_space
 from ..models.systems import Select
@@ -165,7 +165,7 @@ def _planned(
 
     def search_at(radius: float, width: int) -> Search:
         stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
-        return Search(surface, places, width, reach_of(radius), stretch, spacing)
+        return Search(surface, places, width, taper_support(radius), stretch, spacing)
 
     if isinstance(filter, Adaptive):
         width = min(nearby_count(len(largest.members)), len(padded.y))
@@ -181,7 +181,7 @@ def _planned(
         least, most = work.radii
         limits, count = (least or min(spacing, most), most), len(columns_of(places)[0])
         plan, memory = plan_adaptive(plan, tile_at, memory, suggest, limits, count)
-        return plan, search_at(float(memory.last_radius), width), memory
+        return plan, search_at(float(memory.in_use.radius), width), memory
 
     search = search_at(float(filter.localization.radius), 0)
     width = search.most_in_reach(places)
@@ -247,7 +247,7 @@ def update_at_once(
     if around is None or filter.acts_unobserved():
         return analyses, info.memory
     radius = max(float(around.radius), float(info.radius or 0))
-    search = Search(surface, seen, 1, reach_of(radius), 0.0, 1.0)
+    search = Search(surface, seen, 1, taper_support(radius), 0.0, 1.0)
     pairs = zip(states, analyses, strict=True)
     return [np.where(search.reached(x.places), y, x.unchanged()) for x, y in pairs], info.memory
 

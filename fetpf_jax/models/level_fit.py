@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Scalar
 
 RowValues = Float[np.ndarray, " rows"]
 
-_MOST_ROWS = 100_000
+_MAX_ROWS = 100_000
 # The level's variance per row, over the observation's. Past these ends the likelihood is nearly
 # flat, while an ensemble would have no spread, or all its weight on one member.
 _RATIOS = (1e-5, 1e2)
@@ -38,7 +38,7 @@ def fit_local_level(
         errors: Each row's standard deviation, if known. Then only the level's variance is fitted.
         start: The time of the initial distribution, which is centred on the first value.
     """
-    seen = np.flatnonzero(~np.isnan(values))[:_MOST_ROWS]
+    seen = np.flatnonzero(~np.isnan(values))[:_MAX_ROWS]
     if not len(seen):
         raise ValueError("the series has no value to fit a local level to; give --model")
     times, values, gaps = times[seen], values[seen], np.diff(times[seen])

@@ -40,8 +40,8 @@ class AbstractObservation(eqx.Module):
     or else of the data.
     """
 
-    # The bounds and periods of the model that this belongs to. They travel with the likelihood,
-    # since that is what every filter is handed, a user's own too.
+    # The likelihood's domain: its model's bounds and periods. A user's filter hands only the
+    # likelihood on to a built-in one, so they must travel with it. Read them by `space_of`.
     _space: Space | None = eqx.field(default=None, init=False, repr=False)
 
     @abc.abstractmethod

@@ -39,7 +39,7 @@ from .multifidelity import Multifidelity
 from .observations import AbstractObservation, Observed, on_space
 from .rk4 import MAX_STEPS, RK4
 
-_MOST_REJECTIONS = 200
+_MAX_REJECTIONS = 200
 
 
 class Gaussian(eqx.Module):
@@ -275,7 +275,7 @@ class StateSpaceModel(eqx.Module):
 
         def rejected(number: Array) -> Array:
             outside = self.space.outside(jax.lax.stop_gradient(attempt(number))).any()
-            return outside & (number < _MOST_REJECTIONS)
+            return outside & (number < _MAX_REJECTIONS)
 
         number = while_loop(rejected, lambda number: number + 1, jnp.zeros((), int), key, self)
         return self.space.reflect(attempt(number))

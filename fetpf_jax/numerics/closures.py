@@ -22,7 +22,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_MOST_OBJECTS, _MOST_VERSIONS = 50_000, 4096
+_MAX_OBJECTS, _MAX_VERSIONS = 50_000, 4096
 _ENTRY_POINTS = {"__call__", "update", "predict", "sample", "moments"}
 _ENTRY_POINTS |= {"log_likelihood", "log_likelihoods", "log_densities"}
 _SCOPES = (type, types.ModuleType)
@@ -48,7 +48,7 @@ def reachable(root: Any) -> tuple[list[Any], set[str]]:
     """
     queue, seen, names, scopes = [], set(), set(_ENTRY_POINTS), []
     pending = collections.deque([root])
-    while pending and len(queue) < _MOST_OBJECTS:
+    while pending and len(queue) < _MAX_OBJECTS:
         value = pending.popleft()
         if isinstance(value, _PLAIN) or id(value) not in seen:
             seen.add(id(value))
@@ -154,7 +154,7 @@ def _digest(root: Any) -> int:
 def _remembered(digest: int, version: int) -> int:
     version = _versions.setdefault(digest, version)
     _versions.move_to_end(digest)
-    if len(_versions) > _MOST_VERSIONS:
+    if len(_versions) > _MAX_VERSIONS:
         _versions.popitem(last=False)
     return version
 

@@ -14,7 +14,7 @@ from .modes import unchecked, users_modes
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-_MOST_REMEMBERED = 256
+_MAX_REMEMBERED = 256
 
 
 def jit(function: Callable[Arguments, Value], **options: Any) -> Callable[Arguments, Value]:
@@ -58,7 +58,7 @@ class PartialJit:
         return self._jitted(versions_of(self._roots), users_modes(), self._arrays, arguments)
 
 
-@functools.lru_cache(maxsize=_MOST_REMEMBERED)
+@functools.lru_cache(maxsize=_MAX_REMEMBERED)
 def _partial_jit(function: Callable, structure: Any, static: tuple) -> Callable:
     def traced(versions: tuple[int, ...], _modes: Any, arrays: list, arguments: tuple) -> Any:
         given = iter(arrays)
@@ -80,7 +80,7 @@ def from_shapes(function: Callable[..., Value]) -> Callable[..., Value]:
         versions = versions_of(roots)
         key = tree, shapes, versions, jax.dtypes.canonicalize_dtype(float)
         if key not in known:
-            if len(known) >= _MOST_REMEMBERED:
+            if len(known) >= _MAX_REMEMBERED:
                 known.clear()
             known[key] = call_traced(lambda: function(*arguments), roots, versions)
         return known[key]

@@ -20,7 +20,7 @@ Values = Float[Array, " size"]
 Stack = Float[Array, "stack rows columns"]
 
 LARGEST_BATCHED = 32
-_MOST_SWEEPS = 30
+_MAX_SWEEPS = 30
 
 
 @jax.jit
@@ -98,7 +98,7 @@ def _jacobi_svd(matrix: Square) -> tuple[Square, Values, Square]:
         return *jax.lax.fori_loop(0, 2 * half - 1, play_round, (rows, ~unfinished)), sweeps + 1
 
     start = rows, jnp.array(True), jnp.int32(0)
-    rows = while_loop(lambda x: x[1] & (x[2] < _MOST_SWEEPS), sweep, start)[0][:size]
+    rows = while_loop(lambda x: x[1] & (x[2] < _MAX_SWEEPS), sweep, start)[0][:size]
     values = jnp.sqrt(jnp.sum(rows[:, :size] ** 2, axis=1))
     order = jnp.argsort(-values)
     # Rows of length 0 have no direction, so a QR factorisation completes the right vectors.

@@ -103,7 +103,10 @@ def _check_rule(rule: str) -> None:
 
 
 class RBLW(eqx.Module):
-    """The paper's estimator of gamma: the Rao-Blackwell Ledoit-Wolf weight.
+    """The Rao-Blackwell Ledoit-Wolf estimator of gamma (Chen, Wiesel and Hero, 2009).
+
+    For N members, n variables and the `sphericity` U, gamma is the smaller of 1 and
+    `(N - 2) / (N (N + 2)) + ((n + 1) N - 2) / (U N (N + 2) (n - 1))`.
 
     Args:
         rule: Of several targets, take that of "highest" or "lowest" sphericity.

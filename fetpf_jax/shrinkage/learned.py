@@ -15,7 +15,7 @@ from ..core.fields import Domain, parameter
 from ..numerics.lapack import Square, cholesky
 from ..numerics.linalg import apply, matmul, round_off, safe_divide, safe_sqrt
 from .estimators import Shrinkage
-from .network import Layer, bounded, random_layers, silent_layer
+from .network import Layer, bounded, random_layers, zero_layer
 from .skew import Bend, Folds
 from .targets import TargetFactors
 
@@ -87,7 +87,7 @@ class LearnedShrinkage(eqx.Module):
         layers[0] = layers[0][0].at[:, :size].multiply(_POSITION_GAIN), layers[0][1]
         bending = _FOLDS * (2 * size + 1) if memory else 2 * size
         layers.append(
-            silent_layer(width, _SCALAR_OUTPUTS + triangle + size * memory + bending * skewed)
+            zero_layer(width, _SCALAR_OUTPUTS + triangle + size * memory + bending * skewed)
         )
         options = {"memory": True} if memory else {}
         return cls(tuple(layers), states.mean(axis=0), states.std(axis=0), skewed, **options)
@@ -100,7 +100,9 @@ class LearnedShrinkage(eqx.Module):
     def remember(self, sources: Ensemble, weights: Weights) -> Float[Array, " features"]:
         """What the next cycle is told of this posterior."""
         weights = weights.reshape(-1, len(sources)).mean(axis=0)
-        cloud = _Cloud.of(((sources - self.centre) / self.scale).astype(sources.dtype), weights)
+        cloud = _SampleMoments.of(
+            ((sources - self.centre) / self.scale).astype(sources.dtype), weights
+        )
         return jnp.concatenate([cloud.features(), jnp.log(cloud.kurtosis + 0.1)])
 
     def _check(self, forecast: Ensemble) -> None:
@@ -114,7 +116,7 @@ class LearnedShrinkage(eqx.Module):
     ) -> Shrinkage:
         self._check(forecast)
         size = forecast.shape[1]
-        cloud = _Cloud.of((forecast - self.centre) / self.scale, None)
+        cloud = _SampleMoments.of((forecast - self.centre) / self.scale, None)
         signal = cloud.features()
         if self.memory:
             signal = jnp.append(signal, self.initial_memory(forecast) if memory is None else memory)  # pyright: ignore[reportArgumentType]
@@ -160,7 +162,7 @@ class LearnedShrinkage(eqx.Module):
         return Folds(axes + first, offsets, places[:, 0] + apart)
 
 
-class _Cloud(eqx.Module):
+class _SampleMoments(eqx.Module):
     """The moments of unitless members.
 
     Attributes:
@@ -175,7 +177,7 @@ class _Cloud(eqx.Module):
     kurtosis: State
 
     @classmethod
-    def of(cls, members: Ensemble, weights: Weights | None) -> "_Cloud":
+    def of(cls, members: Ensemble, weights: Weights | None) -> "_SampleMoments":
         count, size = members.shape
         position = mean(members, weights)
         centred = members - position

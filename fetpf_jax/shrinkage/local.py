@@ -15,14 +15,14 @@ from ..core.fields import Domain, Real, parameter
 from ..models import Geometry
 from ..numerics.linalg import matmul
 from .estimators import Shrinkage
-from .network import Layer, bounded, random_layers, silent_layer
+from .network import Layer, bounded, random_layers, zero_layer
 from .targets import TargetFactors
 
 Features = Float[Array, "state features"]
 
 _SCALAR_OUTPUTS = 3  # Gamma, the shift and the inflation.
 _MOMENTS = 3  # The mean, the spread and the skewness.
-_HEARD = 5  # How many variables a hidden layer hears.
+_KERNEL_SIZE = 5  # That of the convolutions.
 _WIDEST = 1.5  # The network inflates no further than this many climatological deviations.
 
 
@@ -90,8 +90,8 @@ class LocalLearnedShrinkage(eqx.Module):
             check_count(name, count)
         states = as_ensemble("states", states)
         inputs = 2 * _MOMENTS + 1 + 2 * (neighbours - 1)
-        shapes = [(inputs, width), *[(min(_HEARD, neighbours) * width, width)] * (depth - 1)]
-        layers = *random_layers(key, shapes), silent_layer(width, _SCALAR_OUTPUTS + neighbours)
+        shapes = [(inputs, width), *[(min(_KERNEL_SIZE, neighbours) * width, width)] * (depth - 1)]
+        layers = *random_layers(key, shapes), zero_layer(width, _SCALAR_OUTPUTS + neighbours)
         return cls(layers, geometry, states.mean(), states.std(), neighbours, rank)
 
     def on(self, geometry: Geometry) -> "LocalLearnedShrinkage":
@@ -120,8 +120,8 @@ class LocalLearnedShrinkage(eqx.Module):
         (weight, bias), *hidden, last = self.layers
         signal = jax.nn.silu(matmul(signal, weight.T) + bias)
         for weight, bias in hidden:
-            heard = signal[self._stencil[:, :_HEARD]].reshape(len(signal), -1)
-            signal += jax.nn.silu(matmul(heard, weight.T) + bias)
+            mixing = signal[self._stencil[:, :_KERNEL_SIZE]].reshape(len(signal), -1)
+            signal += jax.nn.silu(matmul(mixing, weight.T) + bias)
         return bounded(matmul(signal, last[0].T) + last[1])
 
     def __call__(
@@ -136,11 +136,11 @@ class LocalLearnedShrinkage(eqx.Module):
         )
         odds, shift, inflation = outputs[:, :_SCALAR_OUTPUTS].T
 
-        # Each variable has a source of noise, and hears those of its neighbours with these weights.
+        # Each variable has a source of noise, and mixes in its neighbours' by these weights.
         spread = jnp.exp(now[:, 1] - 1)
-        heard = outputs[:, _SCALAR_OUTPUTS:].at[:, 0].add(1) * jnp.minimum(spread, 1)[:, None]
+        mixing = outputs[:, _SCALAR_OUTPUTS:].at[:, 0].add(1) * jnp.minimum(spread, 1)[:, None]
         rows = jnp.sum(
-            jnp.where(self._rows == jnp.arange(self.rank)[:, None, None], heard, 0), axis=2
+            jnp.where(self._rows == jnp.arange(self.rank)[:, None, None], mixing, 0), axis=2
         )
         room = jnp.maximum(jnp.log(_WIDEST / spread), 0)
         return Shrinkage(

@@ -20,7 +20,7 @@ def random_layers(key: PRNGKeyArray, shapes: Sequence[tuple[int, int]]) -> list[
     return layers
 
 
-def silent_layer(inputs: int, outputs: int) -> Layer:
+def zero_layer(inputs: int, outputs: int) -> Layer:
     """A last layer, with which an untrained network gives zeros."""
     return jnp.zeros((outputs, inputs)), jnp.zeros(outputs)
 

@@ -19,6 +19,8 @@ _ROUNDS = 200
 class MultiTarget(eqx.Module):
     """An estimator that mixes all of a filter's targets, where `RBLW` picks one.
 
+    This is multi-target shrinkage, after Lancewicki and Aladjem (2014).
+
     The mixture is the one nearest to the forecast's covariance, among those whose weights are not
     negative. Distance is the Frobenius norm where the targets' mean is the identity, so units do
     not matter. Gamma and mu are then RBLW's for that mixture. It forms n x n matrices.

@@ -86,18 +86,18 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, place: Place) -> str:
         readings = [mark for mark in ".," if _parse(cells[row], mark) is not None]
         if len(readings) == 1:
             return readings[0]
-    doubtful = [row for row in marked if _EITHER_WAY.fullmatch(cells[row])]
-    if not doubtful:
+    ambiguous = [row for row in marked if _EITHER_WAY.fullmatch(cells[row])]
+    if not ambiguous:
         return "."
     # Each has three digits after its mark. That is the usual decimal mark for this delimiter,
     # unless whole numbers beside them suggest that it separates thousands.
-    first = cells[doubtful[0]]
+    first = cells[ambiguous[0]]
     usual = "," if delimiter == ";" else "."
     alone = len(marked) == sum(map(bool, cells))
     if delimiter and first[-4] == usual and (alone or delimiter == ","):
         return usual
     raise ValueError(
-        f"{place(doubtful[0])}: {first!r} may have a decimal mark or a thousands separator; "
+        f"{place(ambiguous[0])}: {first!r} may have a decimal mark or a thousands separator; "
         "give --decimal . or --decimal ,"
     )
 

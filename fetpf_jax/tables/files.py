@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ..core.files import PathLike
 
-MOST_UNPACKED_BYTES = 2**28
-MOST_CELLS = 2**25
+MAX_UNPACKED_BYTES = 2**28
+MAX_CELLS = 2**25
 """Of a sheet, a NetCDF file or a spread table, which can be far larger than its file."""
 
 _SIGNATURES = {
@@ -75,7 +75,7 @@ def unpack(path: PathLike, member: str | None = None) -> Content:
         form = _form_of(data)
         if form in _UNPACKERS:
             with unless_damaged(path, form), _UNPACKERS[form](io.BytesIO(data)) as file:
-                data = file.read(MOST_UNPACKED_BYTES + 1)
+                data = file.read(MAX_UNPACKED_BYTES + 1)
             _check_unpacked(path, len(data))
         elif form == "zip":
             with unless_damaged(path, "a workbook or zip archive"):
@@ -97,17 +97,17 @@ def _from_archive(path: PathLike, archive: zipfile.ZipFile, member: str | None) 
         raise ValueError(f"{path} holds the files {names[:12]}; choose one with --sheet")
     _check_unpacked(path, archive.getinfo(chosen[0]).file_size)
     with unless_damaged(path, "a zip archive"), archive.open(chosen[0]) as file:
-        return file.read(MOST_UNPACKED_BYTES)
+        return file.read(MAX_UNPACKED_BYTES)
 
 
 def _check_unpacked(path: PathLike, size: int) -> None:
-    if size > MOST_UNPACKED_BYTES:
+    if size > MAX_UNPACKED_BYTES:
         raise ValueError(
-            f"{path} unpacks to more than {MOST_UNPACKED_BYTES // 2**20} MB; "
+            f"{path} unpacks to more than {MAX_UNPACKED_BYTES // 2**20} MB; "
             "unpack it yourself, or save it as CSV"
         )
 
 
 def check_extent(path: PathLike, cells: int, remedy: str) -> None:
-    if cells > MOST_CELLS:
-        raise ValueError(f"{path} spans {cells:,} cells, and the limit is {MOST_CELLS:,}; {remedy}")
+    if cells > MAX_CELLS:
+        raise ValueError(f"{path} spans {cells:,} cells, and the limit is {MAX_CELLS:,}; {remedy}")

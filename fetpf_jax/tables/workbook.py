@@ -8,7 +8,7 @@ from typing import Any
 from ..core.labels import simplify
 from ..flags import Dialect
 from .cells import UNCOMPUTED, StoredNumber, is_value
-from .files import MOST_CELLS, PathLike, check_extent, unless_damaged
+from .files import MAX_CELLS, PathLike, check_extent, unless_damaged
 from .text import CellRows, skipped_lines
 
 Cells = dict[tuple[int, int], str]
@@ -54,8 +54,8 @@ def _written(sheet: Any) -> Iterator[Any]:
     passed = 0
     for row in sheet.rows:
         passed += len(row) + 1
-        if passed > MOST_CELLS:
-            raise ValueError(f"a sheet spans over {MOST_CELLS:,} cells; {_TOO_FAR}")
+        if passed > MAX_CELLS:
+            raise ValueError(f"a sheet spans over {MAX_CELLS:,} cells; {_TOO_FAR}")
         yield from (cell for cell in row if cell is not EMPTY_CELL)
 
 

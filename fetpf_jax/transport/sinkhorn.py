@@ -31,7 +31,9 @@ _OVER_RELAXATION = 1.5  # It takes a third of the iterations that 1 does.
 
 
 class Sinkhorn(AbstractTransport):
-    """The entropy-regularised plan, rounded so that it meets both marginals.
+    """The entropy-regularised plan by Sinkhorn's iteration, rounded to meet both marginals.
+
+    It minimises `sum(T * cost) + epsilon * mean_cost * sum(T * log(T))`.
 
     Args:
         epsilon: The regularisation, as a share of the mean cost between a weighted source and a

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import optax
 
 _USUAL = ("inflation",)
-_MOST_STEPS = 500
+_MAX_STEPS = 500
 _PLATEAU_STEPS = 15
 
 
@@ -164,7 +164,7 @@ def tune(
     """
     until_converged, steps = (
         steps is None and optimiser is None,
-        _MOST_STEPS if steps is None else steps,
+        _MAX_STEPS if steps is None else steps,
     )
     for name, count in [("steps", steps), ("runs", runs), ("gradient_window", gradient_window)]:
         check_count(name, count)

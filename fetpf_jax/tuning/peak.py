@@ -17,7 +17,7 @@ Directions = Float[np.ndarray, "free free"]
 RunLosses = Callable[[Point], Float[np.ndarray, " runs"]]
 """Each run's negative log-likelihood; NaN where it failed."""
 
-_MOST_ROUNDS = 25
+_MAX_ROUNDS = 25
 _FIRST_PROBE, _LONGEST_PROBE = 0.03, 2.0  # In free coordinates, which are mostly logarithms.
 _WIDEST = 8.0  # The most standard errors that a probe may span, to rise above the noise.
 _NOISE = 0.15  # The share of a curvature that noise may be.
@@ -86,7 +86,7 @@ def _downhill(losses: RunLosses, point: Point, step: Point) -> Point:
 def find_peak(losses: RunLosses, point: Point, move: bool) -> Peak:
     """Climb from `point` if `move`, and fit the probes to the likelihood's width on the way."""
     probes, span = _FIRST_PROBE * np.eye(len(point)), 1.0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         local = _measure(losses, point, probes)
         if local is None:
             probes = probes / 4

@@ -12,7 +12,7 @@ from .peak import find_peak
 from .problem import Free, Problem
 
 _NO_WORSE = 0.1  # In log-likelihood; half a unit is one standard error.
-_MOST_NUMBERS = 12  # A round of Newton's method filters the series about their square times.
+_MAX_NUMBERS = 12  # A round of Newton's method filters the series about their square times.
 
 
 def refined(
@@ -21,7 +21,7 @@ def refined(
     """The likelihood's peak if `move`, and the standard errors of the model's values, by path."""
     start, unravel = ravel_pytree(free)
     of_model = [path for path in free if path.startswith("model.")]
-    if not of_model or len(start) > _MOST_NUMBERS**2:
+    if not of_model or len(start) > _MAX_NUMBERS**2:
         return free, {}
 
     @jax.jit
@@ -31,7 +31,7 @@ def refined(
     # A covariance matrix has no use for half of its free coordinates.
     slopes = [np.reshape(x, (-1, len(start))) for x in slopes_at(jnp.zeros_like(start)).values()]
     used = np.vstack(slopes).any(axis=0)
-    if used.sum() > _MOST_NUMBERS:
+    if used.sum() > _MAX_NUMBERS:
         return free, {}
 
     def whole(point: np.ndarray) -> jax.Array:

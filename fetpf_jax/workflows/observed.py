@@ -26,7 +26,7 @@ from .models import build_model, model_function
 from .timing import Clock, later_times, start_clock
 
 _log = logging.getLogger(__name__)
-_MOST_FORECAST = 2**24  # Rows times components. About ten numbers are kept for each.
+_MAX_FORECAST = 2**24  # Rows times components. About ten numbers are kept for each.
 
 
 class OpenSeries(NamedTuple):
@@ -250,7 +250,7 @@ def split_forecast(path: Path, observed: OpenSeries, count: int) -> tuple[Series
     The file's own empty rows come first. More can be made only for a model without inputs.
     """
     series = observed.series
-    most = _MOST_FORECAST // (observed.first.state_shape().size + len(series.names))
+    most = _MAX_FORECAST // (observed.first.state_shape().size + len(series.names))
     if count > most:
         raise ValueError(f"--forecast is {count:,}, and the limit for this model is {most:,} rows")
     seen = np.flatnonzero(~np.isnan(series.values).all(axis=1))

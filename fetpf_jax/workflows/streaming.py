@@ -11,7 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..assimilation import FilterState, Result
-from ..assimilation.backward import Link, Smoothed, empty_window, joined, link_of, look_back, slide
+from ..assimilation.backward import (
+    Link,
+    Smoothed,
+    backward_pass,
+    empty_window,
+    joined,
+    link_of,
+    slide,
+)
 from ..assimilation.cycle import Cycle, Row
 from ..assimilation.diagnosis import record_of, warn_of_undeclared
 from ..assimilation.failures import explain
@@ -61,7 +69,7 @@ class Smoother:
         whole = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
         if self._window is not None:
             return jax.device_get(eqx.filter_jit(joined)(whole, self._window, _quantiles))
-        return jax.device_get(eqx.filter_jit(look_back)(whole, _quantiles))
+        return jax.device_get(eqx.filter_jit(backward_pass)(whole, _quantiles))
 
 
 def _quantiles(space: Space, members: Ensemble) -> Float[Array, "state levels"]:
@@ -80,7 +88,7 @@ class Stream:
     Attributes:
         state: Where it stands.
         settings: Stored with the estimates.
-        advance: Hears of each block's estimates, once the state stands after it.
+        advance: Called with each block's estimates, once the state stands after it.
         forecasts: For each block so far, what `diagnose` reads beyond the stored estimates.
     """
 

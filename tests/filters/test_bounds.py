@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fetpf_jax as fj
-from fetpf_jax.core.bounds import bend, confine, truncated_moments
+from fetpf_jax.core.bounds import anamorphosis, confine, truncated_moments
 from fetpf_jax.core.space import Space, as_bounds
 
 PARTICLE_FILTERS = {
@@ -130,7 +130,7 @@ def test_a_kalman_analysis_near_a_bound_is_near_the_exact_posterior(y):
     ],
 )
 def test_bent_draws_follow_the_gamma_or_beta_distribution(bounds, distribution):
-    bent = bend(
+    bent = anamorphosis(
         Space(as_bounds(bounds)), grid(stats.norm(distribution.mean(), distribution.std()), 2000)
     )
     assert stats.kstest(bent[:, 0], distribution.cdf).statistic < 0.04
@@ -138,7 +138,7 @@ def test_bent_draws_follow_the_gamma_or_beta_distribution(bounds, distribution):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("keep", [jax.jit(bend), jax.jit(confine)], ids=["bend", "confine"])
+@pytest.mark.parametrize("keep", [jax.jit(anamorphosis), jax.jit(confine)])
 @given(seed=st.integers(0, 2**31))
 def test_the_mean_is_kept_and_far_bounds_change_nothing(keep, dtype, seed):
     rng = np.random.default_rng(seed)

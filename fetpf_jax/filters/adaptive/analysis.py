@@ -16,12 +16,19 @@ from ...numerics.linalg import apply, chain, matmul, safe_sqrt
 from ...transport import AbstractTransport
 from ..base import AnalysisInfo, Prior
 from . import constants
-from .frame import Frame
-from .learning import Evidence, Memory, Target, learning_rate
-from .members import to_members
+from .learning import Evidence, InUse, Memory, Target, learning_rate
 from .posterior import weigh_proposal
-from .prior import Mixture, bandwidth_of, mixture_of, observed_axes, origins_and_frame, smallness
+from .prior import (
+    Mixture,
+    bandwidth_of,
+    mixture_of,
+    observed_axes,
+    origins_and_subspace,
+    small_ensemble_weight,
+)
 from .proposal import Guide, Sample, linearised, propose
+from .subspace import Subspace
+from .transport import to_members
 
 
 def analyse_globally(
@@ -41,38 +48,40 @@ def analyse_globally(
         responses = observation.whitened_residuals(forecast, y)[0]
 
     # 1. The prior: a kernel on each member, as narrow as the members can afford.
-    origins, frame = origins_and_frame(space, forecast)
-    memory = memory.averaged(non_gaussianity(frame.coordinates))
+    origins, subspace = origins_and_subspace(space, forecast)
+    memory = memory.averaged(non_gaussianity(subspace.coordinates))
     plain_size = jnp.nan_to_num(effective_size(reweigh(equal_weights(forecast), logs)[0]), nan=1)
-    bandwidth = bandwidth_of(frame, memory.average, plain_size)
+    bandwidth = bandwidth_of(subspace, memory.average, plain_size)
     inflation = jnp.exp(memory.inflation.value + (constants.SMALL_ENSEMBLE / (2 * members)) ** 2)
-    observed = observed_axes(frame, responses)
-    mixture = mixture_of(space, forecast, origins, frame, bandwidth, observed, inflation, target)
+    observed = observed_axes(subspace, responses)
+    mixture = mixture_of(space, forecast, origins, subspace, bandwidth, observed, inflation, target)
 
     # 2. The proposal: each kernel's Kalman update, where the likelihood allows one.
     guide = Guide(mixture.basis[:, :0], y[:0])
     if isinstance(observation, GaussianObservation):
-        guide = linearised(mixture, frame, responses, target.rows, observation, y)
+        guide = linearised(mixture, subspace, responses, target.rows, observation, y)
     proposal = propose(keys[0], mixture, guide)
 
     # 3. The weights, by what the Kalman update did not take.
-    sample, status = weigh_proposal(keys[1], mixture, frame, guide, proposal, observation, y)
+    sample, status = weigh_proposal(keys[1], mixture, subspace, guide, proposal, observation, y)
 
     # 4. The transport.
-    change = _Change.of(sample, mixture, frame, bandwidth)
-    sources = mixture.states(sample.kernels, _unbiased(sample, change, bandwidth, members))
+    increment = _Increment.of(sample, mixture, subspace, bandwidth)
+    sources = mixture.states(
+        sample.kernels, _with_sampling_correction(sample, increment, bandwidth, members)
+    )
     analysis, chosen, moved = to_members(
         keys[2], transport, observation, sources, sample.weights, forecast
     )
     if not len(target.rows) and space.discrete is None:
         # Inflation would make the round-off in a shared sum grow.
-        analysis = confine(space, frame.cleaned(analysis, space.lengths))
+        analysis = confine(space, subspace.cleaned(analysis, space.lengths))
 
     shrinkage, prior = bandwidth**2, None
     if len(target.rows):
         shrinkage = target.gamma
         prior = Prior(1 - target.gamma, safe_sqrt(target.gamma) * target.rows, 0 * forecast[0])
-    memory = _learnt(memory, change, target, members)
+    memory = _updated_memory(memory, increment, target, members)
     return analysis, AnalysisInfo(
         sample.log_evidence,
         effective_size(sample.weights),
@@ -80,55 +89,62 @@ def analyse_globally(
         shrinkage,
         target.mu,
         target.chosen,
-        memory=memory._replace(used=jnp.stack([jnp.sqrt(inflation), shrinkage, 0 * shrinkage])),
+        memory=memory.using(InUse(jnp.sqrt(inflation), shrinkage, 0 * shrinkage)),
         prior=prior,
         ancestors=None if chosen is None else mixture.member_of(sample.kernels[chosen]),
     ).followed_by(moved)
 
 
-class _Change(NamedTuple):
-    """From the prior to the posterior, in coordinates in which the prior has unit covariance.
+class _Increment(NamedTuple):
+    """The analysis increment, in coordinates in which the prior has unit covariance.
 
     Attributes:
-        narrowing: The prior's covariance less the posterior's.
-        kept: The posterior's covariance over the prior's, as a map of synthetic members' points.
+        variance_reduction: The prior's covariance less the posterior's.
+        covariance_ratio: The posterior's covariance over the prior's, as a map of the points.
     """
 
     shift: Float[Array, " axes"]
-    narrowing: Float[Array, "axes axes"]
-    kept: Float[Array, "axes axes"]
+    variance_reduction: Float[Array, "axes axes"]
+    covariance_ratio: Float[Array, "axes axes"]
 
     @classmethod
-    def of(cls, sample: Sample, mixture: Mixture, frame: Frame, bandwidth: Scalar) -> "_Change":
-        own, ones = len(frame.live), jnp.ones_like(mixture.stretch)
-        live = jnp.diag(ones).at[:own, :own].set(frame.live)
-        points = matmul(sample.points * ones.at[:own].set(bandwidth), live)
+    def of(
+        cls, sample: Sample, mixture: Mixture, subspace: Subspace, bandwidth: Scalar
+    ) -> "_Increment":
+        own, ones = len(subspace.projection), jnp.ones_like(mixture.stretch)
+        projection = jnp.diag(ones).at[:own, :own].set(subspace.projection)
+        points = matmul(sample.points * ones.at[:own].set(bandwidth), projection)
         shift = mean(points, sample.weights)
         after = matmul((points - shift).T * sample.weights, points - shift)
         before = jnp.sum(
             mixture.masses[:, None, None] * jax.vmap(matmul)(mixture.scales, mixture.scales), axis=0
         )
         white = lapack.cholesky(before)[1]
-        narrowing = chain(white, chain(live, before, live) - after, white.T)
-        return cls(apply(white, shift), narrowing, chain(white.T, white, after))
+        variance_reduction = chain(white, chain(projection, before, projection) - after, white.T)
+        return cls(apply(white, shift), variance_reduction, chain(white.T, white, after))
 
 
-def _unbiased(sample: Sample, change: _Change, bandwidth: Scalar, members: int) -> Array:
+def _with_sampling_correction(
+    sample: Sample, increment: _Increment, bandwidth: Scalar, members: int
+) -> Array:
     """The points, widened by the variance that sampling error takes from unobserved axes.
 
     Chance correlations take 1 / N of it for each axis that the observation pins down, and the
     weights of a few narrow kernels take more. Unchecked, a constant's spread would die away.
     """
-    by_weights = 2 * smallness(members) * (1 - bandwidth**2)
-    lost = (jnp.maximum(jnp.trace(change.narrowing), 0) + by_weights) / members
+    by_weights = 2 * small_ensemble_weight(members) * (1 - bandwidth**2)
+    lost = (jnp.maximum(jnp.trace(increment.variance_reduction), 0) + by_weights) / members
     deviations = sample.points - mean(sample.points, sample.weights)
-    return sample.points + lost / 2 * matmul(deviations, change.kept)
+    return sample.points + lost / 2 * matmul(deviations, increment.covariance_ratio)
 
 
-def _learnt(memory: Memory, change: _Change, target: Target, members: int) -> Memory:
+def _updated_memory(memory: Memory, increment: _Increment, target: Target, members: int) -> Memory:
     """If the prior's variance is right, an analysis moves as much as it narrows, on average."""
-    scores, rate = (change.shift**2 - jnp.diag(change.narrowing)) / 2, learning_rate(members)
-    on_inflation = Evidence(scores.sum(), jnp.sum(change.narrowing**2) / 2)
+    scores, rate = (
+        (increment.shift**2 - jnp.diag(increment.variance_reduction)) / 2,
+        learning_rate(members),
+    )
+    on_inflation = Evidence(scores.sum(), jnp.sum(increment.variance_reduction**2) / 2)
     memory = memory._replace(inflation=memory.inflation.learn(on_inflation, rate, lowest=0))
     if not len(target.rows):
         return memory

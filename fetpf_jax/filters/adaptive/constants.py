@@ -6,7 +6,7 @@ were chosen on the even seeds of `benchmarks/judge` and on `benchmarks/setups.py
 
 # The global prior.
 
-NARROWING = 6.0
+NON_GAUSSIAN_DECAY = 6.0
 """How fast h falls with the forecast's non-Gaussianity. At 0 the filter stays a Kalman filter,
 and loses modes and the folds of an attractor."""
 
@@ -19,7 +19,7 @@ SMALL_ENSEMBLE = 6.0
 tell a curved forecast, scales spread out, and the variance is inflated. Without it, 3 to 10
 members on Lorenz '63 are overconfident, and their error is a tenth to a quarter larger."""
 
-LEAST_BANDWIDTH = 0.15
+MIN_BANDWIDTH = 0.15
 """h^2 is at least this over the effective size. At 0, copies of a member stay copies where the
 dynamics have no noise."""
 
@@ -45,7 +45,7 @@ DECAY = 0.002
 """The share of a learnt setting that is forgotten in each cycle. At 0, one on which the
 observations say nothing wanders to the end of its range."""
 
-AVERAGING = 0.05
+RUNNING_MEAN_RATE = 0.05
 """The weight of the latest cycle in running means. At 1, h and the radius follow sampling noise."""
 
 # The localized analysis.
@@ -58,7 +58,7 @@ LOCAL_INFLATION = 0.3
 """Over N, the log of the first inflation. At 0, 4 to 7 members are overconfident, and their error
 is about 7% larger."""
 
-DAMPING = 3.0
+LOCAL_SHRINKAGE = 3.0
 """Times the gain over N, the first odds by which covariances between places are shrunk. At 0, 5
 members under sparse observations have about 6% more error."""
 
@@ -66,7 +66,7 @@ TRANSPORT_MEMBERS = 150.0
 """With this many members, transport takes half of a sharp observation that a Kalman step could
 take. Without it, a skewed forecast would be taken for a Gaussian one at every N."""
 
-BENDING = 0.3
+CURVATURE_SCALE = 0.3
 """The squared curvature of an operator, in observation errors, at which transport takes half of
 the rest. Without it, an operator that hides a sign is linearised, and the filter loses track."""
 
@@ -77,21 +77,21 @@ treats each variable on its own, so without this it would not tend to the exact 
 # The work that is done. These trade time for Monte Carlo error, and are no part of the model.
 
 SCALES = 3
-SYNTHETIC_MEMBERS, SYNTHETIC_ON_A_LINE = 400, 2400
-"""The fewest; on a line transport is a sort, so more are cheap. There are at least two for each
-member and scale."""
+SYNTHETIC_MEMBERS, SYNTHETIC_MEMBERS_1D = 400, 2400
+"""The fewest; in one dimension transport is a sort, so more are cheap. There are at least two
+for each member and scale."""
 
-ENOUGH = 4
+TEMPERING_THRESHOLD = 4
 """The weights are tempered if their effective size is under this many roots of their number."""
 
 METROPOLIS_STEPS = 10
 """In each stage of tempering."""
 
-MOST_TRANSPORTED = 512
+MAX_TRANSPORTED = 512
 """More members are resampled along their leading axis, since a plan's cost grows as N squared."""
 
-MOST_NEARBY, MOST_WEIGHING = 128, 12
+MAX_LOCAL_OBSERVATIONS, MAX_WEIGHT_OBSERVATIONS = 128, 12
 """The observations that a variable's Kalman step takes, and those that weigh it for transport."""
 
 LOCAL_SYNTHETIC_MEMBERS = 40
-MOST_TARGET_ROWS = 48
+MAX_TARGET_ROWS = 48

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ...core.angles import unwrap
-from ...core.bounds import evened
+from ...core.bounds import equally_weighted
 from ...core.checks import check_instance, check_size
 from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
 from ...core.discrete import Ancestors, inherited, resample_in_place
@@ -27,7 +27,6 @@ from ..local_likelihood import Predecessors
 from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants
 from .analysis import analyse_globally
-from .frame import inverse_spread, pulled_inside
 from .learning import Memory, Target, learning_rate, target_share
 from .local import (
     analyse_locally,
@@ -35,20 +34,22 @@ from .local import (
     local_ancestors,
     local_log_likelihood,
     local_settings,
-    view_of,
+    responses_of,
 )
-from .members import is_transported
 from .nearby import Nearby, nearby_count
 from .proposal import pairs_per_kernel
+from .subspace import inverse_spread, within_bounds
+from .transport import is_transported
 
 
 class Adaptive(AbstractFilter):
     """A filter that needs no tuning, and tends to the exact filter as the ensemble grows.
 
-    It is a Gaussian mixture filter. It puts a kernel on each member, draws synthetic members from
-    the kernels' Kalman updates, weighs those by the true likelihood, and transports them onto the
-    members. It learns its inflation, shrinkage and radius from the observations as it goes. Those
-    are its memory, which a result reports as `learnt`. Units do not matter to it.
+    It is a Gaussian mixture filter with adaptive inflation. The prior `p` has a kernel on each
+    member (Liu and West, 2001). With `g` the linearised likelihood, synthetic members are drawn
+    from `p g`, which is each kernel's Kalman update. They get the weights `p(y | x) / g(x)`, and
+    are transported onto the members. The inflation, shrinkage and radius follow the innovations,
+    and a result reports them as `learnt`. Units do not matter to it.
 
     Args:
         geometry: The coordinates of variables and observations, such as `model.geometry`. With them
@@ -102,7 +103,7 @@ class Adaptive(AbstractFilter):
     def working_size(self, members: int, size: int) -> int:
         if self._localizes(members, size):
             return (3 * members + 100) * size + 40 * members**2
-        plan = members * (size > 1 and members <= constants.MOST_TRANSPORTED)
+        plan = members * (size > 1 and members <= constants.MAX_TRANSPORTED)
         return _synthetic_count(members, size) * (size + plan)
 
     def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
@@ -137,7 +138,7 @@ class Adaptive(AbstractFilter):
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
         names = ["inflation", "shrinkage", "radius"][: 2 + self.is_localized()]
-        return {name: memory.used[index] for index, name in enumerate(names)}
+        return {name: getattr(memory.in_use, name) for name in names}
 
     def update(
         self,
@@ -184,18 +185,17 @@ class Adaptive(AbstractFilter):
         space = space_of(observation)
         widened = forecast + (self.inflation - 1) * anomalies(forecast)
         widened = jnp.where(inverse_spread(forecast) > 0, widened, forecast)
-        forecast, _ = pulled_inside(space, forecast, inherited(space, widened, forecast))
+        forecast, _ = within_bounds(space, forecast, inherited(space, widened, forecast))
         target = target._replace(rows=self.inflation * target.rows)
         analysis, info = analyse_globally(
             key, forecast, observation, y, memory, target, self.transport
         )
-        used, radius = info.memory.used.at[0].multiply(self.inflation), None
+        used, radius = info.memory.in_use, None
+        used = used._replace(inflation=used.inflation * self.inflation)
         if self._nearby is not None:  # A radius at which the taper is near 1 everywhere.
             radius = 10 * (self._nearby.distances.max() + self._nearby.spacing)
-            used = used.at[2].set(radius)
-        return analysis, dataclasses.replace(
-            info, memory=info.memory._replace(used=used), radius=radius
-        )
+            used = used._replace(radius=radius.astype(forecast.dtype))
+        return analysis, dataclasses.replace(info, memory=info.memory.using(used), radius=radius)
 
     def _locally(
         self,
@@ -208,23 +208,23 @@ class Adaptive(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert self._nearby is not None and self._predecessors is not None
         nearby = self._nearby.first(nearby_count(len(forecast)))
-        view = view_of(forecast, observation, y, nearby)
+        responses = responses_of(forecast, observation, y, nearby)
         settings, memory = local_settings(
-            memory, view, nearby, len(forecast), target, self.inflation
+            memory, responses, nearby, len(forecast), target, self.inflation
         )
-        done = analyse_locally(key, forecast, observation, y, view, nearby, settings, target)
+        done = analyse_locally(key, forecast, observation, y, responses, nearby, settings, target)
         log_likelihood = done.log_likelihood
         if isinstance(observation, GaussianObservation):
-            log_likelihood = local_log_likelihood(done.prior, view, self._predecessors, target)
+            log_likelihood = local_log_likelihood(done.prior, responses, self._predecessors, target)
         return done.members, AnalysisInfo(
             log_likelihood,
             done.effective_size,
             likelihood_status(log_likelihood + done.log_likelihood),
-            memory.used[1],
+            memory.in_use.shrinkage,
             target.mu,
             target.chosen,
             memory=learn_locally(memory, done, learning_rate(len(forecast))),
-            radius=settings.reach.radius,
+            radius=settings.taper.radius,
             ancestors=local_ancestors(key, forecast, observation, y, nearby, settings),
         )
 
@@ -235,7 +235,7 @@ def _evened(
     """Equally weighted members, and where their discrete components are from."""
     space = space_of(observation)
     if space.discrete is None:
-        return unwrap(evened(space, forecast, weights), space.lengths), None
+        return unwrap(equally_weighted(space, forecast, weights), space.lengths), None
     parents = resample_in_place(key, weights)
     return forecast[parents], parents
 
@@ -246,14 +246,14 @@ def _synthetic_count(members: int, size: int) -> int:
 
 def _rows_of(key: PRNGKeyArray, factor: AbstractFactor, dtype: Any) -> Float[Array, "rows state"]:
     """A few rows whose inner product is the covariance: exactly, or else on average."""
-    if factor.white_size <= constants.MOST_TARGET_ROWS:
+    if factor.white_size <= constants.MAX_TARGET_ROWS:
         return factor.colour(jnp.eye(factor.white_size, dtype=dtype))
     rows, diagonal = factor.parts()
-    if not 0 < len(rows) <= constants.MOST_TARGET_ROWS:
-        draws = gaussian(key, (constants.MOST_TARGET_ROWS, factor.white_size), dtype)
-        return factor.colour(draws) / math.sqrt(constants.MOST_TARGET_ROWS)
+    if not 0 < len(rows) <= constants.MAX_TARGET_ROWS:
+        draws = gaussian(key, (constants.MAX_TARGET_ROWS, factor.white_size), dtype)
+        return factor.colour(draws) / math.sqrt(constants.MAX_TARGET_ROWS)
     count = max(
-        constants.MOST_TARGET_ROWS - len(rows), 4
+        constants.MAX_TARGET_ROWS - len(rows), 4
     )  # A low rank stays exact, beside its diagonal.
     return jnp.vstack(
         [rows, gaussian(key, (count, len(diagonal)), dtype) * jnp.sqrt(diagonal / count)]

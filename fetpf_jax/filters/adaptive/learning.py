@@ -1,4 +1,8 @@
-"""What the adaptive filter learns: one small step per cycle up the observations' likelihood."""
+"""Adaptive inflation, shrinkage and radius, by online Fisher scoring of the marginal likelihood.
+
+With a cycle's score S and the mean information J, a setting's logarithm becomes
+`(1 - DECAY) * theta + rate * S / (J + 1)`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +14,7 @@ from . import constants
 
 # Guards against outliers, which should teach little: 5 standard deviations of an innovation, and 3
 # of a step. A setting stays within a factor of exp(3) of its start.
-LARGEST_SQUARE, _LONGEST_STEP, RANGE = 25, 3.0, 3.0
+MAX_SQUARED_INNOVATION, _LONGEST_STEP, RANGE = 25, 3.0, 3.0
 
 
 class Evidence(NamedTuple):
@@ -29,7 +33,7 @@ class Setting(NamedTuple):
     def learn(self, evidence: Evidence, rate: Real, lowest: Real = -RANGE) -> "Setting":
         """The share `rate` of a step of Fisher scoring, after a decay toward 0."""
         information = self.information
-        information += constants.AVERAGING * (evidence.information - information)
+        information += constants.RUNNING_MEAN_RATE * (evidence.information - information)
         step = evidence.score / (jnp.maximum(information, evidence.information / 2) + 1)
         step = rate * jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         value = (1 - constants.DECAY) * self.value + step
@@ -43,6 +47,14 @@ def learning_rate(members: int) -> float:
     return constants.LEARNING_RATE / members**0.5
 
 
+class InUse(NamedTuple):
+    """The settings of one analysis. The inflation is a factor on the anomalies."""
+
+    inflation: Scalar
+    shrinkage: Scalar
+    radius: Scalar
+
+
 class Memory(NamedTuple):
     """What an adaptive filter has learnt. Stored states hold its leaves, in this order.
 
@@ -51,7 +63,7 @@ class Memory(NamedTuple):
         average: The running mean of the forecast's non-Gaussianity or, in a localized analysis, of
             the effective number of observations per variable.
         analyses: How many analyses it has made.
-        used: The inflation, shrinkage and radius of the latest.
+        used: The latest `InUse`, as one leaf.
     """
 
     inflation: Setting
@@ -68,13 +80,16 @@ class Memory(NamedTuple):
         return cls(untouched, untouched, untouched, zero, zero, jnp.stack([zero + 1, zero, zero]))
 
     @property
-    def last_radius(self) -> Scalar:
-        return self.used[2]
+    def in_use(self) -> InUse:
+        return InUse(*self.used)
+
+    def using(self, settings: InUse) -> "Memory":
+        return self._replace(used=jnp.stack(settings))
 
     def averaged(self, latest: Scalar) -> "Memory":
         """With one more analysis counted, and its value in the running mean."""
         analyses = self.analyses + 1
-        weight = jnp.maximum(1 / analyses, constants.AVERAGING)
+        weight = jnp.maximum(1 / analyses, constants.RUNNING_MEAN_RATE)
         average = self.average + weight * (latest - self.average)
         return self._replace(average=average, analyses=analyses)
 

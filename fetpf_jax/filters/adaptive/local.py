@@ -1,4 +1,4 @@
-"""The localized analysis: inflation, transport on a line, and a Kalman step for each variable."""
+"""The localized analysis: inflation, transport of each marginal, and a local Kalman step."""
 
 from typing import NamedTuple
 
@@ -17,40 +17,46 @@ from ..importance import ancestors_by_local_weights
 from ..kalman import rotate
 from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import taper_at
-from ..tempering import raised
+from ..tempering import to_power
 from . import constants
-from .frame import inverse_spread
-from .learning import LARGEST_SQUARE, Evidence, Memory, Target
+from .bridging import (
+    BridgingPowers,
+    GaussianApproximation,
+    MarginalTransport,
+    bridging_powers,
+    transport_marginals,
+)
+from .kalman_step import Taper, covariance_rows, kalman_step
+from .learning import MAX_SQUARED_INNOVATION, Evidence, InUse, Memory, Target
 from .nearby import Nearby, effective_observations, radius_for, squared_correlations
-from .regional import Reach, covariance_rows, kalman_step
-from .sharing import Gaussianised, MovedLines, Shares, shares_of, transport_shares
+from .subspace import inverse_spread
 
 
-class View(NamedTuple):
-    """How the observations see a forecast.
+class Responses(NamedTuple):
+    """The forecast in observation space.
 
     Attributes:
         squares: Each variable's squared correlation with each nearby observation.
         gain: The mean share of an observation's predicted variance that is the forecast's.
     """
 
-    gaussianised: Gaussianised | None
+    approximation: GaussianApproximation | None
     squares: Float[Array, "state near"]
     gain: Scalar
 
 
-def view_of(
+def responses_of(
     forecast: Ensemble, observation: AbstractObservation, y: Observed, nearby: Nearby
-) -> View:
-    gaussianised = Gaussianised.around(observation, forecast, y)
-    if gaussianised is None:
+) -> Responses:
+    approximation = GaussianApproximation.around(observation, forecast, y)
+    if approximation is None:
         terms = observation.log_likelihood_terms(forecast, y)
-        responses = jnp.where(jnp.isfinite(terms), terms, 0)
+        predicted = jnp.where(jnp.isfinite(terms), terms, 0)
     else:
-        responses = gaussianised.residuals(forecast)
-    gains = variance(responses) / (variance(responses) + 1)
+        predicted = approximation.residuals(forecast)
+    gains = variance(predicted) / (variance(predicted) + 1)
     gain = gains.sum() / jnp.maximum(jnp.sum(~jnp.isnan(y)), 1)
-    return View(gaussianised, squared_correlations(forecast, responses, nearby), gain)
+    return Responses(approximation, squared_correlations(forecast, predicted, nearby), gain)
 
 
 class Settings(NamedTuple):
@@ -63,34 +69,44 @@ class Settings(NamedTuple):
     """
 
     inflation: Scalar
-    reach: Reach
+    taper: Taper
     mixes: bool = True
 
 
 def local_settings(
-    memory: Memory, view: View, nearby: Nearby, members: int, target: Target, inflation: Real
+    memory: Memory,
+    responses: Responses,
+    nearby: Nearby,
+    members: int,
+    target: Target,
+    inflation: Real,
 ) -> tuple[Settings, Memory]:
     """Each is what the ensemble suggests, times what has been learnt. The memory notes them."""
-    memory = memory.averaged(effective_observations(view.squares, members))
+    memory = memory.averaged(effective_observations(responses.squares, members))
     suggested = constants.RADIUS_FACTOR * radius_for(memory.average, nearby)
     radius = suggested * jnp.exp(memory.radius.value)
-    return settings_at(radius, memory, view, members, target, inflation)
+    return settings_at(radius, memory, responses, members, target, inflation)
 
 
 def settings_at(
-    radius: Scalar, memory: Memory, view: View, members: int, target: Target, inflation: Real
+    radius: Scalar,
+    memory: Memory,
+    responses: Responses,
+    members: int,
+    target: Target,
+    inflation: Real,
 ) -> tuple[Settings, Memory]:
     """The same, for a radius that is given."""
     variance = inflation**2 * jnp.exp(memory.inflation.value + constants.LOCAL_INFLATION / members)
     # With a target, what is learnt is its share, and only the members' share has sampling noise.
     noise = (1 - target.gamma) ** 2 if len(target.rows) else jnp.exp(memory.shrinkage.value)
-    odds = constants.DAMPING * view.gain / members * noise
+    odds = constants.LOCAL_SHRINKAGE * responses.gain / members * noise
     damping = odds / (1 + odds)
-    used = jnp.stack([jnp.sqrt(variance), target.gamma if len(target.rows) else damping, radius])
-    return Settings(variance, Reach(radius, damping)), memory._replace(used=used)
+    used = InUse(jnp.sqrt(variance), target.gamma if len(target.rows) else damping, radius)
+    return Settings(variance, Taper(radius, damping)), memory.using(used)
 
 
-class Analysed(NamedTuple):
+class LocalAnalysis(NamedTuple):
     """The analysis, and the evidence on the logarithm or log odds of each setting.
 
     Attributes:
@@ -112,34 +128,37 @@ def analyse_locally(
     forecast: Ensemble,
     observation: AbstractObservation,
     y: Observed,
-    view: View,
+    responses: Responses,
     nearby: Nearby,
     settings: Settings,
     target: Target,
-) -> Analysed:
-    inflation, reach, mixes = settings
-    space, gaussianised, (noise_key, turn_key) = (
+) -> LocalAnalysis:
+    inflation, taper, mixes = settings
+    space, approximation, (noise_key, turn_key) = (
         space_of(observation),
-        view.gaussianised,
+        responses.approximation,
         subkeys(key, 2),
     )
 
     # 1. Inflate each variable as far as it is observed, or an unobserved one would grow for ever.
-    tapers = taper_at(nearby.distances, reach.radius) * ~jnp.isnan(y)[nearby.indices]
-    exposure = jnp.minimum(jnp.sum(tapers * view.squares, axis=1), jnp.max(tapers, axis=1))
+    tapers = taper_at(nearby.distances, taper.radius) * ~jnp.isnan(y)[nearby.indices]
+    exposure = jnp.minimum(jnp.sum(tapers * responses.squares, axis=1), jnp.max(tapers, axis=1))
     widened = mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
     prior = inherited(space, confine(space, widened), forecast)
 
     # 2. Transport a share of each observation.
-    shares, moved = Shares(jnp.zeros_like(y), jnp.zeros_like(y)), MovedLines.unmoved(prior)
+    powers, moved = (
+        BridgingPowers(jnp.zeros_like(y), jnp.zeros_like(y)),
+        MarginalTransport.unmoved(prior),
+    )
     if mixes:
-        shares = shares_of(gaussianised, prior, y)
-        moved = transport_shares(noise_key, prior, observation, y, shares, nearby, reach.radius)
+        powers = bridging_powers(approximation, prior, y)
+        moved = transport_marginals(noise_key, prior, observation, y, powers, nearby, taper.radius)
     seen = jnp.sum(~jnp.isnan(y)).astype(y.dtype)
     nothing = Evidence(0 * seen, 0 * seen)
-    counted = tapers[:, : constants.MOST_WEIGHING].sum()
+    counted = tapers[:, : constants.MAX_WEIGHT_OBSERVATIONS].sum()
     log_likelihood = moved.log_likelihoods.sum() * safe_divide(seen, counted)
-    if gaussianised is None:
+    if approximation is None:
         analysis, on_inflation, on_shrinkage, on_radius = (
             moved.members,
             _from_moments(prior, moved.members),
@@ -153,20 +172,20 @@ def analyse_locally(
             if isinstance(observation, GaussianObservation)
             else jnp.ones_like(moved.left)
         )
-        powers = 1 - taken[:, None] * shares.total[nearby.indices]
-        updated = kalman_step(moved.members, gaussianised, powers, nearby, reach, target)
+        remaining = 1 - taken[:, None] * powers.total[nearby.indices]
+        updated = kalman_step(moved.members, approximation, remaining, nearby, taper, target)
         deviations = rotate(turn_key, updated.anomalies) if mixes else updated.anomalies
         analysis = truncate(space, updated.mean + deviations, forecast, None)
         pooling = safe_divide(seen, tapers.sum())
         log_likelihood += pooling * updated.log_likelihoods.sum()
-        log_likelihood += jnp.sum((1 - shares.total) * gaussianised.constants(prior))
+        log_likelihood += jnp.sum((1 - powers.total) * approximation.constants(prior))
         on_target = pooling * updated.on_target.sum()
         on_shrinkage = Evidence(on_target, on_target**2) if len(target.rows) else updated.damping
-        on_inflation = _from_innovations(gaussianised.residuals(prior), updated.shared)
+        on_inflation = _from_innovations(approximation.residuals(prior), updated.shared)
         on_radius = updated.radius
 
     analysis = jnp.where(inverse_spread(forecast) > 0, analysis, forecast)
-    return Analysed(
+    return LocalAnalysis(
         analysis,
         prior,
         log_likelihood,
@@ -177,7 +196,7 @@ def analyse_locally(
     )
 
 
-def learn_locally(memory: Memory, done: Analysed, rate: Real) -> Memory:
+def learn_locally(memory: Memory, done: LocalAnalysis, rate: Real) -> Memory:
     return memory._replace(
         inflation=memory.inflation.learn(done.inflation, rate, lowest=0),
         shrinkage=memory.shrinkage.learn(done.shrinkage, rate),
@@ -186,13 +205,13 @@ def learn_locally(memory: Memory, done: Analysed, rate: Real) -> Memory:
 
 
 def local_log_likelihood(
-    prior: Ensemble, view: View, predecessors: Predecessors, target: Target
+    prior: Ensemble, responses: Responses, predecessors: Predecessors, target: Target
 ) -> Scalar:
     """That of Gaussian observations, each given the nearest of those before it."""
-    assert view.gaussianised is not None
-    _, responses, innovation = covariance_rows(prior, view.gaussianised, target)
-    fits = conditional_log_densities(responses.T, innovation, predecessors, len(prior))
-    return fits.sum() + view.gaussianised.constants(prior).sum()
+    assert responses.approximation is not None
+    _, predicted, innovation = covariance_rows(prior, responses.approximation, target)
+    fits = conditional_log_densities(predicted.T, innovation, predecessors, len(prior))
+    return fits.sum() + responses.approximation.constants(prior).sum()
 
 
 def local_ancestors(
@@ -204,11 +223,11 @@ def local_ancestors(
     settings: Settings,
 ) -> Ancestors | None:
     """Members resampled by the observations near the discrete components."""
-    space, nearby = space_of(observation), nearby.first(constants.MOST_WEIGHING)
+    space, nearby = space_of(observation), nearby.first(constants.MAX_WEIGHT_OBSERVATIONS)
     if space.discrete is None:
         return None
     terms = observation.log_likelihood_terms(forecast, y).T[nearby.indices]
-    logs = raised(terms, taper_at(nearby.distances, settings.reach.radius)[..., None]).sum(axis=1)
+    logs = to_power(terms, taper_at(nearby.distances, settings.taper.radius)[..., None]).sum(axis=1)
     weights, _ = jax.vmap(reweigh, (None, 0))(equal_weights(forecast), logs)
     return ancestors_by_local_weights(key, space, weights)
 
@@ -217,13 +236,13 @@ def _from_innovations(residuals: Float[Array, "members observed"], shared: Obser
     """The evidence on the inflation, with the observations taken as independent."""
     predicted = variance(residuals) + shared + 1
     gains = variance(residuals) / predicted
-    squares = jnp.minimum(mean(residuals) ** 2 / predicted, LARGEST_SQUARE)
+    squares = jnp.minimum(mean(residuals) ** 2 / predicted, MAX_SQUARED_INNOVATION)
     return Evidence(jnp.sum(gains * (squares - 1)) / 2, jnp.sum(gains**2) / 2)
 
 
 def _from_moments(prior: Ensemble, analysis: Ensemble) -> Evidence:
     """The same without innovations: on average, an analysis moves as much as it narrows."""
     inverse = inverse_spread(prior)
-    narrowing = jnp.where(inverse > 0, 1 - variance(analysis) * inverse**2, 0)
-    moves = jnp.minimum(((mean(analysis) - mean(prior)) * inverse) ** 2, LARGEST_SQUARE)
-    return Evidence(jnp.sum(moves - narrowing) / 2, jnp.sum(narrowing**2) / 2)
+    variance_reduction = jnp.where(inverse > 0, 1 - variance(analysis) * inverse**2, 0)
+    moves = jnp.minimum(((mean(analysis) - mean(prior)) * inverse) ** 2, MAX_SQUARED_INNOVATION)
+    return Evidence(jnp.sum(moves - variance_reduction) / 2, jnp.sum(variance_reduction**2) / 2)

@@ -1,4 +1,4 @@
-"""Which observations are near each variable, and how far the ensemble says that they reach."""
+"""Each variable's local observations, and a localization radius from sample correlations."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from . import constants
 
 def nearby_count(members: int) -> int:
     """How many of its nearest observations a variable can have use for."""
-    return min(24 + 5 * members, constants.MOST_NEARBY)
+    return min(24 + 5 * members, constants.MAX_LOCAL_OBSERVATIONS)
 
 
 class Nearby(NamedTuple):
@@ -31,7 +31,7 @@ class Nearby(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Nearby":
-        indices, distances = geometry.nearest_observations(constants.MOST_NEARBY)
+        indices, distances = geometry.nearest_observations(constants.MAX_LOCAL_OBSERVATIONS)
         return cls(jnp.asarray(indices), jnp.asarray(distances), jnp.asarray(geometry.spacing()))
 
     def first(self, count: int) -> "Nearby":
@@ -43,17 +43,17 @@ def squared_correlations(
 ) -> Float[Array, "state near"]:
     """Those of each variable with its nearby observations; 0 where either does not vary."""
 
-    def unit_lines(values: Array) -> Array:
+    def normalised(values: Array) -> Array:
         centred = anomalies(values)
         lengths = safe_sqrt(jnp.sum(centred**2, axis=0))
         return (centred * safe_divide(1.0, lengths, smallest_divisor(values))).T
 
-    lines = unit_lines(responses)
+    unit_responses = normalised(responses)
 
     def correlate(near: Array, own: Array) -> Array:
-        return jnp.sum(lines[near] * own[:, None], axis=2) ** 2
+        return jnp.sum(unit_responses[near] * own[:, None], axis=2) ** 2
 
-    return in_blocks(correlate, nearby.indices, unit_lines(forecast))
+    return in_blocks(correlate, nearby.indices, normalised(forecast))
 
 
 def effective_observations(squares: Float[Array, "state near"], members: int) -> Scalar:
@@ -70,8 +70,8 @@ def effective_observations(squares: Float[Array, "state near"], members: int) ->
 def radius_for(count: Scalar, nearby: Nearby) -> Scalar:
     """The radius at which the taper gives the nearby observations this much weight in all."""
     distances = nearby.distances.mean(axis=0)
-    shares = np.geomspace(1 / 200, 1, 24)
-    radii = jnp.maximum(distances[-1], nearby.spacing) * shares.astype(count.dtype)
-    counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * shares.astype(count.dtype)
+    powers = np.geomspace(1 / 200, 1, 24)
+    radii = jnp.maximum(distances[-1], nearby.spacing) * powers.astype(count.dtype)
+    counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * powers.astype(count.dtype)
     # However little the members show, a variable takes its nearest observation.
     return jnp.maximum(jnp.exp(jnp.interp(count, counts, jnp.log(radii))), distances[0] / 3)

@@ -1,4 +1,4 @@
-"""The weights: the true likelihood over the guide, and tempering where those collapse."""
+"""Importance weights `p(y | u) / g(u)`, and likelihood tempering where those degenerate."""
 
 import math
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from ...numerics.linalg import matmul
 from ...numerics.loops import changed_if
 from ..base import likelihood_status
 from . import constants
-from .frame import Frame
 from .prior import Coordinates, Kernels, Mixture
 from .proposal import Guide, Sample
-from .sampler import SIZE_KEPT, LogLikelihoods, temper
+from .sampler import STAGE_ESS_RATIO, LogLikelihoods, temper
+from .subspace import Subspace
 
 
 class Posterior(NamedTuple):
@@ -28,7 +28,7 @@ class Posterior(NamedTuple):
 def weigh_proposal(
     key: PRNGKeyArray,
     mixture: Mixture,
-    frame: Frame,
+    subspace: Subspace,
     guide: Guide,
     proposal: Sample,
     observation: AbstractObservation,
@@ -42,15 +42,15 @@ def weigh_proposal(
     kernels, points = proposal.kernels, proposal.points
     ratios = log_likelihoods(kernels, points) - guide.log_density(points)
     weights, gained = reweigh(proposal.weights, ratios)
-    enough = constants.ENOUGH * math.sqrt(len(weights))
+    enough = constants.TEMPERING_THRESHOLD * math.sqrt(len(weights))
     collapsed = effective_size(weights) < jnp.minimum(
-        enough, SIZE_KEPT * effective_size(proposal.weights)
+        enough, STAGE_ESS_RATIO * effective_size(proposal.weights)
     )
 
     def tempered(_: tuple[Sample, Array]) -> tuple[Sample, Array]:
         problem = mixture, guide, log_likelihoods, proposal
         sample, unfinished = temper(key, collapsed, *problem, observation, y)
-        return _with_derivatives(sample, mixture, frame, log_likelihoods), unfinished
+        return _with_derivatives(sample, mixture, subspace, log_likelihoods), unfinished
 
     plain = (
         Sample(kernels, points, weights, proposal.log_evidence + gained),
@@ -62,7 +62,7 @@ def weigh_proposal(
 
 
 def _with_derivatives(
-    sample: Sample, mixture: Mixture, frame: Frame, log_likelihoods: LogLikelihoods
+    sample: Sample, mixture: Mixture, subspace: Subspace, log_likelihoods: LogLikelihoods
 ) -> Sample:
     """The same values, with the derivatives of importance sampling from these very draws.
 
@@ -73,7 +73,7 @@ def _with_derivatives(
     def change(values: Array) -> Array:
         return values - jax.lax.stop_gradient(values)
 
-    dual = jnp.pad(frame.dual, ((0, 0), (0, len(mixture.basis) - len(frame.basis))))
+    dual = jnp.pad(subspace.dual, ((0, 0), (0, len(mixture.basis) - len(subspace.basis))))
     dual = jax.lax.stop_gradient(dual / mixture.stretch[0])
     points = sample.points - matmul(change(mixture.unbounded(sample.kernels, sample.points)), dual)
     turn = matmul(change(mixture.basis), dual)

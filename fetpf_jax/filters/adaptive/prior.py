@@ -23,8 +23,8 @@ from ...numerics import lapack
 from ...numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
 from ...numerics.spectral import symmetric_root
 from . import constants
-from .frame import Frame, frame_of, pulled_inside
 from .learning import Target
+from .subspace import Subspace, subspace_of, within_bounds
 
 Coordinates = Float[Array, "sources axes"]
 Kernels = Int[Array, " sources"]
@@ -36,7 +36,7 @@ class Mixture(NamedTuple):
 
     Attributes:
         origins: The members' mean or, with discrete components, that of each one's class.
-        stretch: What the frame's axes and the target's rows were multiplied by, to give `basis`.
+        stretch: What the subspace's axes and the target's rows were multiplied by, to give `basis`.
         masses: The prior probability of each scale. The members weigh the same.
     """
 
@@ -60,9 +60,9 @@ class Mixture(NamedTuple):
         return self.origins[self.member_of(kernels)] + matmul(points, self.basis)
 
     def states(self, kernels: Kernels, points: Coordinates) -> Float[Array, "sources state"]:
-        """A point beyond a bound moves back along the line to its member."""
+        """A point beyond a bound moves straight back toward its member."""
         members = self.members[self.member_of(kernels)]
-        return pulled_inside(self.space, members, self.unbounded(kernels, points))[0]
+        return within_bounds(self.space, members, self.unbounded(kernels, points))[0]
 
     def log_density(self, kernels: Kernels, points: Coordinates) -> Float[Array, " sources"]:
         """That of each point under its own kernel, but for a constant."""
@@ -77,36 +77,36 @@ class Mixture(NamedTuple):
         return jnp.take_along_axis(jax.vmap(at_scale)(self.scales), own, axis=0)[0]
 
 
-def origins_and_frame(space: Space, forecast: Ensemble) -> tuple[Ensemble, Frame]:
-    """Each member's origin, and the frame of the continuous components around those."""
+def origins_and_subspace(space: Space, forecast: Ensemble) -> tuple[Ensemble, Subspace]:
+    """Each member's origin, and the subspace of the continuous components around those."""
     if space.discrete is None:
-        frame = frame_of(forecast)
-        return jnp.broadcast_to(frame.centre, forecast.shape), frame
+        subspace = subspace_of(forecast)
+        return jnp.broadcast_to(subspace.centre, forecast.shape), subspace
     offsets = class_offsets(space, forecast, anomalies(forecast))
-    frame = frame_of(inherited(space, forecast - offsets, jnp.zeros_like(forecast)))
-    return inherited(space, frame.centre + offsets, forecast), frame
+    subspace = subspace_of(inherited(space, forecast - offsets, jnp.zeros_like(forecast)))
+    return inherited(space, subspace.centre + offsets, forecast), subspace
 
 
-def smallness(members: int) -> float:
-    """Near 1 for the smallest ensembles, and falling as 1 / N."""
+def small_ensemble_weight(members: int) -> float:
+    """The manual's nu: near 1 for the smallest ensembles, and falling as 1 / N."""
     return constants.SMALL_ENSEMBLE / (members + constants.SMALL_ENSEMBLE / 2)
 
 
-def bandwidth_of(frame: Frame, non_gaussianity: Scalar, effective_size: Scalar) -> Scalar:
+def bandwidth_of(subspace: Subspace, non_gaussianity: Scalar, effective_size: Scalar) -> Scalar:
     """h: wide where the forecast looks Gaussian, or where few members could explain y.
 
     A kernel trades the noise of few effective members against the blurring of the forecast's
     shape, so it narrows as their product grows. Members fill many axes sparsely, so there it
     narrows only for a shape that is plainly not Gaussian.
     """
-    members, density = len(frame.coordinates), 3 / jnp.maximum(jnp.trace(frame.live), 3)
-    seen = constants.NARROWING * jnp.clip(non_gaussianity - (1 - density) / members, 0, 1)
+    members, density = len(subspace.coordinates), 3 / jnp.maximum(jnp.trace(subspace.projection), 3)
+    seen = constants.NON_GAUSSIAN_DECAY * jnp.clip(non_gaussianity - (1 - density) / members, 0, 1)
     unseen = (constants.SMALL_ENSEMBLE * density / members) ** 2 + 1 / constants.GAUSSIAN_MEMBERS
     wide = (1 + jnp.maximum(effective_size - 1, 0) * (seen + density**3 * unseen)) ** -3
-    return jnp.sqrt(wide + (1 - wide) * constants.LEAST_BANDWIDTH / effective_size)
+    return jnp.sqrt(wide + (1 - wide) * constants.MIN_BANDWIDTH / effective_size)
 
 
-def observed_axes(frame: Frame, responses: PerMember) -> Float[Array, "axes axes"]:
+def observed_axes(subspace: Subspace, responses: PerMember) -> Float[Array, "axes axes"]:
     """Nearly the projection onto the axes that the responses depend on, beyond chance.
 
     Inflation and scales act along those alone. Elsewhere no observation would check them, and the
@@ -114,7 +114,7 @@ def observed_axes(frame: Frame, responses: PerMember) -> Float[Array, "axes axes
     """
     members, centred = len(responses), anomalies(responses)
     spreads = safe_sqrt(jnp.sum(centred**2, axis=0) / (members - 1))
-    correlations = frame.slopes(responses) * safe_divide(1.0, spreads, smallest_divisor(centred))
+    correlations = subspace.slopes(responses) * safe_divide(1.0, spreads, smallest_divisor(centred))
     identity = jnp.eye(len(correlations), dtype=responses.dtype)
     inverse = lapack.cholesky(identity + members * matmul(correlations, correlations.T))[1]
     return identity - matmul(inverse.T, inverse)
@@ -125,9 +125,12 @@ def scale_variances(members: int, bandwidth: Scalar) -> tuple[Array, Array]:
     levels = np.arange(constants.SCALES).astype(bandwidth.dtype)
     masses = jnp.asarray(constants.TAIL_MASS**levels, bandwidth.dtype)
     narrow = (
-        constants.TAIL_WIDTH * (1 - bandwidth**2) * smallness(members) / constants.SMALL_ENSEMBLE
+        constants.TAIL_WIDTH
+        * (1 - bandwidth**2)
+        * small_ensemble_weight(members)
+        / constants.SMALL_ENSEMBLE
     )
-    variances = jnp.exp(levels * jnp.sqrt(narrow + (2 * smallness(members)) ** 2))
+    variances = jnp.exp(levels * jnp.sqrt(narrow + (2 * small_ensemble_weight(members)) ** 2))
     return variances * masses.sum() / jnp.sum(masses * variances), masses / masses.sum()
 
 
@@ -135,18 +138,18 @@ def mixture_of(
     space: Space,
     forecast: Ensemble,
     origins: Ensemble,
-    frame: Frame,
+    subspace: Subspace,
     bandwidth: Scalar,
     observed: Float[Array, "axes axes"],
     inflation: Scalar,
     target: Target,
 ) -> Mixture:
     """`inflation` multiplies the variance along the `observed` axes."""
-    members, own, more = len(forecast), len(frame.basis), len(target.rows)
+    members, own, more = len(forecast), len(subspace.basis), len(target.rows)
     shares = [jnp.full(own, bandwidth**2 * (1 - target.gamma)), jnp.full(more, target.gamma)]
     stretch = safe_sqrt(jnp.concatenate(shares))
     rows = inherited(space, target.rows, jnp.zeros_like(target.rows))
-    centres = frame.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
+    centres = subspace.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
 
     variances, masses = scale_variances(members, bandwidth)
     identity = jnp.eye(own + more, dtype=forecast.dtype)
@@ -157,7 +160,7 @@ def mixture_of(
         space,
         forecast,
         origins,
-        stretch[:, None] * jnp.vstack([frame.basis, rows]),
+        stretch[:, None] * jnp.vstack([subspace.basis, rows]),
         stretch,
         jnp.pad(centres, ((0, 0), (0, more))),
         jax.vmap(symmetric_root)(squares),

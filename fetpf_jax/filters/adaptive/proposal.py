@@ -1,4 +1,4 @@
-"""The proposal: each kernel's Kalman update under a linear Gaussian stand-in for the likelihood."""
+"""The proposal: each kernel's Kalman update under a linearised likelihood, the guide g."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from ...numerics.draws import gaussian
 from ...numerics.least_squares import solve_ridge
 from ...numerics.linalg import matmul, safe_divide
 from . import constants
-from .frame import Frame, pulled_inside
 from .prior import Coordinates, Kernels, Mixture
+from .subspace import Subspace, within_bounds
 
 
 class Guide(NamedTuple):
-    """The stand-in `g(u) = exp(-|innovation - u @ slopes|^2 / 2)`. Without observations it is 1."""
+    """The guide `g(u) = exp(-|innovation - u @ slopes|^2 / 2)`. Without observations it is 1."""
 
     slopes: Float[Array, "axes observed"]
     innovation: Observed
@@ -32,23 +32,23 @@ class Guide(NamedTuple):
 
 def linearised(
     mixture: Mixture,
-    frame: Frame,
+    subspace: Subspace,
     residuals: PerMember,
     rows: Float[Array, "rows state"],
     observation: GaussianObservation,
     y: Observed,
 ) -> Guide:
-    """The operator by regression on the members, and by differences along a target's rows.
+    """The operator by statistical linearisation, and by differences along a target's rows.
 
     What the regression misses is added to each observation's error variance.
     """
-    slopes = frame.slopes(residuals)
-    misses = anomalies(residuals) - matmul(frame.coordinates, slopes)
+    slopes = subspace.slopes(residuals)
+    misses = anomalies(residuals) - matmul(subspace.coordinates, slopes)
     weights = (1 + jnp.sum(misses**2, axis=0) / (len(residuals) - 1)) ** -0.5
     if len(rows):
         centres = jnp.broadcast_to(mean(mixture.members), rows.shape)
         (ahead, far), (behind, back) = (
-            pulled_inside(mixture.space, centres, centres + x) for x in (rows, -rows)
+            within_bounds(mixture.space, centres, centres + x) for x in (rows, -rows)
         )
         change = observation.whitened_residuals(ahead, y)[0]
         change -= observation.whitened_residuals(behind, y)[0]
@@ -58,7 +58,7 @@ def linearised(
 
 def pairs_per_kernel(members: int, axes: int) -> int:
     """Enough pairs of opposite draws for the fewest synthetic members, and to span the axes."""
-    synthetic = constants.SYNTHETIC_ON_A_LINE if axes == 1 else constants.SYNTHETIC_MEMBERS
+    synthetic = constants.SYNTHETIC_MEMBERS_1D if axes == 1 else constants.SYNTHETIC_MEMBERS
     fewest = max(synthetic / (2 * constants.SCALES), 2 * axes)
     return math.ceil(fewest / members)
 

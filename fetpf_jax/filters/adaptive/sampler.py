@@ -17,17 +17,17 @@ from ...numerics import lapack
 from ...numerics.draws import gaussian, subkey, subkeys
 from ...numerics.linalg import matmul, round_off
 from ...numerics.loops import while_loop
-from ..tempering import largest_power, raised
+from ..tempering import tempering_power, to_power
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
 from .proposal import Guide, Sample
 
 LogLikelihoods = Callable[[Kernels, Coordinates], Float[Array, " sources"]]
 
-_MOST_STAGES = 256
-SIZE_KEPT = 0.5  # The usual share of the effective size that a stage keeps.
+_MAX_STAGES = 256
+STAGE_ESS_RATIO = 0.5  # The usual share of the effective size that a stage keeps.
 _ACCEPTANCE = 0.3  # Near the best rate for a Metropolis step, in few dimensions or many.
-_WALK = (
+_RANDOM_WALK_SCALE = (
     2.38  # Over the root of the dimension, the best step of a random walk (Gelman et al., 1996).
 )
 
@@ -81,15 +81,15 @@ def temper(
     def advance(stage: _Stage) -> _Stage:
         keys, particles = subkeys(subkey(key, stage.number), 2), stage.particles
         ratios = particles.log_likelihoods - guide.log_density(particles.points)
-        rest = raised(ratios, 1 - stage.taken)
-        power = jnp.where(stage.drifting, 0, largest_power(stage.weights, rest, SIZE_KEPT))
-        weights, gained = reweigh(stage.weights, raised(rest, power))
+        rest = to_power(ratios, 1 - stage.taken)
+        power = jnp.where(stage.drifting, 0, tempering_power(stage.weights, rest, STAGE_ESS_RATIO))
+        weights, gained = reweigh(stage.weights, to_power(rest, power))
         taken = jnp.where(power >= 1, 1, stage.taken + (1 - stage.taken) * power)
         chosen = systematic(weights, len(weights), jax.random.uniform(keys[0], dtype=weights.dtype))
 
         def log_target(x: _Particles) -> Array:
             prior, guided = mixture.log_density(x.kernels, x.points), guide.log_density(x.points)
-            return prior + (1 - taken) * guided + raised(x.log_likelihoods, taken)
+            return prior + (1 - taken) * guided + to_power(x.log_likelihoods, taken)
 
         resampled = jax.tree.map(lambda x: x[chosen], particles)
         moved, step, drifting = _metropolis(
@@ -117,7 +117,7 @@ def temper(
         jnp.int32(0),
     )
     end = while_loop(
-        lambda x: x.unfinished & (x.number < _MOST_STAGES), advance, start, key, mixture, *inputs
+        lambda x: x.unfinished & (x.number < _MAX_STAGES), advance, start, key, mixture, *inputs
     )
     kernels, points, _ = end.particles
     return Sample(kernels, points, end.weights, end.log_evidence), end.unfinished
@@ -147,7 +147,9 @@ def _metropolis(
         noise = gaussian(keys[0], (count, axes + 1), dtype)
         uniform = jax.random.uniform(keys[1], (4, count), dtype)
         walks = number % 3 == 2
-        steps = jnp.minimum(step * jnp.exp(noise[:, :1]), jnp.where(walks, _WALK / axes**0.5, 1))
+        steps = jnp.minimum(
+            step * jnp.exp(noise[:, :1]), jnp.where(walks, _RANDOM_WALK_SCALE / axes**0.5, 1)
+        )
         before = matmul(old.points - centre, inverse.T)
         after = jnp.sqrt(1 - jnp.where(walks, 0, steps**2)) * before + steps * noise[:, 1:]
         # Half of them also try a kernel that is drawn from the prior.

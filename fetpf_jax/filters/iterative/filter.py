@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ...core.bounds import evened, truncate
+from ...core.bounds import equally_weighted, truncate
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...models import Geometry
@@ -18,7 +18,7 @@ from ..kalman import rotate
 from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import Neighbourhoods
 from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
-from .radius import CANDIDATES, Surroundings
+from .radius import CANDIDATES, RadiusSearch
 
 _INFLATION_RATE = 0.01  # Of log λ, per cycle and unit of excess.
 _DECAY = 0.95  # Of running averages, per cycle.
@@ -46,9 +46,11 @@ class Iterative(AbstractFilter):
     """The iterative ensemble Kalman smoother (Bocquet and Sakov, 2014), with no settings.
 
     It adjusts the members at the start of a window, and runs the model over it again, until their
-    forecast fits the new observation. That pays where observations are far apart. It needs a
-    `GaussianObservation` and no derivative of the model, and has none itself. It learns its
-    inflation and radius, which a result reports as `learnt`, with its `iterations`.
+    forecast fits the new observation. That pays where observations are far apart. With anomalies
+    `A` and an inflation `λ`, Gauss-Newton steps minimise `|w|^2 / λ + |y - H(M(mean + A' w))|^2`.
+
+    It needs a `GaussianObservation` and no derivative of the model, and has none itself. It adapts
+    its inflation and radius, which a result reports as `learnt`, with its `iterations`.
 
     Args:
         geometry: The coordinates of variables and observations, with which it localizes.
@@ -66,7 +68,7 @@ class Iterative(AbstractFilter):
 
     geometry: Geometry | None = None
     lag: int | None = eqx.field(static=True, default=1)
-    _surroundings: Surroundings | None = eqx.field(default=None, init=False, repr=False)
+    _radius_search: RadiusSearch | None = eqx.field(default=None, init=False, repr=False)
     _predecessors: Predecessors | None = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
@@ -74,7 +76,7 @@ class Iterative(AbstractFilter):
             check_count("lag", self.lag)
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
-            object.__setattr__(self, "_surroundings", Surroundings.of(self.geometry))
+            object.__setattr__(self, "_radius_search", RadiusSearch.of(self.geometry))
             object.__setattr__(self, "_predecessors", Predecessors.of(self.geometry))
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
@@ -96,9 +98,9 @@ class Iterative(AbstractFilter):
         return self.geometry is not None
 
     def neighbourhoods(self) -> Neighbourhoods | None:
-        if self.geometry is None or self._surroundings is None:
+        if self.geometry is None or self._radius_search is None:
             return None
-        return Neighbourhoods.of(self.geometry, self._surroundings.radii[0])
+        return Neighbourhoods.of(self.geometry, self._radius_search.radii[0])
 
     def default_members(self) -> int:
         return 20
@@ -133,7 +135,7 @@ class Iterative(AbstractFilter):
         assert isinstance(observation, GaussianObservation)
         space = space_of(observation)
         if rerun is None or weights is not None:
-            forecast = forecast if weights is None else evened(space, forecast, weights)
+            forecast = forecast if weights is None else equally_weighted(space, forecast, weights)
             rerun = Rerun.still(forecast, space.discrete_mask(forecast.shape[1]))
 
         def residuals(paths: Paths) -> Array:
@@ -141,7 +143,7 @@ class Iterative(AbstractFilter):
 
         memory = self.initial_memory(forecast) if memory is None else memory
         paths, info = self.fit(rerun, residuals, memory, inflate=True)
-        paths, climate = _within_climate(paths, forecast, memory.climate)
+        paths, climate = _capped_at_climatology(paths, forecast, memory.climate)
         if space.discrete is None:  # The square root would otherwise leave lone outliers.
             paths = jax.vmap(lambda x: mean(x) + rotate(key, anomalies(x)))(paths)
         constants = observation.whitened_residuals(forecast[:1], y)[1].sum()
@@ -161,7 +163,7 @@ class Iterative(AbstractFilter):
     ) -> tuple[Paths, AnalysisInfo]:
         """The posterior paths, for whitened residuals of rows that each have all observations."""
         rerun = rerun._replace(paths=_without_derivative(rerun.paths))
-        first, around = _without_derivative(residuals(rerun.paths)), self._surroundings
+        first, around = _without_derivative(residuals(rerun.paths)), self._radius_search
         members, sites, radius, losses = len(first), None, None, memory.losses
         if around is not None:
             rows = first.reshape(members, -1, len(around.homes))
@@ -172,9 +174,9 @@ class Iterative(AbstractFilter):
             radius = jnp.maximum(radius, around.radii[0]).astype(first.dtype)
             sites = around.sites(radius).for_rows(rows.shape[1])
 
-        usual = jnp.exp(memory.log_inflation) if inflate else None
-        paths, fit, iterations = solve(rerun, residuals, sites, usual)
-        scale = jnp.ones_like(fit.step) if usual is None else usual
+        prior_inflation = jnp.exp(memory.log_inflation) if inflate else None
+        paths, fit, iterations = solve(rerun, residuals, sites, prior_inflation)
+        scale = jnp.ones_like(fit.step) if prior_inflation is None else prior_inflation
         if self._predecessors is None or first.shape[1] > len(self._predecessors.indices):
             log_likelihood = log_evidence(fit, scale)
         else:
@@ -196,7 +198,7 @@ class Iterative(AbstractFilter):
         )
 
 
-def _within_climate(paths: Paths, forecast: Ensemble, climate: Array) -> tuple[Paths, Array]:
+def _capped_at_climatology(paths: Paths, forecast: Ensemble, climate: Array) -> tuple[Paths, Array]:
     """Inflation may not take a spread beyond the climate's: what is not observed would run away."""
     shift = mean(forecast) - climate[0]
     latest = jnp.stack([mean(forecast), variance(forecast) + _DECAY * shift**2])

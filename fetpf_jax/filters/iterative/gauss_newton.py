@@ -28,7 +28,7 @@ from ...numerics.linalg import (
 from ...numerics.loops import while_loop
 from ..base import Paths, Rerun
 
-MOST_ITERATIONS = 10
+MAX_ITERATIONS = 10
 TOLERANCE = 0.3  # The last step's length, in posterior standard deviations for each direction.
 _LONGEST_STEP = 1.0  # That is still taken without a run, from a point that did not converge.
 # Over the prior's cost. Some rise is usual: the prior's mean prediction is smoother than any run.
@@ -125,25 +125,31 @@ def _power(values: Array, vectors: Array, exponent: float) -> Array:
 
 
 def _site_fit(
-    responses: Array, innovation: Array, w: Array, usual: Scalar | None, moving: Array | None
+    responses: Array,
+    innovation: Array,
+    w: Array,
+    prior_inflation: Scalar | None,
+    moving: Array | None,
 ) -> tuple:
-    """For one site. Without a `usual` inflation, there is none."""
+    """For one site. Without a `prior_inflation` inflation, there is none."""
     values, vectors = eigh(matmul(responses, responses.T))
-    values, pull = jnp.maximum(values, 0), apply(vectors.T, apply(responses, innovation))
-    inflation = jnp.ones((), w.dtype) if usual is None else usual
+    values, right_side = jnp.maximum(values, 0), apply(vectors.T, apply(responses, innovation))
+    inflation = jnp.ones((), w.dtype) if prior_inflation is None else prior_inflation
 
     def evidence(inflation: Scalar) -> tuple[Scalar, Scalar]:
         variances = 1 / (values + 1 / inflation)
-        return jnp.sum((variances * pull) ** 2), jnp.sum(variances * values)
+        return jnp.sum((variances * right_side) ** 2), jnp.sum(variances * values)
 
     square, freedom = evidence(inflation)
     excess = safe_divide(square / inflation - freedom, safe_sqrt(freedom))
-    for _ in range(0 if usual is None else 4):  # MacKay's updates, with an inverse-gamma prior.
+    for _ in range(
+        0 if prior_inflation is None else 4
+    ):  # MacKay's updates, with an inverse-gamma prior.
         certainty, (square, freedom) = _HYPERPRIOR_PER_MEMBER * len(w), evidence(inflation)
-        inflation = jnp.maximum((square + certainty * usual) / (freedom + certainty), 1)  # pyright: ignore[reportOperatorIssue]
+        inflation = jnp.maximum((square + certainty * prior_inflation) / (freedom + certainty), 1)  # pyright: ignore[reportOperatorIssue]
 
     variances = 1 / (values + 1 / inflation)
-    best, root = apply(vectors, variances * pull), _power(variances, vectors, 0.5)
+    best, root = apply(vectors, variances * right_side), _power(variances, vectors, 0.5)
     goal = best
     if moving is not None:
         # The other directions hold what is not linear in the responses, which acts as an error.
@@ -157,7 +163,11 @@ def _site_fit(
 
 
 def _fit(
-    residuals: Array, point: Point, sites: Sites | None, usual: Scalar | None, moving: Array | None
+    residuals: Array,
+    point: Point,
+    sites: Sites | None,
+    prior_inflation: Scalar | None,
+    moving: Array | None,
 ) -> Fit:
     w, _, inverse = point if sites is None else jax.tree.map(lambda x: x[sites.homes], point)
     responses = -_times(inverse, _contrasts(residuals))
@@ -170,11 +180,15 @@ def _fit(
             innovation[sites.near] * weights,
         )
     best, root, goal, inflation, squares, excess = jax.vmap(_site_fit, (0, 0, 0, None, None))(
-        *local, point.w, usual, moving
+        *local, point.w, prior_inflation, moving
     )
     # Sites overlap, so their priors count as often as their observations do.
     overlap = 1 if sites is None else sites.taper.sum() / len(sites.homes)
-    prior = jnp.sum(point.w**2) / (1 if usual is None else usual) / jnp.maximum(overlap, 1)
+    prior = (
+        jnp.sum(point.w**2)
+        / (1 if prior_inflation is None else prior_inflation)
+        / jnp.maximum(overlap, 1)
+    )
     cost = prior + jnp.sum(mean(residuals) ** 2)
     return Fit(
         best, root, goal, inflation, safe_sqrt(squares), cost, excess.mean(), responses, innovation
@@ -201,7 +215,7 @@ def _either(condition: Array, one: _Run, other: _Run) -> _Run:
 
 
 def solve(
-    rerun: Rerun, residuals: Residuals, sites: Sites | None, usual: Scalar | None
+    rerun: Rerun, residuals: Residuals, sites: Sites | None, prior_inflation: Scalar | None
 ) -> Solution:
     """The posterior paths.
 
@@ -211,13 +225,15 @@ def solve(
 
     Args:
         residuals: The whitened residuals of all observations in the window.
-        usual: The running value of λ; None for a prior that is to be taken as it is.
+        prior_inflation: The running value of λ; None for a prior that is to be taken as it is.
     """
     start, dtype = rerun.paths[0], rerun.paths.dtype
     count, width = 1 if sites is None else start.shape[1], len(start) - 1
     identity = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (count, width, width))
     origin = Point(jnp.zeros((count, width), dtype), identity, identity)
-    tolerance = TOLERANCE / (3 if usual is None else 1)  # No later cycle mends a calibration.
+    tolerance = TOLERANCE / (
+        3 if prior_inflation is None else 1
+    )  # No later cycle mends a calibration.
     moving = None
     if sites is None:
         noise = [] if rerun.noise is None else [rerun.noise]
@@ -227,7 +243,7 @@ def solve(
         return _members(mean(members), _contrasts(members), point.w, point.transform)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
-        return (search.last.fit.step > tolerance) & (search.iterations < MOST_ITERATIONS)
+        return (search.last.fit.step > tolerance) & (search.iterations < MAX_ITERATIONS)
 
     def iterate(search: _Search) -> _Search:
         _, before, earlier = search.last
@@ -237,7 +253,7 @@ def solve(
         if rerun.noise is not None:  # It moves with the members, as a part of their start.
             later += jnp.where(rerun.discrete, 0, jax.vmap(moved, (0, None))(rerun.noise, point))
         paths = jnp.concatenate([first[None], later])
-        fit = _fit(residuals(paths), point, sites, usual, moving)
+        fit = _fit(residuals(paths), point, sites, prior_inflation, moving)
         usable = (fit.cost < _WORST_COST * (prior.fit.cost + 1)) & jnp.isfinite(
             paths + fit.step
         ).all()
@@ -247,12 +263,16 @@ def solve(
         damping = jnp.where(helped, jnp.minimum(1.5 * search.damping, 1), search.damping / 2)
         return _Search(last, best, damping, search.iterations + 1)
 
-    prior = _Run(rerun.paths, origin, _fit(residuals(rerun.paths), origin, sites, usual, moving))
+    prior = _Run(
+        rerun.paths, origin, _fit(residuals(rerun.paths), origin, sites, prior_inflation, moving)
+    )
     search = _Search(prior, prior, jnp.ones((count, 1), dtype), jnp.ones((), jnp.int32))
     last, best, _, iterations = while_loop(unfinished, iterate, search, rerun.paths)
     found = _either(last.fit.step <= tolerance, last, best)
     paths, fit = _posterior(found), found.fit
-    if usual is not None:  # Later cycles can mend a plain Kalman update, but not a wild one.
+    if (
+        prior_inflation is not None
+    ):  # Later cycles can mend a plain Kalman update, but not a wild one.
         paths = jnp.where(fit.steps <= _LONGEST_STEP, paths, _posterior(prior))
         fit = _either(fit.step <= _LONGEST_STEP, found, prior).fit
     return Solution(jnp.where(rerun.discrete, rerun.paths, paths), fit, iterations)

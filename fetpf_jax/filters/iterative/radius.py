@@ -18,7 +18,7 @@ _NEAREST = 64  # Observations of each variable.
 _SAMPLED = 1024  # Variables whose correlations are scored.
 
 
-class Surroundings(NamedTuple):
+class RadiusSearch(NamedTuple):
     """Each variable's nearest observations, each observation's nearest variable, and the radii."""
 
     near: Int[Array, "state near"]
@@ -27,7 +27,7 @@ class Surroundings(NamedTuple):
     radii: Float[Array, " candidates"]
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "Surroundings":
+    def of(cls, geometry: Geometry) -> "RadiusSearch":
         near, distances = geometry.nearest_observations(_NEAREST)
         swapped = with_private(
             geometry, variables=geometry.observations, observations=geometry.variables

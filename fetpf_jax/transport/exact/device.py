@@ -27,7 +27,7 @@ Costs = Float[Array, "targets sources"]
 Masses = Int[Array, " sources"]
 
 _NO_SOURCE = -1  # That of a link which only holds the tree together, and must go.
-_MOST_ROUNDS = 8
+_MAX_ROUNDS = 8
 
 
 class _Tree(NamedTuple):
@@ -122,13 +122,13 @@ def _optimise(
         reduced, has_saving = _reduced_costs(costs, search.tree)
         return search._replace(reduced=reduced), has_saving, rounds + 1
 
-    def doubtful(carry: tuple) -> Array:
+    def may_improve(carry: tuple) -> Array:
         search, has_saving, rounds = carry
-        return has_saving & (rounds < _MOST_ROUNDS) & (search.pivots < max_pivots)
+        return has_saving & (rounds < _MAX_ROUNDS) & (search.pivots < max_pivots)
 
     start = costs - potentials[:, None]
     start = _first_search(start, masses, demand, jnp.zeros((), jnp.int32))._replace(reduced=start)
-    search, has_saving, _ = while_loop(doubtful, descend, (start, jnp.array(True), 0), costs)
+    search, has_saving, _ = while_loop(may_improve, descend, (start, jnp.array(True), 0), costs)
     stopped = (search.fault > 0) | has_saving & (search.pivots >= max_pivots)
     return search, require(~stopped, Status.PIVOT_LIMIT)
 

@@ -1,4 +1,4 @@
-"""Exact transport on a line: a sort and two cumulative sums, on the device and differentiable.
+"""Exact transport in 1-D: a sort and two cumulative sums, on the device and differentiable.
 
 The target of rank `j` takes the sources' mass between the quantiles `j / N` and `(j + 1) / N`.
 """
@@ -10,16 +10,16 @@ from jaxtyping import Array, Float, Int
 from ...core.status import StatusCode
 from ..base import Plan, SourceWeights, problem_status
 
-SourceLine = Float[Array, " sources"]
-TargetLine = Float[Array, " targets"]
+Sources1D = Float[Array, " sources"]
+Destinations1D = Float[Array, " targets"]
 
-_SHORT_LINE = 1024
+_FEW_POINTS = 1024
 
 
 def _order(points: Float[Array, " points"]) -> Int[Array, " points"]:
-    """A stable argsort. On a short line, points within 2e-13 of each other, relatively, tie."""
+    """A stable argsort. Among few points, those within 2e-13 of each other, relatively, tie."""
     points = jax.lax.stop_gradient(points)
-    if len(points) > _SHORT_LINE or points.dtype != jnp.float64:
+    if len(points) > _FEW_POINTS or points.dtype != jnp.float64:
         return jnp.argsort(points)
     # XLA sorts plain integers several times faster than pairs, so the index rides in the last bits.
     bits = jax.lax.bitcast_convert_type(points, jnp.int64)
@@ -33,14 +33,14 @@ def _ranks(points: Float[Array, " points"]) -> Int[Array, " points"]:
     return jnp.zeros_like(order).at[order].set(jnp.arange(len(points)))
 
 
-def _inner_quantiles(targets: TargetLine) -> Float[Array, " between"]:
+def _inner_quantiles(targets: Destinations1D) -> Float[Array, " between"]:
     return jnp.arange(1, len(targets), dtype=targets.dtype) / len(targets)
 
 
 @jax.jit
 def sorted_move(
-    sources: SourceLine, weights: SourceWeights, targets: TargetLine
-) -> tuple[TargetLine, StatusCode]:
+    sources: Sources1D, weights: SourceWeights, targets: Destinations1D
+) -> tuple[Destinations1D, StatusCode]:
     """`plan.T @ sources`, without the plan: differences of the integrated quantile function."""
     status = problem_status(sources, weights, targets)
     weights = weights / weights.sum()
@@ -57,7 +57,7 @@ def sorted_move(
 
 
 def sorted_plan(
-    sources: SourceLine, weights: SourceWeights, targets: TargetLine
+    sources: Sources1D, weights: SourceWeights, targets: Destinations1D
 ) -> tuple[Plan, StatusCode]:
     """Second differences of the joint distribution function, the lesser of the two marginal."""
     status = problem_status(sources, weights, targets)

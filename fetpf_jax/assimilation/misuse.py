@@ -1,4 +1,4 @@
-"""Warnings about how a driver is called."""
+"""Warnings about calls of a driver that are likely mistakes."""
 
 import sys
 import traceback

@@ -19,12 +19,12 @@ from ...transport.base import Sources, SourceWeights
 from ...transport.procrustes import match_moments
 from ..importance import around_posterior, move_by_class
 from . import constants
-from .frame import inverse_spread, pulled_inside
+from .subspace import inverse_spread, within_bounds
 
 
 def is_transported(space: Space, members: int, size: int) -> bool:
-    """Whether a plan is affordable. On a line none is formed."""
-    return members <= constants.MOST_TRANSPORTED or (size == 1 and space.discrete is None)
+    """Whether a plan is affordable. In one dimension none is formed."""
+    return members <= constants.MAX_TRANSPORTED or (size == 1 and space.discrete is None)
 
 
 def to_members(
@@ -40,11 +40,13 @@ def to_members(
     Distance is in units of the spread.
     """
     space, inverse = space_of(observation), inverse_spread(members)
-    sources, targets = around_posterior(observation, sources, weights, members)
+    sources, destinations = around_posterior(observation, sources, weights, members)
     centre, spread = mean(sources, weights), safe_divide(1.0, inverse)
-    standard, targets = ((points - centre) * inverse for points in (sources, targets))
+    standard, destinations = ((points - centre) * inverse for points in (sources, destinations))
     if is_transported(space, *members.shape):
-        moved, chosen, status = move_by_class(key, transport, space, standard, weights, targets)
+        moved, chosen, status = move_by_class(
+            key, transport, space, standard, weights, destinations
+        )
     else:
         chosen = _resampled(key, standard, weights, len(members))
         moved, status = standard[chosen], require(True, Status.SUCCESS)
@@ -57,7 +59,7 @@ def to_members(
     ours, theirs = (inherited(space, x, jnp.zeros_like(x)) for x in (moved, standard))
     matched = match_moments(ours, theirs, weights, lambda points: points)
     matched = inherited(space, matched * math.sqrt(1 - 1 / len(members)), moved)
-    analysis, _ = pulled_inside(space, centre + spread * moved, centre + spread * matched)
+    analysis, _ = within_bounds(space, centre + spread * moved, centre + spread * matched)
     analysis = jnp.where(inverse > 0, unwrap(analysis, space.lengths), members)
     return analysis, None if space.discrete is None else chosen, status
 

@@ -1,4 +1,4 @@
-"""Which member of the cycle before a smoothed path descends from.
+"""Backward simulation: which member of the cycle before a smoothed path descends from.
 
 The regression explains part of the earlier state, and the path takes the rest, the residual, from
 a member whose forecast is near it. Where all is Gaussian any member serves. Elsewhere the kernel
@@ -25,7 +25,7 @@ _FEW_CANDIDATES = 8  # They do where the kernel is so wide that any member serve
 _UNDERSMOOTHING = 0.5  # On Silverman's bandwidth, since many paths average the noise out.
 
 
-class Descent(NamedTuple):
+class BackwardDraw(NamedTuple):
     """For each path: the member drawn, and the kernel's means of position, residual and square."""
 
     ancestors: Int[Array, " members"]
@@ -34,8 +34,8 @@ class Descent(NamedTuple):
     squares: Ensemble
 
 
-class Ancestry(NamedTuple):
-    """A Gaussian kernel on each member of the forecast, pulled toward the mean to make room.
+class BackwardKernel(NamedTuple):
+    """A Gaussian kernel on each forecast member, shrunk toward the mean to keep the variance.
 
     Attributes:
         centres: Those of the kernels, in coordinates in which the forecast is white.
@@ -60,7 +60,7 @@ class Ancestry(NamedTuple):
         scaled_residuals: Ensemble,
         weights: Weights | None,
         labels: Labels | None,
-    ) -> "Ancestry":
+    ) -> "BackwardKernel":
         """`scaled_residuals` are in units of the earlier spread."""
         (members, rank), shares = (
             positions.shape,
@@ -81,7 +81,7 @@ class Ancestry(NamedTuple):
             safe_sqrt(1 - variance) * positions, 1 / variance, residuals, weights, labels, order
         )
 
-    def descend(self, positions: Positions, labels: Labels | None) -> Descent:
+    def draw(self, positions: Positions, labels: Labels | None) -> BackwardDraw:
         """One step back for paths at these positions, and of these classes."""
         count = _candidates(len(positions), self.weights, labels)
         many = functools.partial(self._among, count, positions, labels)
@@ -90,7 +90,7 @@ class Ancestry(NamedTuple):
         few = functools.partial(self._among, _FEW_CANDIDATES, positions, labels)
         return jax.lax.cond(self.precision < 2, few, many)
 
-    def _among(self, count: int, positions: Positions, labels: Labels | None) -> Descent:
+    def _among(self, count: int, positions: Positions, labels: Labels | None) -> BackwardDraw:
         """Each path chooses among a block of `count` members."""
         members = len(positions)
         shares = equal_weights(positions) if self.weights is None else self.weights
@@ -98,7 +98,7 @@ class Ancestry(NamedTuple):
         rows = (jnp.arange(blocks * count) % members).reshape(blocks, count)
         levels = (jnp.arange(count, dtype=positions.dtype)[:, None] + 0.5) / count
 
-        def block(paths: Array) -> Descent:
+        def block(paths: Array) -> BackwardDraw:
             near = self.order[paths]
             centres, weights = self.centres[near], shares[near]
             closeness = self.precision * (
@@ -112,7 +112,7 @@ class Ancestry(NamedTuple):
             kernel = jax.nn.softmax(logits, axis=1, where=allowed | ~allowed.any())
             drawn = jnp.argmax(jnp.cumsum(jax.lax.stop_gradient(kernel), axis=1) >= levels, axis=1)
             values = centres, self.residuals[near], self.residuals[near] ** 2
-            return Descent(near[drawn], *(matmul(kernel, x) for x in values))
+            return BackwardDraw(near[drawn], *(matmul(kernel, x) for x in values))
 
         found = jax.lax.map(block, rows) if blocks * count**2 > 2**18 else jax.vmap(block)(rows)
         return jax.tree.map(lambda x: x.reshape(blocks * count, *x.shape[2:])[:members], found)

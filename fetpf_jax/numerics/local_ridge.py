@@ -16,19 +16,19 @@ from .linalg import apply, matmul, round_off
 from .loops import redone_if, while_loop
 from .rules import CustomJVP
 
-Lines = Float[Array, "stack columns"]
+StateRows = Float[Array, "stack columns"]
 
 
-class LineRidge(NamedTuple):
+class LocalRidge(NamedTuple):
     """As a `Ridge`, with two things in place of its root.
 
     Attributes:
-        shrunk: The root times the line.
+        transformed: The root times the variable's row of anomalies.
         factor: Some F for which `F.T @ F` is the inverse of the normal matrix.
     """
 
-    coefficients: Lines
-    shrunk: Lines
+    coefficients: StateRows
+    transformed: StateRows
     factor: Float[Array, "stack columns columns"]
     misfit: Float[Array, " stack"]
     log_determinant: Float[Array, " stack"]
@@ -36,47 +36,49 @@ class LineRidge(NamedTuple):
 
 
 @CustomJVP
-def solve_line_ridge(designs: Design, data: Data, lines: Lines) -> LineRidge:
-    """The solutions of a stack of problems, each with a line of its own."""
+def solve_local_ridge(designs: Design, data: Data, state_rows: StateRows) -> LocalRidge:
+    """The solutions of a stack of problems, each with its variable's row of anomalies."""
     count, rows, size = designs.shape
     if size <= SMALL_MATRIX or 2 * rows <= size or count < 4:
-        return _from_root(designs, data, lines)
+        return _from_root(designs, data, state_rows)
 
     gram = jax.vmap(matmul)(designs.mT, designs)
     normal = jnp.eye(size, dtype=gram.dtype) + gram
     highest = 1 + jnp.sqrt(jnp.sum(gram**2, axis=(1, 2)))
     # The series has about 18 * sqrt(highest) terms. Past this limit, the root costs less.
     too_wide = highest.max() > min(2 * size**2, widest_normal(gram))
-    shrunk = _inverse_root_times(normal, jnp.where(too_wide, 1, highest), lines)
+    transformed = _inverse_root_times(normal, jnp.where(too_wide, 1, highest), state_rows)
 
     root, factor = jax.vmap(lapack.cholesky)(normal)
-    pull = apply(designs.mT, data)
-    coefficients = jax.vmap(lapack.solve_factorised)(root, pull[..., None])[..., 0]
+    right_side = apply(designs.mT, data)
+    coefficients = jax.vmap(lapack.solve_factorised)(root, right_side[..., None])[..., 0]
     residuals = data - apply(designs, coefficients)
     misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
     log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    solved = LineRidge(coefficients, shrunk, factor, misfit, log_determinant, 0 * highest)
-    return redone_if(too_wide, solved, _from_root, designs, data, lines)
+    solved = LocalRidge(coefficients, transformed, factor, misfit, log_determinant, 0 * highest)
+    return redone_if(too_wide, solved, _from_root, designs, data, state_rows)
 
 
-@solve_line_ridge.defjvp
-def _solve_line_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[LineRidge, LineRidge]:
+@solve_local_ridge.defjvp
+def _solve_local_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[LocalRidge, LocalRidge]:
     return jax.jvp(_from_root, primals, tangents)
 
 
-def _from_root(designs: Design, data: Data, lines: Lines) -> LineRidge:
+def _from_root(designs: Design, data: Data, state_rows: StateRows) -> LocalRidge:
     coefficients, root, *rest = solve_ridge(designs, data)
-    return LineRidge(coefficients, apply(root, lines), root, *rest)
+    return LocalRidge(coefficients, apply(root, state_rows), root, *rest)
 
 
 def _inverse_root_times(
-    matrices: Float[Array, "stack columns columns"], highest: Float[Array, " stack"], lines: Lines
-) -> Lines:
+    matrices: Float[Array, "stack columns columns"],
+    highest: Float[Array, " stack"],
+    state_rows: StateRows,
+) -> StateRows:
     """For eigenvalues from 1 to `highest`, by `(1 - 2 t x + t^2)^(-1/2) = sum of t^n P_n(x)`.
 
     The P_n are Legendre's polynomials. The stack lies along the vector registers.
     """
-    size, t = lines.shape[1], (jnp.sqrt(highest) - 1) / (jnp.sqrt(highest) + 1)
+    size, t = state_rows.shape[1], (jnp.sqrt(highest) - 1) / (jnp.sqrt(highest) + 1)
     identity = jnp.eye(size, dtype=t.dtype)[..., None]
     tx = ((1 + t**2) * identity - (1 - t) ** 2 * jnp.moveaxis(matrices, 0, -1)) / 2
     terms = jnp.log(round_off(t)) / jnp.log(t.max())
@@ -88,5 +90,5 @@ def _inverse_root_times(
         following = ((2 * n + 1) * product - n * t**2 * before) / (n + 1)
         return n + 1, term, following, total + following
 
-    start = (jnp.zeros((), t.dtype), lines.T, lines.T, lines.T)
+    start = (jnp.zeros((), t.dtype), state_rows.T, state_rows.T, state_rows.T)
     return ((1 - t) * while_loop(lambda carry: carry[0] < terms, add_term, start, tx)[3]).T

@@ -1,4 +1,4 @@
-"""Unitless coordinates of an ensemble, and steps from its members that stay within the bounds."""
+"""The ensemble subspace in whitened coordinates, and steps in it that stay within the bounds."""
 
 import math
 from typing import NamedTuple
@@ -23,14 +23,14 @@ from ...numerics.linalg import (
 from ...numerics.spectral import polar_factor
 
 
-class Frame(NamedTuple):
+class Subspace(NamedTuple):
     """An ensemble as `centre + coordinates @ basis`, where the coordinates have unit covariance.
 
     Attributes:
         inverse_spread: One over each component's standard deviation; 0 for a constant.
         directions: Those in which the members really differ, in units of the spread, as
             orthonormal rows among rows of zeros.
-        live: The projection onto their axes. Along the others, the coordinates are 0.
+        projection: The projection onto their axes. Along the others, the coordinates are 0.
         dual: Takes deviations from the centre to coordinates. It has no derivative.
     """
 
@@ -39,11 +39,11 @@ class Frame(NamedTuple):
     basis: Float[Array, "axes state"]
     inverse_spread: State
     directions: Float[Array, "directions state"]
-    live: Float[Array, "axes axes"]
+    projection: Float[Array, "axes axes"]
     dual: Float[Array, "state axes"]
 
     def cleaned(self, members: Ensemble, periods: Periods) -> Ensemble:
-        """Members that should lie in the frame's span, less the round-off that does not."""
+        """Members that should lie in the subspace's span, less the round-off that does not."""
         standard = shortest(members - self.centre, periods) * self.inverse_spread
         stray = standard - matmul(matmul(standard, self.directions.T), self.directions)
         return members - jax.lax.stop_gradient(safe_divide(stray, self.inverse_spread))
@@ -62,7 +62,7 @@ def inverse_spread(ensemble: Ensemble) -> State:
     return safe_divide(1.0, jnp.where(varies, spread, 0), smallest_divisor(ensemble))
 
 
-def frame_of(ensemble: Ensemble) -> Frame:
+def subspace_of(ensemble: Ensemble) -> Subspace:
     """Directions that hold only round-off are taken out, or inflation would make them grow."""
     members, size = ensemble.shape
     centre, inverse = mean(ensemble), inverse_spread(ensemble)
@@ -81,18 +81,18 @@ def frame_of(ensemble: Ensemble) -> Frame:
         axes = from_contrasts(polar_factor(to_contrasts(standard)))
     basis = matmul(axes.T, deviations) / math.sqrt(members - 1)
     turn = matmul((left * real).T, jax.lax.stop_gradient(axes))
-    live = matmul(turn.T, turn)
+    projection = matmul(turn.T, turn)
     dual = (
         matmul(right.T / jnp.where(real, values, 1), turn) * jax.lax.stop_gradient(inverse)[:, None]
     )
-    coordinates = math.sqrt(members - 1) * matmul(axes, live)
-    return Frame(centre, coordinates, basis, inverse, real[:, None] * right, live, dual)
+    coordinates = math.sqrt(members - 1) * matmul(axes, projection)
+    return Subspace(centre, coordinates, basis, inverse, real[:, None] * right, projection, dual)
 
 
-def _reach(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "points 1"]:
+def _feasible_share(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "points 1"]:
     """How far to go from each anchor toward its point: all the way, or to just inside the bounds.
 
-    Moving along that line keeps any sum that the two share.
+    Moving along that segment keeps any sum that the two share.
     """
     lower, upper = space.walls(points)
     outside = space.outside(points)
@@ -102,10 +102,10 @@ def _reach(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "p
     return most * jnp.maximum(most, 0.9)  # A small overshoot is mirrored.
 
 
-def pulled_inside(space: Space, anchors: Ensemble, points: Ensemble) -> tuple[Ensemble, Array]:
+def within_bounds(space: Space, anchors: Ensemble, points: Ensemble) -> tuple[Ensemble, Array]:
     """The points within the bounds, and the share of the way from their anchors that is left."""
     if space.bounds is None:
         return points, jnp.ones_like(points[:, :1])
-    share = _reach(space, anchors, points)
+    share = _feasible_share(space, anchors, points)
     moved = jnp.where(share < 1, anchors + share * (points - anchors), points)
     return jnp.where(space.outside(moved), space.reflect(moved), moved), share

@@ -1,4 +1,8 @@
-"""The localized filter's first half: each observation's share for transport, and that step."""
+"""The particle half of the localized filter, by likelihood splitting (Frei and Künsch, 2013).
+
+Transport takes `p(y_j | x) ** alpha_j`, one variable's marginal at a time, and leaves the rest to a
+Kalman step. The bridging power `alpha_j` rises to 1 where the observation operator is curved.
+"""
 
 from typing import NamedTuple
 
@@ -32,16 +36,16 @@ from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor, varianc
 from ...numerics.loops import bounded_while_loop, vary_like
 from ...transport.exact.sorted import sorted_move
 from ..localization import in_blocks, taper_at
-from ..tempering import largest_power, raised
+from ..tempering import tempering_power, to_power
 from . import constants
-from .learning import LARGEST_SQUARE
+from .learning import MAX_SQUARED_INNOVATION
 from .nearby import Nearby
-from .sampler import SIZE_KEPT
+from .sampler import STAGE_ESS_RATIO
 
-_MOST_STAGES = 16
+_MAX_STAGES = 16
 
 
-class Gaussianised(NamedTuple):
+class GaussianApproximation(NamedTuple):
     """The Gaussian likelihood that a Kalman step takes in place of the true one.
 
     Attributes:
@@ -55,7 +59,7 @@ class Gaussianised(NamedTuple):
     @classmethod
     def around(
         cls, observation: AbstractObservation, forecast: Ensemble, y: Observed
-    ) -> "Gaussianised | None":
+    ) -> "GaussianApproximation | None":
         """None for a likelihood that has no `moments`."""
         if isinstance(observation, GaussianObservation):
             return cls(observation, y, None)
@@ -67,7 +71,9 @@ class Gaussianised(NamedTuple):
         plain = cls(observation, y, safe_sqrt(noise)).residuals(forecast)
         # An outlier may be one of a heavy tail, which only transport can tell.
         surprise = mean(plain) ** 2 / (1 + variance(plain))
-        return cls(observation, y, safe_sqrt(noise * jnp.maximum(surprise / LARGEST_SQUARE, 1)))
+        return cls(
+            observation, y, safe_sqrt(noise * jnp.maximum(surprise / MAX_SQUARED_INNOVATION, 1))
+        )
 
     def constants(self, states: Ensemble) -> Observed:
         """Each component's part of the logarithm of the density's constant."""
@@ -96,29 +102,34 @@ class Gaussianised(NamedTuple):
         )
 
 
-class Shares(NamedTuple):
-    """The power of each likelihood that goes to transport, and the part that a line cannot take."""
+class BridgingPowers(NamedTuple):
+    """The power of each likelihood that goes to transport, and the part of it due to curvature."""
 
     total: Observed
     curved: Observed
 
 
-def shares_of(gaussianised: Gaussianised | None, forecast: Ensemble, y: Observed) -> Shares:
+def bridging_powers(
+    approximation: GaussianApproximation | None, forecast: Ensemble, y: Observed
+) -> BridgingPowers:
     """A little of every informative observation, and all of one far from linear and Gaussian."""
-    if gaussianised is None:
-        return Shares(jnp.ones_like(y), jnp.ones_like(y))
+    if approximation is None:
+        return BridgingPowers(jnp.ones_like(y), jnp.ones_like(y))
     members, centre = len(forecast), mean(forecast)[None]
-    centre = inherited(space_of(gaussianised.observation), centre, forecast)
-    ends, middle = gaussianised.residuals(forecast), gaussianised.residuals((forecast + centre) / 2)
-    bending = mean((4 * middle - 2 * (ends + gaussianised.residuals(centre))) ** 2)
+    centre = inherited(space_of(approximation.observation), centre, forecast)
+    ends, middle = (
+        approximation.residuals(forecast),
+        approximation.residuals((forecast + centre) / 2),
+    )
+    curvature = mean((4 * middle - 2 * (ends + approximation.residuals(centre))) ** 2)
     gain = variance(ends) / (variance(ends) + 1)
     base = members / (members + constants.TRANSPORT_MEMBERS) * safe_sqrt(gain)
-    unfit = bending / (bending + constants.BENDING)
-    if gaussianised.scales is not None:
-        true = gaussianised.observation.log_likelihood_terms(forecast, y)
+    unfit = curvature / (curvature + constants.CURVATURE_SCALE)
+    if approximation.scales is not None:
+        true = approximation.observation.log_likelihood_terms(forecast, y)
         unfit = jnp.maximum(unfit, _unexplained(true, ends**2))
     curved = (1 - base) * unfit
-    return Shares(base + curved, curved)
+    return BridgingPowers(base + curved, curved)
 
 
 def _unexplained(true: PerMember, squares: PerMember) -> Observed:
@@ -130,7 +141,7 @@ def _unexplained(true: PerMember, squares: PerMember) -> Observed:
     return jnp.where(possible, 1 - jnp.maximum(correlation, 0) ** 2, 1) ** 2
 
 
-class MovedLines(NamedTuple):
+class MarginalTransport(NamedTuple):
     """The members after the transport, and for each variable what is left of its likelihood."""
 
     members: Ensemble
@@ -140,41 +151,43 @@ class MovedLines(NamedTuple):
     number: Array
 
     @classmethod
-    def unmoved(cls, members: Ensemble) -> "MovedLines":
+    def unmoved(cls, members: Ensemble) -> "MarginalTransport":
         ones = jnp.ones_like(members[0])
         return cls(members, ones, 0 * ones, ones, jnp.zeros((), jnp.int32))
 
 
-def transport_shares(
+def transport_marginals(
     key: PRNGKeyArray,
     prior: Ensemble,
     observation: AbstractObservation,
     y: Observed,
-    shares: Shares,
+    powers: BridgingPowers,
     nearby: Nearby,
     radius: Scalar,
-) -> MovedLines:
-    """Each variable on its own line, by as high a power as leaves enough synthetic members.
+) -> MarginalTransport:
+    """Each variable on its own, by the highest power that keeps the effective sample size.
 
     What is left of a Gaussian likelihood falls to the Kalman step. Any other takes more stages.
     """
     space, members, nearby = (
         space_of(observation),
         len(prior),
-        nearby.first(constants.MOST_WEIGHING),
+        nearby.first(constants.MAX_WEIGHT_OBSERVATIONS),
     )
     tapers = taper_at(nearby.distances, radius)
-    # Silverman's bandwidth on a line, where transport takes the whole of an observation.
-    kernel = (4 / (3 * members)) ** 0.4 * (shares.curved[nearby.indices] * tapers).max(axis=1)
+    # Silverman's bandwidth in one dimension, where transport takes the whole of an observation.
+    kernel = (4 / (3 * members)) ** 0.4 * (powers.curved[nearby.indices] * tapers).max(axis=1)
 
-    def advance(stage: MovedLines) -> MovedLines:
+    def advance(stage: MarginalTransport) -> MarginalTransport:
         sources = confine(space, _synthetic(subkey(key, stage.number), stage.members, kernel))
         sources = inherited(space, sources, jnp.tile(prior, (len(sources) // members, 1)))
-        terms = raised(observation.log_likelihood_terms(sources, y), shares.total)
+        terms = to_power(observation.log_likelihood_terms(sources, y), powers.total)
 
-        def move(near: Array, taper: Array, left: Array, line: Array, targets: Array) -> tuple:
-            return _move_line(
-                raised(terms.T[near], left * taper[:, None]).sum(axis=0), line, targets
+        def move(
+            near: Array, taper: Array, left: Array, marginal: Array, destinations: Array
+        ) -> tuple:
+            return _transport_marginal(
+                to_power(terms.T[near], left * taper[:, None]).sum(axis=0), marginal, destinations
             )
 
         rows = nearby.indices, tapers, stage.left, sources.T, stage.members.T
@@ -183,13 +196,15 @@ def transport_shares(
         moved = inherited(space, moved, prior)
         left = jnp.where(power < 0.999, stage.left * (1 - power), 0)
         sizes = jnp.where(stage.number == 0, sizes, stage.effective_sizes)
-        return MovedLines(moved, left, stage.log_likelihoods + gained, sizes, stage.number + 1)
+        return MarginalTransport(
+            moved, left, stage.log_likelihoods + gained, sizes, stage.number + 1
+        )
 
-    start = MovedLines.unmoved(prior)
+    start = MarginalTransport.unmoved(prior)
     if isinstance(observation, GaussianObservation):
         return advance(start)
     start = vary_like(start, key, observation, y, radius)
-    return bounded_while_loop(lambda stage: jnp.any(stage.left > 0), advance, start, _MOST_STAGES)
+    return bounded_while_loop(lambda stage: jnp.any(stage.left > 0), advance, start, _MAX_STAGES)
 
 
 def _synthetic(
@@ -204,17 +219,19 @@ def _synthetic(
     return jnp.tile(centres, (2 * pairs, 1)) + jnp.vstack([noise, -noise])
 
 
-def _move_line(log_likelihoods: Array, line: Array, targets: Array) -> tuple[Array, ...]:
+def _transport_marginal(
+    log_likelihoods: Array, marginal: Array, destinations: Array
+) -> tuple[Array, ...]:
     """One variable's members with the weighted variance, the power taken, its fit, and the size."""
-    even, members = equal_weights(line), len(targets)
-    power = largest_power(even, log_likelihoods, SIZE_KEPT)
-    weights, gained = reweigh(even, raised(log_likelihoods, power))
-    centre = jnp.sum(weights * line)
-    moved = sorted_move(line, weights, targets)[0] - centre
+    even, members = equal_weights(marginal), len(destinations)
+    power = tempering_power(even, log_likelihoods, STAGE_ESS_RATIO)
+    weights, gained = reweigh(even, to_power(log_likelihoods, power))
+    centre = jnp.sum(weights * marginal)
+    moved = sorted_move(marginal, weights, destinations)[0] - centre
     # Uneven weights on the members underestimate a variance, as few members do.
     unevenness = jnp.sum(weights.reshape(-1, members).sum(axis=0) ** 2)
     wanted = (
-        jnp.sum(weights * (line - centre) ** 2)
+        jnp.sum(weights * (marginal - centre) ** 2)
         * (1 - 1 / members)
         / jnp.maximum(1 - unevenness, 0.25)
     )

@@ -1,4 +1,4 @@
-"""The localized filter's second half: a Kalman step for each variable, and what it shows."""
+"""The Kalman half of the localized filter: an LETKF step, and the scores of its settings."""
 
 import math
 from typing import NamedTuple
@@ -16,16 +16,16 @@ from ...numerics.linalg import (
     safe_sqrt,
     to_contrasts,
 )
-from ...numerics.line_ridge import LineRidge, solve_line_ridge
+from ...numerics.local_ridge import LocalRidge, solve_local_ridge
 from ..kalman import on_members
 from ..localization import in_blocks, taper_at
+from .bridging import GaussianApproximation
 from .learning import Evidence, Target
 from .nearby import Nearby
-from .sharing import Gaussianised
 
 
-class Reach(NamedTuple):
-    """How far observations count.
+class Taper(NamedTuple):
+    """The localization of covariances.
 
     Attributes:
         damping: The share by which covariances between different places are shrunk toward 0.
@@ -40,11 +40,11 @@ class Reach(NamedTuple):
         A precise observation needs a far smaller one than the taper itself (Nerger et al., 2012).
         """
         apart = jnp.clip(2 * distances / spacing - 1, 0, 1)
-        taper = taper_at(distances, self.radius) * (1 - self.damping * apart)
-        return taper / (1 + variances * (1 - taper))
+        factor = taper_at(distances, self.radius) * (1 - self.damping * apart)
+        return factor / (1 + variances * (1 - factor))
 
 
-class Updated(NamedTuple):
+class KalmanStep(NamedTuple):
     """The Kalman step's result.
 
     Attributes:
@@ -63,7 +63,7 @@ class Updated(NamedTuple):
 
 
 def covariance_rows(
-    ensemble: Ensemble, gaussianised: Gaussianised, target: Target
+    ensemble: Ensemble, approximation: GaussianApproximation, target: Target
 ) -> tuple[Float[Array, "rows state"], Float[Array, "rows observed"], Observed]:
     """Rows whose inner product is the prior's covariance, their responses, and the innovation.
 
@@ -73,70 +73,70 @@ def covariance_rows(
     if target.offsets is not None:
         rows = jnp.vstack([rows, target.offsets])
         shares = jnp.pad(shares, (0, len(target.offsets)), constant_values=1)
-    residuals = gaussianised.residuals(ensemble)
+    residuals = approximation.residuals(ensemble)
     scale = safe_sqrt((1 - target.gamma) / (len(ensemble) - 1))
-    lines, responses = (scale * to_contrasts(anomalies(x)) for x in (ensemble, -residuals))
+    state_rows, responses = (scale * to_contrasts(anomalies(x)) for x in (ensemble, -residuals))
     if len(rows):
-        space = space_of(gaussianised.observation)
+        space = space_of(approximation.observation)
         rows = inherited(space, rows, jnp.zeros_like(rows))
         ahead, behind = (jnp.clip(mean(ensemble) + x, *space.walls(x)) for x in (rows, -rows))
-        change = gaussianised.residuals(behind) - gaussianised.residuals(ahead)
-        lines = jnp.vstack([lines, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])
+        change = approximation.residuals(behind) - approximation.residuals(ahead)
+        state_rows = jnp.vstack([state_rows, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])
         responses = jnp.vstack([responses, safe_sqrt(shares)[:, None] * change / 2])
-    return lines, responses, mean(residuals)
+    return state_rows, responses, mean(residuals)
 
 
 def kalman_step(
     ensemble: Ensemble,
-    gaussianised: Gaussianised,
+    approximation: GaussianApproximation,
     powers: Float[Array, "state near"],
     nearby: Nearby,
-    reach: Reach,
+    taper: Taper,
     target: Target,
-) -> Updated:
+) -> KalmanStep:
     """The square-root update of each variable, from the ensemble's and the target's covariance.
 
     Args:
         powers: What each variable has left of each nearby observation.
     """
     gamma, own = target.gamma, len(ensemble) - 1
-    lines, responses, innovation = covariance_rows(ensemble, gaussianised, target)
+    state_rows, responses, innovation = covariance_rows(ensemble, approximation, target)
     variances = jnp.sum(responses**2, axis=0)
 
-    def update(near: Array, distances: Array, powers: Array, lines: Array) -> tuple:
-        def weights_at(reach: Reach) -> Array:
-            return powers * reach.weights(distances, nearby.spacing, variances[near])
+    def update(near: Array, distances: Array, powers: Array, state_rows: Array) -> tuple:
+        def weights_at(taper: Taper) -> Array:
+            return powers * taper.weights(distances, nearby.spacing, variances[near])
 
-        weights, by_reach = jax.linearize(weights_at, reach)
+        weights, by_reach = jax.linearize(weights_at, taper)
         design, data = responses.T[near], innovation[near]
         roots = safe_sqrt(weights)
-        ridge = solve_line_ridge(roots[..., None] * design, roots * data, lines)
+        ridge = solve_local_ridge(roots[..., None] * design, roots * data, state_rows)
 
         # An offset is no reason for more spread where no observation is near enough to measure it.
-        exposure = taper_at(distances[:, :1], reach.radius)
-        is_offset = jnp.arange(lines.shape[1]) >= own + len(target.rows)
-        updated = on_members(ridge.shrunk * jnp.where(is_offset, exposure, 1), own)
+        exposure = taper_at(distances[:, :1], taper.radius)
+        is_offset = jnp.arange(state_rows.shape[1]) >= own + len(target.rows)
+        updated = on_members(ridge.transformed * jnp.where(is_offset, exposure, 1), own)
         slopes = (
-            by_reach(Reach(reach.radius, 0 * reach.damping)),
-            by_reach(Reach(0 * reach.radius, reach.damping * (1 - reach.damping))),
+            by_reach(Taper(taper.radius, 0 * taper.damping)),
+            by_reach(Taper(0 * taper.radius, taper.damping * (1 - taper.damping))),
         )
-        evidence = [_left_out(ridge, design, data, weights, slope) for slope in slopes]
+        evidence = [_leave_one_out(ridge, design, data, weights, slope) for slope in slopes]
         by_variance = (ridge.coefficients**2 + jnp.sum(ridge.factor**2, axis=1) - 1) / 2
         on_own, on_rows, _ = jnp.split(by_variance, [own, own + len(target.rows)], axis=1)
         on_target = (1 - gamma) * on_rows.sum(axis=1) - gamma * on_own.sum(axis=1)
         fit = -(ridge.misfit + ridge.log_determinant) / 2
-        return jnp.sum(ridge.coefficients * lines, axis=1), updated, fit, on_target, *evidence
+        return jnp.sum(ridge.coefficients * state_rows, axis=1), updated, fit, on_target, *evidence
 
-    each = nearby.indices, nearby.distances, powers, lines.T
+    each = nearby.indices, nearby.distances, powers, state_rows.T
     shift, contrasts, fits, on_target, *evidence = in_blocks(update, *each)
     radius, damping = jax.tree.map(jnp.sum, evidence)
     deviations = math.sqrt(own) * from_contrasts(contrasts.T)
     shared = jnp.sum(responses[own + len(target.rows) :] ** 2, axis=0)
-    return Updated(mean(ensemble) + shift, deviations, fits, on_target, shared, radius, damping)
+    return KalmanStep(mean(ensemble) + shift, deviations, fits, on_target, shared, radius, damping)
 
 
-def _left_out(
-    ridge: LineRidge, design: Array, data: Array, weights: Array, slopes: Array
+def _leave_one_out(
+    ridge: LocalRidge, design: Array, data: Array, weights: Array, slopes: Array
 ) -> Evidence:
     """How the others would predict the nearest observation, if their weights changed by `slopes`.
 
