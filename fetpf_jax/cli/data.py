@@ -1,7 +1,7 @@
 """`fetpf simulate`, `fetpf climatology` and `fetpf plot`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -94,6 +94,7 @@ def plot(
     components: str | None = None,
     last: int | None = None,
     series: str | None = None,
+    panels: Literal["all", "estimates", "diagnostics"] = "all",
 ) -> None:
     """Draw the estimates of `assimilate`, the scores of `sweep`, or the maps of `analyse`.
 
@@ -103,6 +104,7 @@ def plot(
         components: Which of the state to draw, separated by commas (default the first eight).
         last: Draw only this many last cycles.
         series: Which one to draw, from a result of --by.
+        panels: The estimates alone; or the innovations, effective sample size and ranks alone.
     """
     from .. import plots
     from ..core.checks import check_count
@@ -137,7 +139,7 @@ def plot(
                 f"--components must be among {', '.join(known[:12])}, got {components}"
             )
         dataset = dataset.sel(component=list(dict.fromkeys(wanted)))
-    save_figure(output, plots.plot(dataset))
+    save_figure(output, plots.plot(dataset, panels))
     note(f"Wrote {output}.")
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from ..flags import Dialect, SeriesFlags
 from .options import Json, Reading, SeriesGroup
 
-_MOST_SHOWN = 16  # Columns. The JSON has them all.
+_MAX_SHOWN = 16  # Columns. The JSON has them all.
 
 
 def inspect(
@@ -35,9 +35,9 @@ def inspect(
         return
     facts = [("Rows", seen.rows), ("Time from", ", ".join(seen.time_columns) or "no column")]
     facts += [(name.capitalize(), value) for name, value in seen.times.items()]
-    print_table([*facts, ("Not used", ", ".join(seen.unused[:_MOST_SHOWN]) or "no column")])
-    for records in (seen.columns[:_MOST_SHOWN], seen.first_rows):
+    print_table([*facts, ("Not used", ", ".join(seen.unused[:_MAX_SHOWN]) or "no column")])
+    for records in (seen.columns[:_MAX_SHOWN], seen.first_rows):
         if records:
             print()
-            header = list(records[0])[:_MOST_SHOWN]
+            header = list(records[0])[:_MAX_SHOWN]
             print_table([[record[name] for name in header] for record in records], header)

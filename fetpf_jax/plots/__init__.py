@@ -1,6 +1,6 @@
 """Figures. They need no display, and change no setting of matplotlib."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 from ..diagnostics.calibration import Check
 from ..storage.results import CHOOSE_SERIES, one_series
@@ -9,7 +9,7 @@ from .checks import plot_check
 from .fields import has_fields, plot_fields
 from .history import plot_history
 from .maps import plot_maps
-from .results import plot_result
+from .results import Panels, plot_result
 from .sweeps import plot_sweep
 
 if TYPE_CHECKING:
@@ -19,21 +19,27 @@ if TYPE_CHECKING:
 __all__ = ["plot"]
 
 
-def plot(outcome: "xr.Dataset | Tuned | Check") -> "Figure":
+def plot(outcome: "xr.Dataset | Tuned | Check", panels: Panels = "all") -> "Figure":
     """Draw estimates, a sweep, the maps of an analysis, a check, or the history of a tuning.
 
     Args:
         outcome: A dataset of `to_xarray`, `sweep`, `analyse` or `load_result`; a `Tuned`; or a
             `Check`.
+        panels: Of a filter's result: its "estimates" alone, or its "diagnostics", which are the
+            normalised innovations that `diagnose` tests, the effective sample size and the ranks.
 
     Returns:
         A matplotlib figure, which a notebook shows and `savefig` writes.
     """
+    kind = getattr(outcome, "attrs", {}).get("format")
+    if panels not in get_args(Panels):
+        raise ValueError(f"panels must be one of {get_args(Panels)}, got {panels!r}")
+    if panels != "all" and kind != "fetpf-result":
+        raise ValueError(f"only a filter's result has the panels {panels!r}")
     if isinstance(outcome, Check):
         return plot_check(outcome)
     if isinstance(outcome, Tuned):
         return plot_history(outcome.history, outcome.values)
-    kind = getattr(outcome, "attrs", {}).get("format")
     if kind == "fetpf-analysis":
         return plot_maps(outcome)
     if kind not in ("fetpf-result", "fetpf-sweep"):
@@ -44,4 +50,6 @@ def plot(outcome: "xr.Dataset | Tuned | Check") -> "Figure":
     if kind == "fetpf-sweep":
         return plot_sweep(outcome)
     outcome = one_series(outcome, None, CHOOSE_SERIES)
-    return plot_fields(outcome) if has_fields(outcome) else plot_result(outcome)
+    if has_fields(outcome) and panels != "diagnostics":
+        return plot_fields(outcome)
+    return plot_result(outcome, panels)

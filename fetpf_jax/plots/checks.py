@@ -11,12 +11,12 @@ from .canvas import literal, new_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_COMPONENTS = 4
+_MAX_COMPONENTS = 4
 
 
 def plot_check(check: Check) -> "Figure":
     """Of many components, the worst are drawn."""
-    shown = sorted(check.worst_first()[:_MOST_COMPONENTS])
+    shown = sorted(check.worst_first()[:_MAX_COMPONENTS])
     figure = new_figure(9, 1.8 * len(shown) + 1.3)
     grid = figure.subplots(len(shown), 2, squeeze=False, sharex="col", width_ratios=[3, 1])
     for (in_time, ranks), k in zip(grid, shown, strict=True):

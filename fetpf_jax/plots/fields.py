@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LARGEST_VECTOR = 48  # A flat state with more components is drawn as one field.
-_SMALLEST_FIELD, _MOST_LAYERS, _MOST_SCALARS = 9, 3, 3
+_SMALLEST_FIELD, _MAX_LAYERS, _MAX_SCALARS = 9, 3, 3
 _COLOURS = {"mean": "viridis", "spread": "magma_r", "error": "RdBu_r"}
 
 
@@ -52,7 +52,7 @@ def _layers(dataset: "xr.Dataset", name: str, leaf: dict[str, Any]) -> list[_Lay
     if "truth" in dataset:
         panels["error"] = mean - field_of(dataset, "truth", leaf)[1]
     longest = np.argsort(mean.shape[1:], kind="stable")[-2:] + 1
-    shown = sorted(k for k in longest if k == longest[-1] or mean.shape[k] > _MOST_LAYERS)
+    shown = sorted(k for k in longest if k == longest[-1] or mean.shape[k] > _MAX_LAYERS)
     others = [k for k in range(1, mean.ndim) if k not in shown]
     turned = {kind: x.transpose(*others, 0, *shown) for kind, x in panels.items()}
     return [
@@ -79,8 +79,8 @@ def plot_fields(dataset: "xr.Dataset") -> "Figure":
         for k in indices
         if np.any(dataset["spread"].values[:, k] > rounding[:, k])
     ]
-    left_out = [x.label for x in layers[_MOST_LAYERS:]] + scalars[_MOST_SCALARS:]
-    layers, scalars = layers[:_MOST_LAYERS], scalars[:_MOST_SCALARS]
+    left_out = [x.label for x in layers[_MAX_LAYERS:]] + scalars[_MAX_SCALARS:]
+    layers, scalars = layers[:_MAX_LAYERS], scalars[:_MAX_SCALARS]
 
     heights = [2.9] * len(layers) + [2.0] * (1 + len(scalars))
     figure = new_figure(11, sum(heights) + 0.4)

@@ -4,7 +4,7 @@ import functools
 import json
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -21,12 +21,18 @@ _MAX_COMPONENTS, _MAX_OBSERVED, _MAX_POINTS, _MAX_BINS = 8, 3, 5000, 21
 _DIAGNOSTICS = {"effective_size": "effective\nsample size", "gamma": "gamma"}
 _NORMAL_95 = 1.645
 
+Panels = Literal["all", "estimates", "diagnostics"]
+Draw = Callable[["Axes"], None]
 
-def plot_result(dataset: "xr.Dataset") -> "Figure":
+
+def plot_result(dataset: "xr.Dataset", shown: Panels = "all") -> "Figure":
     """A note names what is left out; select other components with `dataset.sel(component=...)`."""
     stride = -(-dataset.sizes["time"] // _MAX_POINTS)
-    panels, notes = _panels(dataset.isel(time=slice(None, None, stride)))
-    rows = len(panels) + ("ranks" in dataset)
+    thinned = dataset.isel(time=slice(None, None, stride))
+    panels, notes = (_innovations(thinned), []) if shown == "diagnostics" else _estimates(thinned)
+    panels += [] if shown == "estimates" else _diagnostics(thinned)
+    with_ranks = "ranks" in dataset and shown != "estimates"
+    rows = len(panels) + with_ranks
     figure = new_figure(10, 1.7 * rows + 0.9)
     axes = list(figure.subplots(max(rows, 1), squeeze=False)[:, 0])
     in_time = axes[: len(panels)]
@@ -39,7 +45,7 @@ def plot_result(dataset: "xr.Dataset") -> "Figure":
         _mark_forecast(each, dataset)
     if in_time:
         label_time(in_time[-1], dataset["time"].values, stride)
-    if "ranks" in dataset:
+    if with_ranks:
         _draw_ranks(axes[-1], dataset)
 
     entries = {}
@@ -62,7 +68,7 @@ def first_few(names: list[str]) -> str:
     return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
-def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list[str]]:
+def _estimates(dataset: "xr.Dataset") -> tuple[list[Draw], list[str]]:
     """How to draw each panel, and notes on what has none."""
     centre, spread = dataset["mean"].values, dataset["spread"].values
     varying, fixed, hidden = [], [], hidden_components(dataset)
@@ -88,9 +94,24 @@ def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list
         for x in varying[:_MAX_COMPONENTS]
     ]
     panels += [functools.partial(_draw_prediction, dataset, x) for x in observed[:_MAX_OBSERVED]]
+    return panels, [f"{kind} {first_few(names)}" for kind, names in left_out.items() if names]
 
+
+def _innovations(dataset: "xr.Dataset") -> list[Draw]:
+    def draw(name: str, axes: "Axes") -> None:
+        one, time = dataset.sel(observed=name), dataset["time"].values
+        scores = one["innovation"].values / np.sqrt(one["innovation_variance"].values)
+        axes.axhspan(-_NORMAL_95, _NORMAL_95, color="C4", alpha=0.2, lw=0, label="5% to 95%")
+        axes.plot(time, scores, ".", color="C1", markersize=4, label="normalised innovation")
+        axes.set_ylabel(literal(str(name)))
+
+    known = dataset["observed"].values[np.isfinite(dataset["innovation"].values).any(axis=0)]
+    return [functools.partial(draw, name) for name in known[:_MAX_OBSERVED]]
+
+
+def _diagnostics(dataset: "xr.Dataset") -> list[Draw]:
     # A cycle with nothing observed has no analysis to tell of.
-    analysed = dataset["log_likelihood"].values != 0
+    analysed, panels = dataset["log_likelihood"].values != 0, []
     learnt = {
         str(x): str(x).removeprefix(LEARNT_PREFIX)
         for x in dataset
@@ -102,7 +123,7 @@ def _panels(dataset: "xr.Dataset") -> tuple[list[Callable[["Axes"], None]], list
             panels.append(
                 functools.partial(_draw_diagnostic, dataset["time"].values, values, label)
             )
-    return panels, [f"{kind} {first_few(names)}" for kind, names in left_out.items() if names]
+    return panels
 
 
 def _draw_observations(axes: "Axes", dataset: "xr.Dataset", name: str) -> None:

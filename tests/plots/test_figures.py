@@ -13,9 +13,8 @@ def test_a_result_shows_its_numbers():
         key(), fj.FETPF(P), model, ensemble, twin.observations, keep_ensembles=True
     )
     labels = {"names": model.names, "observed_names": model.observed_names}
-    *states, observed, size, gamma, ranks = fj.plot(
-        fj.to_xarray(result, **labels, observations=twin.observations, truth=twin.states)
-    ).axes
+    dataset = fj.to_xarray(result, **labels, observations=twin.observations, truth=twin.states)
+    *states, observed, size, gamma, ranks = fj.plot(dataset).axes
     drawn = {line.get_label(): line.get_ydata() for line in states[0].lines}
     for label, values in {
         "observation": twin.observations,
@@ -30,6 +29,12 @@ def test_a_result_shows_its_numbers():
     )
     counts = fj.rank_histogram(result.ensembles, twin.states)
     np.testing.assert_allclose([bar.get_height() for bar in ranks.patches], counts / counts.mean())
+
+    assert [x.get_ylabel() for x in fj.plot(dataset, "estimates").axes] == [*"xyz", "x\n(observed)"]
+    innovations, *others = fj.plot(dataset, "diagnostics").axes
+    scores = result.innovation / result.innovation_variance**0.5
+    np.testing.assert_allclose(innovations.lines[0].get_ydata(), scores[:, 0])
+    assert [x.get_ylabel() for x in others] == [x.get_ylabel() for x in (size, gamma, ranks)]
 
 
 def test_no_panel_shows_a_constant_and_a_note_names_what_is_left_out():

@@ -241,7 +241,7 @@ def test_packed_files_and_parquet(read, folder):
 
 
 def test_what_unpacks_too_far_is_refused(read, folder, monkeypatch):
-    monkeypatch.setattr(files, "MOST_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 2**20)
     (folder / "data").write_bytes(gzip.compress(b"1\n" * 2**20))
     read(code=2)
     assert "more than 1 MB" in read.notes
