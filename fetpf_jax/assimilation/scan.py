@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..core.ensemble import Ensemble
 from ..core.fields import with_private
@@ -59,8 +59,8 @@ class Result(AbstractSummary):
     form: Structure | None = eqx.field(static=True, default=None)
 
     @property
-    def log_likelihood(self) -> Scalar:
-        """The total over these cycles."""
+    def log_likelihood(self) -> Float[Array, " *runs"]:
+        """The log of the marginal likelihood: the total over these cycles."""
         return self.log_likelihoods.sum(axis=-1)
 
 

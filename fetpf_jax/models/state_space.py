@@ -144,6 +144,8 @@ class StateSpaceModel(eqx.Module):
         elif self.spectral is not None:
             raise ValueError("spectral describes the complex leaves of like; give like=")
         if isinstance(self.dynamics, Multifidelity) and isinstance(self.geometry, Geometry | None):
+            # Equinox converts the fields only after this.
+            self.periods, self.discrete = as_periods(self.periods), as_mask(self.discrete)
             self.dynamics = self.dynamics.placed(self.geometry, self.space)
 
     def __check_init__(self) -> None:

@@ -152,6 +152,18 @@ def test_the_command_line_applies_it_to_any_model_and_resumes(fetpf):
     np.testing.assert_allclose(rest["mean"], whole["mean"][5:], rtol=1e-10)
 
 
+@pytest.mark.filterwarnings("error")
+def test_periods_and_discrete_leaves_may_be_given_by_name():
+    model = fj.StateSpaceModel(
+        fj.Multifidelity(lambda key, x, t0, t1: x, lambda key, x, t0, t1: x),
+        fj.GaussianObservation(lambda x: x["angle"], 1.0),
+        like={"angle": 0.0, "regime": 0.0},
+        periods={"angle": 360},
+        discrete={"regime": True},
+    )
+    assert (model.periods, model.discrete) == ((360, 0), (False, True))
+
+
 def test_what_it_cannot_do_is_refused():
     model, members = with_few_runs(fj.lorenz63()), np.eye(6, 3)
     with pytest.raises(ValueError, match="at least so many members"):
