@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 BUILD = pyproject.toml constraints.txt $(wildcard fetpf_jax/transport/exact/native/*)
-PYTEST = $(VENV)/bin/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(VENV)/bin/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: run test test-all lint docs notebooks wheel
 

@@ -1,6 +1,13 @@
 import gc
 import json
 import os
+from importlib.metadata import version
+
+# Tests spend most of their time compiling, so `make test` turns optimisations off.
+if os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") and version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import hypothesis
 import jax
@@ -12,10 +19,11 @@ shape_checker.install()
 
 from helpers import ROOT  # noqa: E402
 
+PROGRAMS = str(ROOT / ".pytest_cache/programs")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # Test files and workers share what they compile.
-jax.config.update("jax_compilation_cache_dir", str(ROOT / ".pytest_cache/programs"))
+jax.config.update("jax_compilation_cache_dir", PROGRAMS)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 os.environ["FETPF_CACHE"] = "off"  # Commands in processes of their own leave the home folder alone.
 gc.freeze()  # The collector would otherwise walk all of JAX, again and again.
@@ -63,11 +71,18 @@ def fetpf(folder, capsys):
 
 @pytest.fixture
 def optimised():
-    """For tests that run longer than they compile, when CI has turned optimisations off."""
+    """For tests that run longer than they compile, when optimisations are off."""
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def shared_programs(monkeypatch):
+    """Processes that the test starts use the tests' compiled programs too."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", PROGRAMS)
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
 @pytest.fixture(autouse=True, scope="module")

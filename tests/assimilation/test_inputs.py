@@ -40,6 +40,7 @@ def twin():
 @pytest.mark.parametrize(
     ("filter", "members"), [(fj.ETKF(), 300), (fj.Bootstrap(0, 0.5), 2000), (fj.ETPF(0), 300)]
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_control_and_a_changing_error_agree_with_the_kalman_filter(twin, filter, members):
     def run(key):
         ensemble = cart().sample_ensemble(jax.random.fold_in(key, 99), members)

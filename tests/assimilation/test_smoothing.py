@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,7 @@ SCALAR_FILTERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCALAR_FILTERS)
+@pytest.mark.usefixtures("optimised")
 def test_the_nile_with_gaps_agrees_with_statsmodels(name):
     years, model = np.arange(100), fj.local_level()
     flows, kalman = kalman_nile(flows=np.where(years % 20 > 14, np.nan, kalman_nile()[0]))
@@ -204,6 +207,7 @@ def test_smoothed_members_are_whole_paths(name):
     assert np.std(paths[11] - paths[10]) == pytest.approx(change**0.5, rel=0.12)
 
 
+@functools.cache
 def influenza_reference(cases, particles=100_000):
     """The mean and deviation of I given all reports, from a NumPy particle filter's lineages."""
     from scipy import stats
@@ -223,6 +227,7 @@ def influenza_reference(cases, particles=100_000):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("filter", [fj.Adaptive(), fj.ETPF(0), fj.Bootstrap(0.3)])
+@pytest.mark.usefixtures("optimised")
 def test_the_influenza_series(filter):
     model = example_model("epidemic.md", "school.py")["school"]()
     series = fj.read_observations(ROOT / "docs/data/influenza-1978.csv")
@@ -234,7 +239,7 @@ def test_the_influenza_series(filter):
         return result.log_likelihood, result.mean[:, 1], result.spread[:, 1], ahead.quantiles[-1, 1]
 
     log_likelihoods, means, spreads, quantiles = jax.vmap(run)(jax.random.split(key(), 120))
-    centre, deviation = influenza_reference(series.values[:, 0])
+    centre, deviation = influenza_reference(tuple(series.values[:, 0].tolist()))
     assert log_likelihoods.mean() == pytest.approx(-60.58, abs=1)
     np.testing.assert_allclose((means.mean(axis=0) - centre) / deviation, 0, atol=0.4)
     np.testing.assert_allclose(spreads.mean(axis=0), deviation, rtol=0.25)

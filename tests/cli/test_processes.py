@@ -72,6 +72,7 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("shared_programs")
 def test_a_killed_sweep_and_a_terminated_one_on_two_hosts_give_the_single_processs_numbers(
     fetpf, folder
 ):

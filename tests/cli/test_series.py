@@ -116,6 +116,7 @@ def test_with_no_model_a_local_level_is_fitted_and_kept(fetpf, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lag", ["", "--lag 30"])
+@pytest.mark.usefixtures("optimised")
 def test_smoothing_and_forecasting_the_nile(fetpf, lag):
     flags = "--model local-level --filter etpf --rejuvenation 0 --members 20000"
     fetpf(f"assimilate {NILE} {flags} --smooth {lag} --forecast 3")

@@ -78,6 +78,7 @@ def test_it_serves_the_lfetpf_and_refuses_another_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_network_trained_on_a_small_ring_helps_on_a_larger_one(fetpf):
     def model(size):
         observed = ",".join(map(str, range(0, size, 4)))

@@ -9,7 +9,8 @@ from helpers import ROOT
     ("compiler", "lanes"), [("g++", []), ("clang++", []), ("g++", ["-DFETPF_ONE_LANE"])]
 )
 @pytest.mark.slow
-def test_the_simplex_is_clean_under_sanitizers(tmp_path, compiler, lanes):
+def test_the_simplex_is_clean_under_sanitizers(tmp_path, compiler, lanes, monkeypatch):
+    monkeypatch.delenv("LD_PRELOAD", raising=False)  # The sanitizer has its own allocator.
     if shutil.which(compiler) is None:
         pytest.skip(f"{compiler} is not installed")
     native, program = ROOT / "fetpf_jax/transport/exact/native", tmp_path / "stress"
