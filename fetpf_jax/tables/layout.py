@@ -99,7 +99,8 @@ def _find_header(
     path: PathLike, grid: CellRows, head: CellRows, body: _Body
 ) -> tuple[list[str] | None, int]:
     """The names, and the last line before the data."""
-    first = next((row for row in head if body.is_data(row[1])), None)
+    # A title in a column of text, with empty cells beside it, would pass for missing values.
+    first = next((x for x in head if body.is_data(x[1]) and any(map(is_value, x[1]))), None)
     first = first or min(head, key=lambda row: body.words_in(row[1]))
     above = [row for row in head if row[0] < first[0]]
     headers = [row for row in above if body.is_header(row[1])]

@@ -1,6 +1,7 @@
 """Long tables, which have a row for each site or variable at each time."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -42,10 +43,18 @@ def split(table: Table, by: str) -> dict[str, Table]:
         if not cell or cell == "nan":
             raise ValueError(f"{table.place(column, row)}: the row has no label; fill it in")
         groups.setdefault(cell, []).append(row)
+    spellings: dict[str, str] = {}
+    for label in groups:
+        if (other := spellings.setdefault(simplify(label).rstrip("."), label)) != label:
+            warnings.warn(
+                f"{table.path}: {other!a} and {label!a} in the column {by!r} are taken for two "
+                "series; spell them alike if they are one",
+                stacklevel=2,
+            )
     return {label: table.rows(np.array(rows)) for label, rows in groups.items()}
 
 
-def telling_apart(table: Table, one: int, other: int) -> list[int]:
+def label_columns(table: Table, one: int, other: int) -> list[int]:
     """The columns in which two rows differ, and whose few values look like labels."""
     differing = [k for k, cells in enumerate(table.columns) if cells[one] != cells[other]]
     worded = [k for k in differing if table.holds_remarks(k)]

@@ -14,7 +14,7 @@ from ..core.labels import simplify
 from ..flags import Dialect
 from .files import PathLike
 from .formats import read_table
-from .long import Wanted, rows_where, spread_out, telling_apart
+from .long import Wanted, label_columns, rows_where, spread_out
 from .table import Table
 from .times import NUMBERS, read_times, time_columns
 
@@ -93,7 +93,7 @@ def _in_order(table: Table, series: Series, sort: bool, repeated_times: bool) ->
 
     if len(repeats) and not repeated_times:
         one, other = (table.lines.index(merged.lines[repeats[0] + k]) for k in (0, 1))
-        labels = telling_apart(table, one, other)
+        labels = label_columns(table, one, other)
         name = table.name(labels[0]) if labels else "NAME"
         raise ValueError(
             f"{table.path}, row {table.lines[other]}: the time repeats that of row "

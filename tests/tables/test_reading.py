@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 import fetpf_jax as fj
+from fetpf_jax.tables.formats import read_table
+from fetpf_jax.tables.long import split
 
 CLEAN = "time,flow,débit\n0,1120.5,1\n14,,2.25\n28,963,-3\n300,1210,4\n"
 VALUES = [[1120.5, 1], [np.nan, 2.25], [963, -3], [1210, 4]]
@@ -219,3 +221,11 @@ def test_what_may_be_misread_gets_a_warning(tmp_path, text, warning):
     (tmp_path / "well.csv").write_text(text)
     with pytest.warns(UserWarning, match=warning):
         fj.read_observations(tmp_path / "well.csv")
+
+
+def test_a_title_over_a_column_of_text_is_no_row_of_data(folder):
+    (folder / "wells.csv").write_text("Report,,\n,,\nwell,time,level\na,1,2.5\nA,2,3.5\n")
+    table = read_table("wells.csv", fj.Dialect())
+    assert table.numbers(table.require(["level"])).tolist() == [[2.5], [3.5]]
+    with pytest.warns(UserWarning, match="'a' and 'A' in the column 'well' are taken for two"):
+        assert list(split(table, "well")) == ["a", "A"]
