@@ -48,6 +48,9 @@ def _on_plane(summary: "xr.Dataset", name: str) -> bool:
 def _draw_map(axes: "Axes", summary: "xr.Dataset", name: str, kind: str, level: int) -> None:
     values = summary[f"{name}_{kind}"].values[level]
     north, east = (summary[f"{name}_{axis}"].values for axis in ("latitude", "longitude"))
+    if values.ndim == 2 and len(filled := np.flatnonzero(np.isfinite(values).any(axis=0))) > 1:
+        inner = slice(filled[0], filled[-1] + 1)  # A halo's longitudes may wrap round.
+        values, north, east = values[:, inner], north[:, inner], east[:, inner]
     style: dict = {"cmap": _COLOURS[kind], "rasterized": True}
     if kind == "increment":
         largest = np.nanmax(np.abs(values), initial=0) or 1

@@ -97,3 +97,16 @@ def test_a_tuning_shows_its_steps_and_a_result_that_lies_apart_from_them():
     np.testing.assert_array_equal(rate.collections[0].get_offsets(), [[30, 1]])
     np.testing.assert_array_equal(pair.collections[0].get_offsets(), [[30, 70], [30, 80]])
     assert rate.get_ylim()[0] < 1
+
+
+def test_a_map_with_a_cyclic_halo_is_drawn_as_cells():
+    north, east = np.meshgrid([0.0, 1, 2], [3.0, 1, 2, 3, 1], indexing="ij")
+    values, dims = (
+        np.pad(np.ones((1, 3, 3)), [(0, 0), (0, 0), (1, 1)]),
+        ["t_level", "row", "column"],
+    )
+    field = dims, np.where(values > 0, values, np.nan), {"units": "K"}
+    places = {"t_latitude": (dims[1:], north), "t_longitude": (dims[1:], east), "t_level": [0.0]}
+    maps = dict.fromkeys(["t_mean", "t_increment", "t_spread"], field)
+    figure = fj.plot(xr.Dataset(maps, places, {"format": "fetpf-analysis"}))
+    assert figure.axes[0].collections[0].get_array().shape == (3, 3)
