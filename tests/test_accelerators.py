@@ -6,12 +6,13 @@ import jax
 import numpy as np
 import pytest
 from gpu_programs import PROBLEMS, gradient_of, largest_array, one_at_a_time, run_of, smoother_of
-from helpers import P, first, key, lorenz_problem, ring
+from helpers import P, everything, first, key, lorenz_problem, ring
 
 import fetpf_jax as fj
 from fetpf_jax.batches.setup import Setup
 from fetpf_jax.core.fields import Domain
 from fetpf_jax.experiments import engine
+from fetpf_jax.numerics import lapack
 from fetpf_jax.numerics.draws import subkeys
 from fetpf_jax.tuning.parameters import Coordinate
 
@@ -94,6 +95,28 @@ def test_no_branch_holds_a_square_matrix_of_the_longest_side(name, program_of):
     function, shapes = program_of(*problem, 7)
     size, text = model.state_shape().size, exported(function, *shapes)
     assert largest_array(text) <= 8 * runs * max(filter.working_size(members, size), 40 * members)
+
+
+@pytest.mark.slow
+def test_an_accelerators_factorisations_give_the_kalman_update_and_its_slope(monkeypatch):
+    """40 members and precise sensors, so that the fallback's SVD is too large for cuSOLVER."""
+    monkeypatch.setattr(lapack, "by_platform", lambda _, elsewhere, *x: elsewhere(*x))
+    rng = np.random.default_rng(0)
+    members, ys = rng.normal(size=(2, 40, 60)), rng.normal(size=(2, 60))
+    variances = np.where(np.arange(60) < 3, 1e-8, 1.0)
+
+    def analysed(members, y):
+        seen = fj.GaussianObservation(everything, variances)
+        analysis, info = fj.ETKF(rotate=True).analyse(key(), members, seen, y)
+        return info.log_likelihood, analysis
+
+    slopes, analyses = jax.jit(jax.vmap(jax.grad(analysed, 1, has_aux=True)))(members, ys)
+    for forecast, y, slope, analysis in zip(members, ys, slopes, analyses, strict=True):
+        prior, centre = np.cov(forecast.T), forecast.mean(axis=0)
+        inverse = np.linalg.inv(prior + np.diag(variances))
+        np.testing.assert_allclose(slope, inverse @ (centre - y), atol=1e-6)
+        np.testing.assert_allclose(analysis.mean(axis=0), centre - prior @ slope, atol=1e-6)
+        np.testing.assert_allclose(np.cov(analysis.T), prior - prior @ inverse @ prior, atol=1e-6)
 
 
 def test_the_check_of_factorisations_knows_a_serial_one():
