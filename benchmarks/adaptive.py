@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import ROOT, key, main, mean_and_error, side_by_side, table
-from matplotlib.figure import Figure
-from setups import Case, cases
+from setups import DESCRIPTIONS, ITERATIVE, Case, cases
 
 import fetpf_jax as fj
 
@@ -106,33 +105,29 @@ def kalman():
 
 
 def literature():
-    ratios, tuned = {}, pd.read_csv(TUNED, index_col=["name", "members"])
+    ratios, tuned = [], pd.read_csv(TUNED, index_col=["name", "members"])
 
     def row(case, model):
         score = scorer(case.model, model, case.members, cycles_of(case))
         errors, calibration = score(fj.Adaptive(model.geometry), SCORE_SEED, RUNS)
-        kalman, kalman_error = tuned.loc[case.name, case.members]
-        best = min(kalman, case.published or np.inf)
-        ratios[f"{case.name}, N = {case.members}"] = errors / best
+        best = min(tuned.rmse[case.name, case.members], case.published or np.inf)
+        if case.published:
+            iterative = ITERATIVE.get((case.name, case.members), best)
+            ratios.append(errors.mean() / np.array([best, iterative]))
         return (
-            case.name,
+            *DESCRIPTIONS[case.name],
             case.members,
-            case.published or "",
-            f"{kalman:.3f} ± {kalman_error:.3f}",
+            f"{best:.2f}",
             mean_and_error(errors),
             f"{errors.max():.3f}",
             f"{errors.mean() / best:.2f}",
             f"{calibration.mean():.2f}",
         )
 
-    header = ["Set-up", "N", "Published", "Our Kalman filter, tuned", "Adaptive", "Its worst run"]
-    rows = (row(*pair) for pair in all_cases())
-    table([*header, "Over the better Kalman score", "Spread over error"], rows)
-    published = [
-        x.mean() for x, case in zip(ratios.values(), cases(), strict=False) if case.published
-    ]
-    print(f"\nGeometric mean over the published set-ups: {np.exp(np.mean(np.log(published))):.2f}")
-    draw(ratios)
+    header = ["Set-up", "Source", "N", "Kalman, tuned", "Adaptive", "Its worst run", "Ratio"]
+    table([*header, "Spread over error"], (row(*pair) for pair in all_cases()))
+    plain, iterative = np.exp(np.log(ratios).mean(axis=0))
+    print(f"\nGeometric mean, where published: {plain:.2f}; with iterative ones, {iterative:.2f}")
 
 
 def unseen():
@@ -151,20 +146,6 @@ def unseen():
 
     rows = (row(Case(name, x, N, None)) for name, (x, each) in sizes.items() for N in each)
     table(["Set-up", "N", "Kalman, tuned", "Adaptive", "Ratio", "Spread over error"], rows)
-
-
-def draw(ratios):
-    figure = Figure(figsize=(7, 5.2), dpi=110, layout="constrained")
-    axes = figure.subplots()
-    for position, runs in enumerate(ratios.values()):
-        axes.plot(runs, [position] * len(runs), ".", color="0.65", label="one run" * (not position))
-        axes.plot(runs.mean(), position, "o", color="C0", label="mean" * (not position))
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(ratios)), ratios)
-    axes.invert_yaxis()
-    axes.set_xlabel("RMSE of Adaptive, over that of the best tuned Kalman filter")
-    axes.legend(loc="upper left")
-    figure.savefig(ROOT / "docs/figures/adaptive.png")
 
 
 def cycle_seconds(filter, model, members, cycles):

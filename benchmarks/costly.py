@@ -210,6 +210,7 @@ def turbulence(cycles=120):
 def figure():
     """Each method's line joins its ensemble sizes, or for `Multifidelity` its numbers of runs."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     sakov = iterative_cases()["Lorenz '63, all seen every 0.25"][0]
     ring = fj.lorenz96(observed=range(0, 40, 2), interval=0.2)
@@ -245,10 +246,13 @@ def figure():
             colour = colours.setdefault(
                 name.partition(",")[0].removeprefix("L"), f"C{len(colours)}"
             )
-            axes.semilogx(*points.T, "o-", color=colour, label=name)
+            axes.loglog(*points.T, "o-", color=colour, label=name)
             print(title, name, points.round(3).tolist(), flush=True)
         axes.set(title=title, xlabel="Runs of the model in a cycle", ylabel="Time-mean RMSE")
-        axes.set_ylim(bottom=0)
+        for axis, steps in [(axes.xaxis, (1, 2, 5)), (axes.yaxis, (1, 1.5, 2, 3, 4, 6, 8))]:
+            axis.set_major_locator(LogLocator(subs=steps))
+            axis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
         axes.legend(frameon=False, fontsize="small")
     canvas.savefig(ROOT / "docs/figures/costly.png", dpi=90)
 

@@ -1,5 +1,6 @@
 """How often `diagnose` and `check` are right, and what they cost."""
 
+import tempfile
 import warnings
 
 import jax
@@ -97,7 +98,8 @@ def cost():
         ("Lorenz '96, LETKF", fj.LETKF(fj.Localization(ring.geometry, 4), 1.04), ring, 10, 1000),
     ]
     table(["Run", "Rows", "ms", "What diagnose adds"], (row(*x) for x in runs))
-    done = fetpf(f"check {ROOT / 'docs/data/nile.csv'} -o {ROOT / 'build/check.png'}")
+    with tempfile.TemporaryDirectory() as folder:
+        done = fetpf(f"check {ROOT / 'docs/data/nile.csv'} -o {folder}/check.png")
     print(f"fetpf check on the Nile: {done['wall_seconds']:.0f} s. {done['verdict']}")
 
 

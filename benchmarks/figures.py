@@ -1,10 +1,16 @@
 """Draws the manual's pictures that no other script does: `python benchmarks/figures.py`."""
 
+import contextlib
+import re
+import shutil
+import subprocess
+import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
-from common import ROOT, fetpf, key, main
+from common import ROOT, key, main
 from matplotlib.figure import Figure
 
 import fetpf_jax as fj
@@ -41,19 +47,28 @@ def cycle():
     figure.savefig(FOLDER / "cycle.png", dpi=100)
 
 
-def nile():
-    """The first two panels of the tutorial's plot."""
-    with tempfile.TemporaryDirectory() as folder:
-        fetpf(f"assimilate {ROOT}/docs/data/nile.csv --smooth --forecast 10 -o {folder}/nile.nc")
-        figure = fj.plot(fj.load_result(f"{folder}/nile.nc"))
-    for axes in figure.axes[2:]:
-        axes.remove()
-    for axes, place in zip(figure.axes, figure.add_gridspec(2, 1), strict=True):
-        axes.set_subplotspec(place)
-    figure.axes[1].tick_params(labelbottom=True)
-    figure.set_size_inches(10, 4)
-    figure.savefig(FOLDER / "nile.png", dpi=90)
+def examples():
+    """Each page's blocks are run, and the plot that its commands draw is kept."""
+    pages = {
+        "getting-started": "nile",
+        "epidemic": "epidemic",
+        "river": "river",
+        "member-files": "sea",
+    }
+    for page, name in pages.items():
+        text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8").partition(f"/{name}.png)")[0]
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            shutil.copytree(ROOT / "docs/data", "docs/data")
+            for language, code in re.findall(r"```(python|bash)\n(.*?)```", text, re.DOTALL):
+                if language == "bash":
+                    alias = f'fetpf() {{ {sys.executable} -m fetpf_jax "$@"; }}\n'
+                    subprocess.run(["bash", "-ec", alias + code], check=True)
+                elif named := re.match(r"# (\w+\.py)\n", code):
+                    Path(named[1]).write_text(code)
+                else:
+                    exec(code, {})
+            shutil.copy(f"{name}.png", FOLDER)
 
 
 if __name__ == "__main__":
-    main(cycle, nile)
+    main(cycle, examples)

@@ -1,6 +1,6 @@
 """What a cycle would do on an A100, from programs that XLA compiles without one.
 
-`python benchmarks/gpu_counts.py [filters] [smoothers] [gradients]`, with JAX's CUDA plugin.
+`python benchmarks/gpu_counts.py [SECTION ...]`, with JAX's CUDA plugin.
 """
 
 import collections
@@ -8,6 +8,7 @@ import dataclasses
 import os
 import re
 import sys
+from unittest import mock
 
 os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
 
@@ -74,9 +75,8 @@ def counted(computations, name, in_cycle=False):
             called = re.search(r"to_apply=(%[\w.-]+)", rest)[1]
             counts.add(counted(computations, called, in_cycle))
         elif operation == "conditional" and in_cycle:
-            names = re.findall(
-                r"%[\w.-]+", re.search(r"_computations?=(.*?)(, metadata|$)", rest)[1]
-            )
+            branches = re.findall(r"_computations?=(\{.*?\}|%[\w.-]+)", rest)
+            names = re.findall(r"%[\w.-]+", " ".join(branches))
             least, most = sorted((counted(computations, x, True) for x in names), key=size_of)
             counts.add(least)
             counts.branches.append(most.launches)
@@ -133,5 +133,25 @@ def gradients():
     report("The gradient", gradient_of, [x for x in PROBLEMS if "Iterative" not in x])
 
 
+def rare_branches():
+    """Temporary memory with the fallback SVD and tempering, and with both cut out."""
+
+    def megabytes(name):
+        jax.clear_caches()
+        return row(name, run_of)[-1]
+
+    def compare(name):
+        with (
+            mock.patch("fetpf_jax.numerics.least_squares.redone_if", lambda _, x, *rest: x),
+            mock.patch("fetpf_jax.numerics.local_ridge.redone_if", lambda _, x, *rest: x),
+            mock.patch("fetpf_jax.filters.adaptive.posterior.changed_if", lambda _, f, x, *rest: x),
+        ):
+            without = megabytes(name)
+        return name, megabytes(name), without
+
+    names = [x for x in PROBLEMS if x.startswith(("Adaptive", "ETKF", "LETKF"))]
+    table(["Memory, MB", "With rare branches", "Without"], map(compare, names))
+
+
 if __name__ == "__main__":
-    main(filters, smoothers, gradients)
+    main(filters, smoothers, gradients, rare_branches)

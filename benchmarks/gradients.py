@@ -106,7 +106,7 @@ def with_error(value, error):
 
 
 def fits():
-    """Whole commands with their defaults, start-up and compiling included."""
+    """Whole commands, with their defaults."""
     from fitting import PREDATOR_PREY, exact_nile, predator_prey
 
     def rows(line, expected):
@@ -114,14 +114,14 @@ def fits():
         for name, (value, error) in expected.items():
             (path,) = (path for path in printed["values"] if path.endswith(name))
             found = with_error(printed["values"][path], printed["standard_errors"][path])
-            yield name, found, with_error(value, error), f"{printed['wall_seconds']:.0f}"
+            yield name, found, with_error(value, error)
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("hunt.py").write_text(PREDATOR_PREY)
         nile = f"{ROOT}/docs/data/nile.csv --parameters level_variance,observation_variance"
         hunt = "pelts.csv --model hunt.py:hunt --parameters alpha,beta,model.gamma,delta"
         table(
-            ["Parameter", "`fetpf tune`", "Independent fit", "The command's time, s"],
+            ["Parameter", "`fetpf tune`", "Independent fit"],
             [
                 *rows(
                     f"{nile} --set level_variance=4500 --set observation_variance=5000",

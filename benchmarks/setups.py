@@ -15,6 +15,20 @@ import numpy as np
 
 import fetpf_jax as fj
 
+DESCRIPTIONS = {
+    "wiljes2017": ("Lorenz '63, x seen every 0.12", "Acevedo et al., 2017"),
+    "anderson2010rhf": ("Lorenz '63, all seen every 0.12", "Anderson, 2010"),
+    "sakov2012": ("Lorenz '63, all seen every 0.25", "Sakov et al., 2012"),
+    "sakov2008": ("Lorenz '96, all 40 seen every 0.05", "Sakov and Oke, 2008"),
+    "bach": ("Lorenz '96, 10 of 40 seen every 0.15", "Bach et al."),
+    "spantini2019": ("Lorenz '96, 20 of 40 seen every 0.4", "Spantini et al., 2019"),
+    "todter2015": ("Lorenz '96, 40 of 80 seen, Laplace errors", "Tödter and Ahrens, 2015"),
+    "bocquet2019": ("Kuramoto-Sivashinsky, all 128 seen", "Bocquet and Farchi, 2019"),
+    "log abs": ("Lorenz '96, log of each size seen", "Ours"),
+    "wrong forcing": ("Lorenz '96, forcing 7 for 8", "Ours"),
+}
+ITERATIVE = {("sakov2012", 10): 0.31, ("spantini2019", 40): 0.52}  # DAPPER's iterative smoother.
+
 
 class Case(NamedTuple):
     name: str

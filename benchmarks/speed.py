@@ -1,9 +1,6 @@
 """Times, side by side: `python benchmarks/speed.py [SECTION ...]`, on an idle machine."""
 
 import functools
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -40,7 +37,7 @@ def solve():
     """POT is handed its costs; the native solver computes them, and is called once per problem."""
 
     def compare(members):
-        count = 500 if members < 100 else 150
+        count = 500 if members < 100 else {100: 150, 400: 12}[members]
         problems, stacked = real_problems(members, count)
         prepared = [
             (w, np.ones(members) / members, cdist(s, t, "sqeuclidean")) for s, w, t in problems
@@ -54,7 +51,7 @@ def solve():
         ) * (1e6 / count)
         return f"{members + 100} x {members}", *compared(theirs, ours)
 
-    table(["One solve", "`ot.emd`, µs", "Native, µs", "Ratio"], map(compare, (5, 20, 100)))
+    table(["One solve", "`ot.emd`, µs", "Native, µs", "Ratio"], map(compare, (5, 20, 100, 400)))
 
 
 def batched():
@@ -133,27 +130,19 @@ def kalman():
     table(["Per cycle", "cuthbert's EnKF, µs", "ETKF, µs", "Ratio"], (compare(*x) for x in cases))
 
 
-def startup():
-    def timer(line, cache="off"):
-        command, environment = [sys.executable, *line], os.environ | {"FETPF_CACHE": cache}
-        return lambda: seconds(
-            lambda: subprocess.run(command, env=environment, capture_output=True)
-        )
+def cholera():
+    """One run of 1,000 members through pypomp's model of Dhaka, by its filter and by ours."""
+    import pypomp
+    from judge import dhaka
 
-    run = ["-m", "fetpf_jax", "run", "--cycles", "100"]
-    with tempfile.TemporaryDirectory() as cache:
-        timers = {
-            "`import jax`": timer(["-c", "import jax"]),
-            "`fetpf --help`": timer(["-m", "fetpf_jax", "--help"]),
-            "`fetpf run --cycles 100`, the first time": timer(run),
-            "The same again": timer(run, cache),
-        }
-        timers["The same again"]()
-        times = side_by_side(*timers.values())
-    rows = [
-        (name, f"{x:.2f}", f"{x / times[0]:.1f}") for name, x in zip(timers, times, strict=True)
-    ]
-    table(["Command", "Wall time, s", "Over `import jax`"], rows)
+    theirs, (model, deaths) = pypomp.models.dhaka(), dhaka.load()
+    members = model.sample_ensemble(key(0), 1000)
+    runs = (
+        lambda: theirs.pfilter(1000, key=key(1)),
+        lambda: fj.assimilate(key(1), fj.Bootstrap(0, 1), model, members, deaths).log_likelihood,
+    )
+    times = side_by_side(*(lambda run=run: 1e3 * seconds(run) for run in runs), repeats=7)
+    table(["Per run", "pypomp, ms", "This, ms", "Ratio"], [("Dhaka, N = 1,000", *compared(*times))])
 
 
 def scaling():
@@ -219,30 +208,6 @@ def stages():
             ("The whole twin cycle", f"{whole:.1f}"),
         ],
     )
-
-
-def growth():
-    def measure(members, synthetic, size):
-        model = fj.lorenz63() if size == 3 else fj.lorenz96(size)
-        cycles = 3000 if members * size < 100 and synthetic < 1000 else 300
-        time = microseconds(
-            fj.FETPF(1.0 if size > 3 else P, synthetic), model, members, 2 * CORES, cycles
-        )
-        return members, synthetic, size, f"{CORES * time:.0f}"
-
-    sizes = [
-        (5, 100, 3),
-        (20, 100, 3),
-        (100, 100, 3),
-        (400, 100, 3),
-        (5, 1000, 3),
-        (5, 10_000, 3),
-        (5, 100, 40),
-        (5, 100, 400),
-    ]
-    table(["N", "M", "n", "µs of a core per cycle"], (measure(*each) for each in sizes))
-    second_order = fj.ETPF(second_order=True), fj.lorenz63(), 100, CORES, 200
-    print(f"ETPF2 with N = 100: {CORES * microseconds(*second_order):.0f} µs of a core per cycle")
 
 
 def sinkhorn():
@@ -342,11 +307,10 @@ if __name__ == "__main__":
         batched,
         protocol,
         kalman,
-        startup,
+        cholera,
         scaling,
         threads,
         stages,
-        growth,
         sinkhorn,
         gradient,
         rows,
