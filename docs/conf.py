@@ -1,5 +1,11 @@
 """Sphinx's settings. Its source is the whole checkout, so that links also work in the files."""
 
+import inspect
+import re
+
+from docutils import nodes
+from sphinx.addnodes import desc_signature, pending_xref
+
 import fetpf_jax
 
 project, release, copyright = "fetpf-jax", fetpf_jax.__version__, "The fetpf-jax developers"
@@ -8,6 +14,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
     "sphinx-mathjax-offline",
     "sphinx_copybutton",
 ]
@@ -21,7 +28,10 @@ smartquotes = False  # They would turn the apostrophe of Lorenz '96 into an open
 nb_execution_mode = "off"  # The tests run them; the site shows their stored outputs.
 
 default_role = "literal"
-autodoc_typehints = "none"  # The docstrings give the shapes in words.
+autodoc_member_order = "bysource"
+python_maximum_signature_line_length = 80
+python_use_unqualified_type_names = True
+add_module_names = False
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
@@ -31,18 +41,55 @@ html_title = f"{project} {release}"
 html_extra_path = ["entry/index.html"]
 html_show_sourcelink = False
 
-# The other methods are how the parts call each other.
-METHODS = {"analyse", "at", "create", "log_densities", "message", "move", "on", "sample_ensemble"}
-METHODS_OF_BASES = {"__call__", "initial_memory", "log_likelihood", "moments", "report", "sample"}
-METHODS_OF_BASES |= {"solve", "update"}
+# Of classes that are not bases, the other methods are how the parts call each other.
+METHODS = {"analyse", "at", "create", "grid", "log_likelihood", "message", "move", "on"}
+METHODS |= {"sample_ensemble", "start", "whitened_residuals"}
+FOR_SUBCLASSES = ["base.Rerun", "base.SampledTarget", "localization.Neighbourhoods"]
 
 
 def is_internal(app, what, name, value, skip, options):
     if name in fetpf_jax.__all__:
         return False
-    of_base = getattr(value, "__qualname__", "").startswith("Abstract")
-    return not (name in METHODS or (of_base and name in METHODS_OF_BASES))
+    if getattr(value, "__qualname__", "").startswith("Abstract"):
+        return name.startswith("_") and name != "__call__"
+    return name not in METHODS | {"weighted"}
+
+
+def entry(name):
+    value = getattr(fetpf_jax, name)
+    if inspect.isclass(value):
+        return f".. autoclass:: fetpf_jax.{name}\n   :members:\n   :special-members: __call__\n"
+    return f".. {'autofunction' if callable(value) else 'py:data'}:: fetpf_jax.{name}\n"
+
+
+def add_entries(app, page, source):
+    """After each table of the reference, the entries of the names in its first column."""
+
+    def with_entries(table):
+        first_cells = " ".join(row.split("|")[1] for row in table[0].splitlines())
+        names = [x for x in re.findall(r"`(\w+)", first_cells) if x in fetpf_jax.__all__]
+        entries = [entry(name) for name in names]
+        if "AbstractFilter" in names:
+            entries += [f".. autoclass:: fetpf_jax.filters.{x}\n" for x in FOR_SUBCLASSES]
+        return table[0] + "\n```{eval-rst}\n" + "\n".join(entries) + "```\n"
+
+    if page == "docs/api":
+        source[0] = re.sub(r"(?m)(?:^\|.*\n)+", with_entries, source[0])
+
+
+def link_names(app, tree):
+    """Code in the text that is a public name, or a call of one, links to its entry."""
+    for code in list(tree.findall(nodes.literal)):
+        found = re.fullmatch(r"(?:fj\.)?(\w+)(?:\(.*\))?", code.astext())
+        linked = isinstance(
+            code.parent, nodes.reference | pending_xref | nodes.title | desc_signature
+        )
+        if found and found[1] in fetpf_jax.__all__ and not linked:
+            target = {"refdomain": "py", "reftype": "obj", "reftarget": f"fetpf_jax.{found[1]}"}
+            code.replace_self(pending_xref("", code.deepcopy(), **target))
 
 
 def setup(app):
     app.connect("autodoc-skip-member", is_internal)
+    app.connect("source-read", add_entries)
+    app.connect("doctree-read", link_names)

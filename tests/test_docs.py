@@ -55,6 +55,7 @@ def test_examples(page, fetpf, folder, monkeypatch, request):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 @pytest.mark.slow
+@pytest.mark.usefixtures("shared_programs")
 def test_notebooks(path, folder, monkeypatch):
     monkeypatch.setenv("FETPF_NOTEBOOK_SIZE", "small")
     shutil.copytree(ROOT / "docs/data", "docs/data")
@@ -88,7 +89,8 @@ def test_the_reference_pages_are_complete():
     api, statuses, commands = (
         text(ROOT / f"docs/{name}.md") for name in ("api", "statuses", "command-line")
     )
-    assert [name for name in fj.__all__ if not re.search(rf"`{name}\b", api)] == []
+    listed = " ".join(re.findall(r"^\|(.*?)\|", api, re.MULTILINE))
+    assert [name for name in fj.__all__ if not re.search(rf"`{name}\b", listed)] == []
     assert [
         status for status in fj.Status if f"| {status.value} | `{status.name}`" not in statuses
     ] == []
