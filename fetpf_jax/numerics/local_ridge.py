@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from . import lapack
@@ -17,6 +18,8 @@ from .loops import redone_if, while_loop
 from .rules import CustomJVP
 
 StateRows = Float[Array, "stack columns"]
+
+_LONG_STACK, _PIECES = 1024, 8
 
 
 class LocalRidge(NamedTuple):
@@ -56,7 +59,7 @@ def solve_local_ridge(designs: Design, data: Data, state_rows: StateRows) -> Loc
     misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
     log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     solved = LocalRidge(coefficients, transformed, factor, misfit, log_determinant, 0 * highest)
-    return redone_if(too_wide, solved, _from_root, designs, data, state_rows)
+    return redone_if(too_wide, solved, _from_root_in_pieces, designs, data, state_rows)
 
 
 @solve_local_ridge.defjvp
@@ -67,6 +70,16 @@ def _solve_local_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[LocalRidge,
 def _from_root(designs: Design, data: Data, state_rows: StateRows) -> LocalRidge:
     coefficients, root, *rest = solve_ridge(designs, data)
     return LocalRidge(coefficients, apply(root, state_rows), root, *rest)
+
+
+def _from_root_in_pieces(*stacks: Array) -> LocalRidge:
+    """A root needs several times the series' memory, so a long stack goes a piece at a time."""
+    count = len(stacks[0])
+    if count < _LONG_STACK:
+        return _from_root(*stacks)
+    rows = np.arange(_PIECES * -(-count // _PIECES)).reshape(_PIECES, -1).clip(max=count - 1)
+    solved = jax.lax.map(lambda rows: _from_root(*(x[rows] for x in stacks)), rows)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], solved)
 
 
 def _inverse_root_times(

@@ -6,17 +6,17 @@ from helpers import check_derivatives
 from fetpf_jax.numerics.local_ridge import solve_local_ridge
 
 
-def stack(scale):
+def stack(scale, count=5):
     rng = np.random.default_rng(0)
-    designs = scale * rng.normal(size=(5, 30, 16)) * rng.random((5, 30, 1))
+    designs = scale * rng.normal(size=(count, 30, 16)) * rng.random((count, 30, 1))
     designs[0] = 0
-    return designs, rng.normal(size=(5, 30)), rng.normal(size=(5, 16))
+    return designs, rng.normal(size=(count, 30)), rng.normal(size=(count, 16))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-11), ("f4", 1e-4)])
-@pytest.mark.parametrize("scale", [0, 0.1, 2.5, 100])
-def test_it_agrees_with_numpy_on_both_sides_of_the_series_limit(scale, dtype, tolerance):
-    designs, data, lines = stack(scale)
+@pytest.mark.parametrize(("scale", "count"), [(0, 5), (0.1, 5), (2.5, 5), (100, 5), (100, 1030)])
+def test_it_agrees_with_numpy_on_both_sides_of_the_series_limit(scale, count, dtype, tolerance):
+    designs, data, lines = stack(scale, count)
     ridge = jax.jit(solve_local_ridge)(*(x.astype(dtype) for x in (designs, data, lines)))
     values, vectors = np.linalg.eigh(np.eye(16) + designs.mT @ designs)
     root = vectors * values[:, None] ** -0.5 @ vectors.mT
