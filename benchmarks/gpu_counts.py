@@ -102,7 +102,14 @@ def lowered_for_gpu(function, arguments):
 
 def row(name, program_of):
     lowered = lowered_for_gpu(*program_of(*PROBLEMS[name](), CYCLES))
-    compiled = lowered.compile({"xla_gpu_autotune_level": 0})
+    options = {"xla_gpu_autotune_level": 0}  # Autotuning needs a device.
+    try:
+        compiled = lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # Without it, XLA may choose a Triton tiling that fails.
+        compiled, name = (
+            lowered.compile(options | {"xla_gpu_enable_triton_gemm": False}),
+            f"{name}*",
+        )
     text = compiled.as_text()
     found = re.findall(r"^(?:ENTRY )?(%[\w.-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S)
     counts = counted(dict(found), re.search(r"^ENTRY (%[\w.-]+)", text, re.M)[1])
@@ -130,7 +137,9 @@ def smoothers():
 
 
 def gradients():
-    report("The gradient", gradient_of, [x for x in PROBLEMS if "Iterative" not in x])
+    """`Iterative` has none, and that of the localized `Adaptive` takes too long to compile."""
+    names = [x for x in PROBLEMS if not x.startswith(("Iterative", "Localized Adaptive"))]
+    report("The gradient", gradient_of, names)
 
 
 def rare_branches():

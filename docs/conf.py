@@ -48,11 +48,21 @@ FOR_SUBCLASSES = ["base.Rerun", "base.SampledTarget", "localization.Neighbourhoo
 
 
 def is_internal(app, what, name, value, skip, options):
-    if name in fetpf_jax.__all__:
-        return False
     if getattr(value, "__qualname__", "").startswith("Abstract"):
         return name.startswith("_") and name != "__call__"
     return name not in METHODS | {"weighted"}
+
+
+def plain_types(app, what, name, value, options, *signature):
+    """jaxtyping spells arrays and keys out by jaxlib's private names."""
+
+    def plain(text):
+        text = re.sub(r"~?(jaxlib\._jax|jax)\.Array", "Array", text)
+        return re.sub(
+            r"[~\w.]*Key\[Array, ''\]( \| [~\w.]*UInt32\[Array, '\d'\])+", "PRNGKeyArray", text
+        )
+
+    return tuple(text and plain(text) for text in signature)
 
 
 def entry(name):
@@ -91,5 +101,6 @@ def link_names(app, tree):
 
 def setup(app):
     app.connect("autodoc-skip-member", is_internal)
+    app.connect("autodoc-process-signature", plain_types)
     app.connect("source-read", add_entries)
     app.connect("doctree-read", link_names)
