@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -144,6 +145,17 @@ class LETKF(_AbstractKalmanFilter):
     inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0)
     rotate: bool = eqx.field(static=True, default=False)
     shrinkage: LocalLearnedShrinkage | None = eqx.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # Type checkers would put the base's abstract fields first.
+
+        def __init__(
+            self,
+            localization: Localization,
+            inflation: Real = 1.0,
+            rotate: bool = False,
+            *,
+            shrinkage: LocalLearnedShrinkage | None = None,
+        ) -> None: ...
 
     def __check_init__(self) -> None:
         check_instance("localization", self.localization, Localization, "Localization(geometry, 2)")
