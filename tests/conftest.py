@@ -86,6 +86,16 @@ def shared_programs(monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="module")
+def only_the_cpus_code(request):
+    """As on the command line. Tracing an accelerator's code too is left to the modules named."""
+    both = ("accelerators", "transformations", "checking_modes", "docs", "numerics", "transport")
+    with pytest.MonkeyPatch.context() as patch:
+        here_only = not any(name in request.node.nodeid for name in both)
+        patch.setattr("fetpf_jax.numerics.platforms._runs_here_only", here_only)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
 def free_programs():
     """Thousands of compiled programs would exhaust a process's memory maps."""
     yield

@@ -57,6 +57,7 @@ def test_every_filter_and_model_can_be_made_under_them():
     assert not any(np.isnan(x).any() for x in jax.tree.leaves(made) if isinstance(x, jax.Array))
 
 
+@pytest.mark.slow
 def test_the_other_drivers_and_the_metrics_run_under_them():
     with strictly():
         for system in (model(), fj.lorenz63(), fj.lorenz96(8), fj.local_level()):
@@ -76,6 +77,7 @@ def test_the_other_drivers_and_the_metrics_run_under_them():
     assert all(np.isfinite(x).all() for x in (ahead.mean, analysis, dataset["crps"], *scores))
 
 
+@pytest.mark.slow
 def test_a_gradient_under_jit_runs_under_them():
     def loss(inflation):
         return fj.assimilate(key(), fj.ETKF(inflation), model(), MEMBERS, YS).log_likelihood

@@ -124,6 +124,7 @@ def test_plain_jit_nested_vmap_and_shard_map_agree_with_a_loop(native):
     assert single._cache_size() == 1
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_and_follows_float64():
     model, twin, ensemble = lorenz_problem(3)
     double, single = (

@@ -46,6 +46,7 @@ def test_inputs_are_taken_at_the_runs_dates(form, times):
         run(TABLE[1:6])
 
 
+@pytest.mark.slow
 def test_a_forecast_takes_the_inputs_that_follow_its_state():
     state = fj.FilterState(np.zeros((2, 1)), time=DATES[2])
     for options in [{"cycles": 3}, {"times": DATES[3:6]}, {"times": [1, 2, 3]}]:

@@ -22,6 +22,7 @@ def test_quantiles_are_those_of_the_kalman_forecast(filter):
     np.testing.assert_allclose(ahead.spread**2, variances, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_forecast_is_a_run_with_nothing_observed():
     model, _, ensemble = lorenz_problem(1)
     blind = fj.assimilate(key(), fj.ETPF(), model, ensemble, np.full(4, np.nan))

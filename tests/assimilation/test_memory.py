@@ -35,6 +35,7 @@ class Counting(fj.AbstractFilter):
 FILTER = Counting(fj.ETKF())
 
 
+@pytest.mark.slow
 def test_memory_is_carried_reported_saved_and_left_alone_by_missing_rows(folder):
     model, _, ensemble = lorenz_problem(1)
     observations = np.array([1, 2, np.nan, 4, 8])

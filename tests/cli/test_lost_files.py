@@ -64,6 +64,7 @@ def test_refusals_leave_every_file_as_it_was(fetpf, contents, line, message):
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_a_result_stores_any_name_as_a_label(fetpf, folder):
     (folder / "wind.csv").write_text("time,m/s\n1,900\n2,950\n")
     fetpf("assimilate wind.csv --model local-level --filter etkf -o wind.nc")

@@ -48,6 +48,7 @@ class Zero(fj.AbstractFilter):
         return 0 * forecast, fj.AnalysisInfo(y[0], 1.0)
 
 
+@pytest.mark.slow
 def test_chaotic_truths_and_observations_do_not_depend_on_the_batch_or_the_ensemble():
     one, many = (
         fj.twin_experiment(key(), Zero(), fj.lorenz63(), members, runs=runs, cycles=1500)
@@ -90,6 +91,7 @@ def test_batches_of_large_factorisations_on_every_core_do_not_hang(filter):
     assert np.median(scores.rmse) < 4
 
 
+@pytest.mark.slow
 def test_float32_tracks_too():
     with jax.enable_x64(False):
         scores = fj.twin_experiment(

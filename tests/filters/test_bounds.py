@@ -90,6 +90,7 @@ def test_no_member_outside_is_handed_on_or_returned(name):
     assert states[:, 2].min() < 0
 
 
+@pytest.mark.slow
 def test_initial_draws_are_cut_off_and_a_walk_is_reflected():
     model = fj.StateSpaceModel(
         fj.local_level(1.0).dynamics,

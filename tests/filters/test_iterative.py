@@ -176,6 +176,7 @@ def test_alone_it_analyses_through_the_operator():
     assert info.log_likelihood == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_it_goes_on_from_weighted_members_and_still_runs_the_model_again():
     members, weights = standard(400, 2), np.exp(standard(400, 2)[:, 0])
     start = fj.FilterState(members, weights / weights.sum())

@@ -14,6 +14,7 @@ import fetpf_jax as fj
 GEOMETRY = cases.ring().geometry
 
 
+@pytest.mark.slow
 def test_the_letkfs_has_the_exact_mean_although_its_moments_are_sampled():
     rng, size = np.random.default_rng(0), 6
     covariance = 0.5 * np.eye(size) + 1

@@ -83,6 +83,7 @@ def test_the_memory_passes_from_cycle_to_cycle(fetpf):
     np.testing.assert_allclose(saved["memory"][-1], second.memory.used, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_refusals_name_the_file_and_a_failure_leaves_no_folder(fetpf, monkeypatch):
     write_members()
     before = set(os.listdir())

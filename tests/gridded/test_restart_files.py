@@ -34,6 +34,7 @@ def assert_analysed(path, name, group=None):
     np.testing.assert_allclose(xr.load_dataset(path, group=group)[name], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_several_files_groups_checksums_and_a_config(fetpf):
     OCEAN[["bottom"]].rename(lat="nav_lat", lon="nav_lon").to_netcdf("mesh.nc")
 

@@ -101,6 +101,7 @@ def test_a_value_that_changed_in_place_is_used(case, monkeypatch):
     assert final_mean(dynamics) == pytest.approx(1.5 * 2.0**3)
 
 
+@pytest.mark.slow
 def test_every_driver_sees_the_change():
     plant = Plant()
     model = fj.StateSpaceModel(

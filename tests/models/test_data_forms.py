@@ -95,6 +95,7 @@ def library(request):
     )
 
 
+@pytest.mark.slow
 def test_a_gaussian_distribution_reaches_the_kalman_filters(library):
     matrix = jnp.eye(4) + 0.5
     assert_same(

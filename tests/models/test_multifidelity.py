@@ -25,6 +25,7 @@ def twin_run(filter, model, members, cycles):
     return result, error, np.mean(result.spread[later] ** 2) ** 0.5 / error
 
 
+@pytest.mark.slow
 def test_the_costly_model_runs_so_often_and_a_perfect_surrogate_loses_nothing():
     calls = []
 

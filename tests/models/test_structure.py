@@ -70,6 +70,7 @@ def test_a_filter_gives_what_it_gives_for_the_flat_model(name, problem):
     assert tree.log_likelihood == pytest.approx(flat.log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_other_drivers_do_too(problem):
     (members, ys), etkf = problem, fj.ETKF()
 
@@ -99,6 +100,7 @@ def test_so_do_the_experiments():
     np.testing.assert_allclose(outcomes(TREE), outcomes(FLAT), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_leaves_under_jit_and_vmap(problem):
     members, ys = problem
 
@@ -166,6 +168,7 @@ def test_counters_and_keys_come_through_in_single_precision(filter):
         np.testing.assert_array_equal(jax.random.key_data(end.key), jax.random.key_data(keys))
 
 
+@pytest.mark.slow
 def test_a_saved_state_resumes(folder):
     model, members = machine()
     ys = np.linspace(0, 1, 8).reshape(4, 2)
@@ -205,6 +208,7 @@ def test_a_half_spectrum_is_analysed_on_its_grid():
     np.testing.assert_allclose(spectral.spread, on_grid.spread, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_bounds_periods_and_names_go_by_leaf(problem):
     members, ys = abs(problem[0]), problem[1]
     lower, periods = [0, 0, 0, 0, -np.inf], [0, 0, 0, 0, 6.0]
