@@ -32,7 +32,9 @@ class Terms(NamedTuple):
         halves = list(dict.fromkeys(pair[side] for side in (0, 1) for pair in pairs))
         degree, place = max(map(len, halves)), {half: k for k, half in enumerate(halves)}
         rows = [[k + 1 for k in half] + [0] * (degree - len(half)) for half in halves]
-        return cls(np.array(rows), *np.array([[place[x] for x in pair] for pair in pairs]).T)
+        # They are cached, and JAX remembers an int64 array's type across a change of precision.
+        sides = np.array([[place[x] for x in pair] for pair in pairs], np.int32)
+        return cls(np.array(rows, np.int32), *sides.T)
 
     @property
     def degrees(self) -> Int[np.ndarray, " terms"]:

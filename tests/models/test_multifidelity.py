@@ -165,6 +165,17 @@ def test_periods_and_discrete_leaves_may_be_given_by_name():
     assert (model.periods, model.discrete) == ((360, 0), (False, True))
 
 
+@pytest.mark.slow
+def test_it_runs_in_one_precision_after_the_other():
+    def mean():
+        members = np.random.default_rng(0).normal(size=(20, 3))
+        return fj.assimilate(key(), fj.ETKF(), with_few_runs(fj.lorenz63()), members, [1.0]).mean
+
+    double = np.asarray(mean())
+    with default_precision():
+        assert mean().dtype == np.float32 and np.isfinite(double + np.asarray(mean())).all()
+
+
 def test_what_it_cannot_do_is_refused():
     model, members = with_few_runs(fj.lorenz63()), np.eye(6, 3)
     with pytest.raises(ValueError, match="at least so many members"):
