@@ -13,6 +13,7 @@ from ..core.status import Status, StatusCode, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.linalg import safe_divide
+from ..numerics.loops import map_blocks
 from .local_likelihood import Predecessors
 
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
@@ -55,10 +56,8 @@ def in_blocks(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
     blocks = -(-size // block_length())
     if blocks == 1:
         return function(*arrays)
-    # Repeating the last variable fills the last block, which saves compiling a smaller one.
-    index = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
     block = jax.checkpoint(lambda index: function(*(x[index] for x in arrays)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], jax.lax.map(block, index))
+    return map_blocks(block, size, blocks)
 
 
 class Neighbourhoods(eqx.Module):

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from . import lapack
 from .least_squares import SMALL_MATRIX, Data, Design, solve_ridge, widest_normal
 from .linalg import apply, matmul, round_off
-from .loops import redone_if, while_loop
+from .loops import map_blocks, redone_if, while_loop
 from .rules import CustomJVP
 
 StateRows = Float[Array, "stack columns"]
@@ -77,9 +76,7 @@ def _from_root_in_pieces(*stacks: Array) -> LocalRidge:
     count = len(stacks[0])
     if count < _LONG_STACK:
         return _from_root(*stacks)
-    rows = np.arange(_PIECES * -(-count // _PIECES)).reshape(_PIECES, -1).clip(max=count - 1)
-    solved = jax.lax.map(lambda rows: _from_root(*(x[rows] for x in stacks)), rows)
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], solved)
+    return map_blocks(lambda rows: _from_root(*(x[rows] for x in stacks)), count, _PIECES)
 
 
 def _inverse_root_times(

@@ -86,3 +86,10 @@ def redone_if(needed: Array, result: PyTree, redo: Callable, *inputs: Array) -> 
         return ~again, redo(*(jnp.where(again, x, 0) for x in inputs))
 
     return while_loop(lambda carry: carry[0], once, (needed, result), inputs)[1]
+
+
+def map_blocks(function: Callable[[Array], PyTree], count: int, blocks: int) -> PyTree:
+    """`function(indices)` for so many equal blocks of `count` rows in turn, joined again."""
+    # Repeating the last row fills the last block, which saves compiling a smaller one.
+    indices = jnp.minimum(jnp.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], jax.lax.map(function, indices))
