@@ -47,13 +47,11 @@ class Counts:
     launches: int = 0
     calls: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     loops: list = dataclasses.field(default_factory=list)
-    branches: list = dataclasses.field(default_factory=list)
 
     def add(self, other, times=1):
         self.launches += times * other.launches
         self.calls.update({name: times * count for name, count in other.calls.items()})
         self.loops += other.loops
-        self.branches += other.branches
 
 
 def counted(computations, name, in_cycle=False):
@@ -77,9 +75,8 @@ def counted(computations, name, in_cycle=False):
         elif operation == "conditional" and in_cycle:
             branches = re.findall(r"_computations?=(\{.*?\}|%[\w.-]+)", rest)
             names = re.findall(r"%[\w.-]+", " ".join(branches))
-            least, most = sorted((counted(computations, x, True) for x in names), key=size_of)
+            least = min((counted(computations, x, True) for x in names), key=size_of)
             counts.add(least)
-            counts.branches.append(most.launches)
         elif in_cycle and operation not in NO_KERNEL:
             counts.launches += 1
             if target := re.search(r'custom_call_target="(?:__)?(\w+)', rest):
