@@ -11,9 +11,8 @@ from ..numerics.linalg import (
 )
 
 _OUTLIER_DEVIATIONS = 5.0  # Standard deviations from the costly runs, beyond which it is wild.
-_GROWTH_ALLOWANCE = (
-    30  # Over the number of variables: how far so few runs may underrate the growth.
-)
+# Over the number of variables: how far so few runs may underrate the growth.
+_GROWTH_ALLOWANCE = 30
 
 Runs = Float[Array, "runs state"]
 Points = Float[Array, "points state"]  # The members, and then the starts of the runs.

@@ -107,7 +107,7 @@ def kalman_step(
         def weights_at(taper: Taper) -> Array:
             return powers * taper.weights(distances, nearby.spacing, variances[near])
 
-        weights, by_reach = jax.linearize(weights_at, taper)
+        weights, by_taper = jax.linearize(weights_at, taper)
         design, data = responses.T[near], innovation[near]
         roots = safe_sqrt(weights)
         ridge = solve_local_ridge(roots[..., None] * design, roots * data, state_rows)
@@ -117,8 +117,8 @@ def kalman_step(
         is_offset = jnp.arange(state_rows.shape[1]) >= own + len(target.rows)
         updated = on_members(ridge.transformed * jnp.where(is_offset, exposure, 1), own)
         slopes = (
-            by_reach(Taper(taper.radius, 0 * taper.damping)),
-            by_reach(Taper(0 * taper.radius, taper.damping * (1 - taper.damping))),
+            by_taper(Taper(taper.radius, 0 * taper.damping)),
+            by_taper(Taper(0 * taper.radius, taper.damping * (1 - taper.damping))),
         )
         evidence = [_leave_one_out(ridge, design, data, weights, slope) for slope in slopes]
         by_variance = (ridge.coefficients**2 + jnp.sum(ridge.factor**2, axis=1) - 1) / 2

@@ -70,8 +70,8 @@ def effective_observations(squares: Float[Array, "state near"], members: int) ->
 def radius_for(count: Scalar, nearby: Nearby) -> Scalar:
     """The radius at which the taper gives the nearby observations this much weight in all."""
     distances = nearby.distances.mean(axis=0)
-    powers = np.geomspace(1 / 200, 1, 24)
-    radii = jnp.maximum(distances[-1], nearby.spacing) * powers.astype(count.dtype)
-    counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * powers.astype(count.dtype)
+    shares = np.geomspace(1 / 200, 1, 24)
+    radii = jnp.maximum(distances[-1], nearby.spacing) * shares.astype(count.dtype)
+    counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * shares.astype(count.dtype)
     # However little the members show, a variable takes its nearest observation.
     return jnp.maximum(jnp.exp(jnp.interp(count, counts, jnp.log(radii))), distances[0] / 3)

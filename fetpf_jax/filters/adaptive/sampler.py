@@ -27,9 +27,8 @@ LogLikelihoods = Callable[[Kernels, Coordinates], Float[Array, " sources"]]
 _MAX_STAGES = 256
 STAGE_ESS_RATIO = 0.5  # The usual share of the effective size that a stage keeps.
 _ACCEPTANCE = 0.3  # Near the best rate for a Metropolis step, in few dimensions or many.
-_RANDOM_WALK_SCALE = (
-    2.38  # Over the root of the dimension, the best step of a random walk (Gelman et al., 1996).
-)
+# Over the root of the dimension, the best step of a random walk (Gelman et al., 1996).
+_RANDOM_WALK_SCALE = 2.38
 
 
 class _Particles(NamedTuple):

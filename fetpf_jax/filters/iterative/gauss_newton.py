@@ -131,7 +131,7 @@ def _site_fit(
     prior_inflation: Scalar | None,
     moving: Array | None,
 ) -> tuple:
-    """For one site. Without a `prior_inflation` inflation, there is none."""
+    """For one site. Without a `prior_inflation`, nothing is inflated."""
     values, vectors = eigh(matmul(responses, responses.T))
     values, right_side = jnp.maximum(values, 0), apply(vectors.T, apply(responses, innovation))
     inflation = jnp.ones((), w.dtype) if prior_inflation is None else prior_inflation
