@@ -52,8 +52,8 @@ def solve_local_ridge(designs: Design, data: Data, state_rows: StateRows) -> Loc
     transformed = _inverse_root_times(normal, jnp.where(too_wide, 1, highest), state_rows)
 
     root, factor = jax.vmap(lapack.cholesky)(normal)
-    right_side = apply(designs.mT, data)
-    coefficients = jax.vmap(lapack.solve_factorised)(root, right_side[..., None])[..., 0]
+    right_side = jax.vmap(matmul)(data[:, None], designs).mT
+    coefficients = jax.vmap(lapack.solve_factorised)(root, right_side)[..., 0]
     residuals = data - apply(designs, coefficients)
     misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
     log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
@@ -86,19 +86,19 @@ def _inverse_root_times(
 ) -> StateRows:
     """For eigenvalues from 1 to `highest`, by `(1 - 2 t x + t^2)^(-1/2) = sum of t^n P_n(x)`.
 
-    The P_n are Legendre's polynomials. The stack lies along the vector registers.
+    The P_n are Legendre's polynomials, and the sum is by Clenshaw's recurrence, from its last term.
+    The stack lies along the vector registers.
     """
     size, t = state_rows.shape[1], (jnp.sqrt(highest) - 1) / (jnp.sqrt(highest) + 1)
     identity = jnp.eye(size, dtype=t.dtype)[..., None]
     tx = ((1 + t**2) * identity - (1 - t) ** 2 * jnp.moveaxis(matrices, 0, -1)) / 2
-    terms = jnp.log(round_off(t)) / jnp.log(t.max())
+    last = jnp.ceil(jnp.log(round_off(t)) / jnp.log(t.max()))
 
     def add_term(carry: tuple) -> tuple:
-        n, before, term, total = carry
-        products = [tx[k] * term[k] for k in range(size)]
-        product = sum(products[1:], start=products[0])
-        following = ((2 * n + 1) * product - n * t**2 * before) / (n + 1)
-        return n + 1, term, following, total + following
+        n, before, total = carry
+        products = [tx[k] * total[k] for k in range(size)]
+        product = (2 * n + 1) / (n + 1) * sum(products[1:], start=products[0])
+        return n - 1, total, state_rows.T + product - (n + 1) / (n + 2) * t**2 * before
 
-    start = (jnp.zeros((), t.dtype), state_rows.T, state_rows.T, state_rows.T)
-    return ((1 - t) * while_loop(lambda carry: carry[0] < terms, add_term, start, tx)[3]).T
+    start = last - 1, jnp.zeros_like(state_rows.T), state_rows.T
+    return ((1 - t) * while_loop(lambda carry: carry[0] >= 0, add_term, start, tx)[2]).T
