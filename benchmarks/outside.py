@@ -133,5 +133,23 @@ def sizes():
     table(header, map(row, (200_000, 2_000_000)))
 
 
+def columns(size=50_000, levels=40):
+    """The same waves on many levels. A vertical radius, however long, keeps them from sharing."""
+    depth = xr.DataArray(np.arange(levels, dtype="f4"), dims="depth", attrs={"positive": "down"})
+    with scratch():
+        files = write_globe(size)
+        for name in files:
+            (xr.load_dataset(name) * np.cos(depth / 9)).assign_coords(depth=depth).to_netcdf(name)
+        pd.read_csv("seen.csv").assign(level=0.0).to_csv("seen.csv", index=False)
+        line = f"analyse {' '.join(files)} --observations seen.csv --filter letkf"
+        line += f" --radius {2.5e5 / size**0.5}"
+        runs = fetpf(f"{line} -o shared"), fetpf(f"{line} -o apart --vertical-radius 1e9")
+        xr.testing.assert_allclose(
+            *(xr.load_dataset(f"{x}/{files[0]}") for x in ("shared", "apart")), atol=1e-5
+        )
+    cells = (f"{x['wall_seconds']:.0f} s, {x['megabytes']:.0f} MB" for x in runs)
+    table(["Variables", "By column", "By variable"], [(f"{size * levels:,}", *cells)])
+
+
 if __name__ == "__main__":
-    main(workers, sea, sizes)
+    main(workers, sea, sizes, columns)

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..numerics import compiling
 from ..numerics.closures import call_traced, compiled_in, versions_of
+from ..numerics.compiling import compiler_options
 from ..numerics.unstable import gather_from_hosts
 
 _RUNS = PartitionSpec("runs")
@@ -46,16 +47,6 @@ def from_each_host(tree: PyTree) -> PyTree:
         return rows
     layout = Layout.one_at_a_time()
     return layout.gather(layout.split(rows))
-
-
-def compiler_options(small_state: bool = False) -> dict[str, Any]:
-    """On a CPU, splitting a kernel among threads costs more than it saves, even with one device.
-
-    The second pass hands products and sums to a library, which is faster for small ones, and splits
-    the large ones itself.
-    """
-    passes = "cpu-parallel-task-assigner" + ("" if small_state else ",dot-library-rewriter")
-    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else {}
 
 
 def jit(function: Callable) -> Callable:

@@ -227,14 +227,27 @@ class LETKF(_AbstractKalmanFilter):
             change = residuals_at(behind)[0] - residuals_at(ahead)[0]
             responses = jnp.hstack([responses, change.T / 2])
 
-        def analyse(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
+        def problems(near: Array, taper: Array) -> tuple[Array, Array]:
             scale = safe_sqrt(taper)
-            designs, data = scale[..., None] * responses[near], scale * innovation[near]
-            ridge = solve_local_ridge(designs, data, state_rows)
-            shift = jnp.sum(ridge.coefficients * state_rows, axis=1) / divisor
-            return shift, on_members(ridge.transformed, own), ridge.error, _log_likelihood(ridge)
+            return scale[..., None] * responses[near], scale * innovation[near]
 
-        shift, transformed, errors, local_fits = self.localization.map(analyse, state_rows)
+        def by_variable(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
+            ridge = solve_local_ridge(*problems(near, taper), state_rows)
+            shift = jnp.sum(ridge.coefficients * state_rows, axis=1)
+            return shift, ridge.transformed, ridge.error, _log_likelihood(ridge)
+
+        def by_group(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
+            ridge = solve_ridge(*problems(near, taper), state_rows.mT)
+            shift = apply(state_rows, ridge.coefficients)
+            return shift, ridge.root.mT, ridge.error, _log_likelihood(ridge)
+
+        shift, transformed, errors, local_fits = (
+            self.localization.map(by_variable, state_rows)
+            if self.localization._shared == 1
+            else self.localization._map_groups(by_group, state_rows)
+        )
+        shift = shift.ravel() / divisor
+        transformed = on_members(transformed.reshape(state_rows.shape), own)
         predecessors = self.localization._predecessors
         fits = conditional_log_densities(responses, innovation, predecessors, len(forecast))
         # With nothing to localize, each variable's analysis is the ETKF's, and so is its fit.

@@ -104,6 +104,8 @@ class Localization(eqx.Module):
     _distances: Float[Array, "state near"]
     _predecessors: Predecessors
     radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
+    # Each group of so many variables has the same neighbours and distances.
+    _shared: int = eqx.field(static=True, default=1, repr=False)
 
     def __init__(self, geometry: Geometry, radius: Real, max_radius: float | None = None) -> None:
         check_instance("geometry", geometry, Geometry, "Geometry(variables, observations)")
@@ -147,6 +149,11 @@ class Localization(eqx.Module):
     def map(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
         """`function(neighbours, taper, *rows)` for blocks of variables, which are rows."""
         return in_blocks(function, self._neighbours, self.taper(), *rows)
+
+    def _map_groups(self, function: Callable[..., PyTree], rows: Array) -> PyTree:
+        """As `map`, once for each group of variables at one place. Its rows are a further axis."""
+        neighbours, taper = (x[:: self._shared] for x in (self._neighbours, self.taper()))
+        return in_blocks(function, neighbours, taper, rows.reshape(len(taper), self._shared, -1))
 
     def neighbourhoods(self) -> Neighbourhoods:
         return Neighbourhoods.of(self.geometry, self.radius)

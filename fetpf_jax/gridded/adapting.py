@@ -7,7 +7,6 @@ costly model has few cycles. There may be only one, so the first settings are cr
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
@@ -17,6 +16,7 @@ from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
 from ..filters.adaptive.nearby import Nearby
 from ..models.observations import Observed
+from ..numerics.compiling import jit_for_one_core
 from .search import Surface, columns_of
 from .tiles import Tile, TilePlan, tape, target_of, target_scale
 
@@ -78,7 +78,7 @@ def suggested_radius(
     return _RADIUS_SHARE * distance / _BIN**0.5 / _HALF_TAPER
 
 
-@eqx.filter_jit
+@jit_for_one_core
 def _analyse(
     plan: TilePlan, predicted: Tile, nearby: Nearby, memory: Memory, radius: Scalar, rate: Scalar
 ) -> tuple[TilePlan, Memory, Observed]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -67,14 +67,14 @@ class Search:
     """A search among the observations' places.
 
     Attributes:
-        width: How many of the nearest to take. Rows are padded to that. With 0, each tile decides.
+        width: How many of the nearest to take. With None, all in reach are taken, in any order.
         stretch: The distance that one unit of level counts for.
         spacing: That of the grid.
     """
 
     surface: Surface
     places: Places
-    width: int
+    width: int | None
     reach: float
     stretch: float
     spacing: float
@@ -83,17 +83,6 @@ class Search:
     def _tree(self) -> "KDTree":
         return self.surface.tree(self.places)
 
-    def of_width(self, width: int) -> "Search":
-        other = dataclasses.replace(self, width=width)
-        vars(other)["_tree"] = self._tree
-        return other
-
-    def most_in_reach(self, places: np.ndarray) -> int:
-        counts = self._tree.query_ball_point(
-            self.surface.points(places), self.reach, return_length=True
-        )
-        return int(np.max(counts, initial=0))
-
     def reached(self, places: Places) -> np.ndarray:
         """Which places have an observation within reach, along the surface."""
         chords = self._tree.query(self.surface.points(places), distance_upper_bound=self.reach)[0]
@@ -101,23 +90,48 @@ class Search:
 
     def __call__(self, places: Places) -> Nearby:
         columns, back = columns_of(places)
-        # The nearest along the surface may be far above or below.
-        count = self.width * (8 if self.stretch and 8 * self.width <= 1024 else 1)
-        found = self._tree.query(
-            self.surface.points(columns), count, distance_upper_bound=self.reach
-        )
-        chords, indices = (np.reshape(x, (len(columns), count)) for x in found)
-        within = np.isfinite(chords)
-        distances = np.where(within, self.surface.along(chords), FAR)[back]
-        indices = np.where(within, indices, 0).astype(np.int32)[back]
+        found = self._nearest(columns) if self.width else self._in_reach(columns)
+        indices, distances = (x[back] for x in found)
         if self.stretch:
             heights = np.nan_to_num(places[:, 2:] - self.places[indices, 2])
             distances = np.hypot(distances, self.stretch * heights)
-            order = np.argsort(distances, axis=1, kind="stable")[:, : self.width]
+            width = self.width or np.sum(distances < self.reach, axis=1).max(initial=1)
+            order = np.argsort(distances, axis=1, kind="stable")[:, :width]
             distances, indices = (
                 np.take_along_axis(x, order, axis=1) for x in (distances, indices)
             )
         return Nearby(indices, distances, np.array(self.spacing))  # pyright: ignore[reportArgumentType]
+
+    def _nearest(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's observations and the distances to them."""
+        assert self.width
+        # The nearest along the surface may be far above or below.
+        count = self.width * (8 if self.stretch and 8 * self.width <= 1024 else 1)
+        points = self.surface.points(columns)
+        chords, indices = self._tree.query(points, count, distance_upper_bound=self.reach)
+        chords, indices = (np.reshape(x, (-1, count)) for x in (chords, indices))
+        within = np.isfinite(chords)
+        distances = np.where(within, self.surface.along(chords), FAR)
+        return np.where(within, indices, 0).astype(np.int32), distances
+
+    def _in_reach(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise. Two trees find all pairs several times sooner than a query for each place."""
+        tree = self.surface.tree(columns)
+        pairs: Any = tree.sparse_distance_matrix(self._tree, self.reach, output_type="ndarray")
+        rows = pairs["i"].astype(np.min_scalar_type(len(columns)))  # Short integers sort faster.
+        order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(columns))
+        filled = np.arange(counts.max(initial=1)) < counts[:, None]
+        indices, distances = np.zeros(filled.shape, np.int32), np.full(filled.shape, FAR)
+        indices[filled] = pairs["j"][order]
+        distances[filled] = self.surface.along(pairs["v"][order])
+        return indices, distances
+
+
+def widened(nearby: Nearby, width: int) -> Nearby:
+    """With padding, up to so many observations for each variable."""
+    more = (0, 0), (0, width - nearby.indices.shape[1])
+    distances = np.pad(nearby.distances, more, constant_values=FAR)
+    return Nearby(np.pad(nearby.indices, more), distances, nearby.spacing)  # pyright: ignore[reportArgumentType]
 
 
 def elsewhere(nearby: Nearby, places: Places) -> Nearby:

@@ -17,7 +17,7 @@ from ..core.ensemble import Ensemble, variance
 from ..core.fields import with_private
 from ..core.space import Space
 from ..core.status import StatusCode
-from ..filters import AbstractFilter, Adaptive
+from ..filters import LETKF, AbstractFilter, Adaptive
 from ..filters.adaptive.learning import Target
 from ..filters.adaptive.local import (
     Settings,
@@ -28,6 +28,7 @@ from ..filters.adaptive.nearby import Nearby
 from ..filters.base import likelihood_status
 from ..filters.local_likelihood import Predecessors
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
+from ..numerics.compiling import jit_for_one_core
 from ..shrinkage import Shrinkage
 
 
@@ -88,7 +89,7 @@ class TilePlan(NamedTuple):
 
 
 def _update(
-    plan: TilePlan, tile: Tile, observation: GaussianObservation
+    plan: TilePlan, tile: Tile, observation: GaussianObservation, shared: int = 1
 ) -> tuple[Ensemble, StatusCode]:
     """The analysis by a filter that has a `localization`."""
     nearby, filter = tile.nearby, plan.filter
@@ -98,6 +99,7 @@ def _update(
         _neighbours=nearby.indices,
         _distances=nearby.distances,
         _predecessors=unused,
+        _shared=shared,
     )
     filter = with_private(filter, localization=localization)
     if filter.target_use() == "required":
@@ -113,13 +115,14 @@ def target_of(plan: TilePlan, tile: Tile) -> Target:
     )
 
 
-@eqx.filter_jit
-def analyse_tile(plan: TilePlan, tile: Tile) -> tuple[Ensemble, StatusCode]:
+@jit_for_one_core
+def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, StatusCode]:
+    """Each group of `shared` variables has the same observations, at the same distances."""
     space = Space(tile.bounds)
     tile = tile._replace(members=space.reflect(tile.members))  # As after any dynamics.
     observation: Any = on_space(tape(plan.variances, list(plan.residuals), replaying=True), space)
     if plan.settings is None:
-        analysis, status = _update(plan, tile, observation)
+        analysis, status = _update(plan, tile, observation, shared)
     else:
         responses = responses_of(tile.members, observation, plan.y, tile.nearby)
         done = analyse_locally(
@@ -165,3 +168,8 @@ def goes_in_tiles(filter: AbstractFilter) -> bool:
         return True
     remembers = filter.initial_memory(jnp.zeros((2, 1))) is not None
     return filter._own_localization() is not None and not remembers
+
+
+def shares_transforms(filter: AbstractFilter) -> bool:
+    """Whether variables at one place cost the filter little more than one of them."""
+    return isinstance(filter, LETKF)

@@ -23,12 +23,12 @@ from ..models import GaussianObservation
 from ..models.observations import on_space
 from ..models.systems import Select
 from .adapting import plan_adaptive, suggested_radius
-from .padding import capacity, rounded_up
-from .search import Places, Search, Surface, columns_of, elsewhere
-from .tiles import Tile, TilePlan, analyse_tile, plan_fixed, target_scale
+from .padding import capacity
+from .search import Places, Search, Surface, columns_of, elsewhere, widened
+from .tiles import Tile, TilePlan, analyse_tile, plan_fixed, shares_transforms, target_scale
+from .tiling import Tiling, Widths
 
 _QUEUED_TILES = 32
-_SMALL = 100_000  # Up to this many variables, compiling takes longer than padding does.
 _SAMPLE = 20_000
 
 
@@ -45,10 +45,13 @@ class StatePart(NamedTuple):
         rows = self.members[:, index], self.target[:, index], self.offsets[:, index]
         return StatePart(*rows, self.places[index], self.bounds)
 
-    def as_tile(self, search: Search) -> Tile:
+    def as_tile(self, search: Search, widths: Widths | None = None) -> Tile:
         members, target, offsets = (jnp.asarray(np.asarray(x, float)) for x in self[:3])
         bounds = self.bounds and (jnp.asarray(self.bounds[0]), jnp.asarray(self.bounds[1]))
-        return Tile(members, target, offsets, bounds, search(self.places))
+        nearby = search(self.places)
+        if widths is not None:
+            nearby = widened(nearby, widths.fitting(nearby.indices.shape[1]))
+        return Tile(members, target, offsets, bounds, nearby)
 
     def unchanged(self) -> np.ndarray:
         """A copy of the members, but for any that lie outside the bounds, which are mirrored."""
@@ -100,20 +103,31 @@ def _raise_if_failed(status: Any) -> None:
         )
 
 
-def _run_tile(
-    plan: TilePlan, search: Search, part: StatePart, size: int, everywhere: bool
-) -> tuple[np.ndarray, int]:
+class _Job(NamedTuple):
+    """What a worker needs for any tile.
+
+    Attributes:
+        widths: None if the search takes a fixed number of observations.
+        everywhere: Whether the filter changes variables that no observation reaches.
+    """
+
+    plan: TilePlan
+    search: Search
+    widths: Widths | None
+    everywhere: bool
+
+
+def _run_tile(job: _Job, part: StatePart, size: int, shared: int) -> tuple[np.ndarray, int]:
     """On any worker. Repeating the last variable fills the tile, so that one program serves all."""
+    plan, search, widths, everywhere = job
     count, unchanged = len(part.places), part.unchanged()
-    if not (everywhere or search.reached(part.places).any()):
-        return unchanged, 0
-    if not search.width:
-        most = search.most_in_reach(columns_of(part.places)[0])
-        search = search.of_width(max(rounded_up(most), 8))
     with jax.enable_x64():
-        tile = part.chosen(np.minimum(np.arange(size), count - 1)).as_tile(search)
-        analysis, status = analyse_tile(plan._replace(key=jax.random.wrap_key_data(plan.key)), tile)
-    reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
+        tile = part.chosen(np.minimum(np.arange(size), count - 1)).as_tile(search, widths)
+        reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
+        if not reached.any():
+            return unchanged, 0
+        plan = plan._replace(key=jax.random.wrap_key_data(plan.key))
+        analysis, status = analyse_tile(plan, tile, shared)
     reached &= np.ptp(part.members, axis=0) > 0 if not len(part.target) else True
     return np.where(reached, np.asarray(analysis)[:, :count], unchanged), int(status)
 
@@ -127,24 +141,21 @@ def update_in_tiles(
     work: Work,
 ) -> tuple[list[np.ndarray], Memory | None]:
     """The analysis of each of `states`, and an adaptive filter's next memory."""
-    plan, search, memory = _planned(key, filter, states, observed, memory, work)
-    plan = jax.device_get(plan._replace(key=jax.random.key_data(key)))
+    job, memory = _planned(key, filter, states, observed, memory, work)
+    job = job._replace(plan=jax.device_get(job.plan._replace(key=jax.random.key_data(key))))
     # Fewer variables than a quarter of the members would change how a rejuvenation is drawn.
     most = capacity("variables", max(len(part.places) for part in states), room=1)
     size = max(min(work.tile_size, most), len(observed.predicted.members))
-    spans = [
-        (index, slice(start, start + size))
-        for index, part in enumerate(states)
-        for start in range(0, len(part.places), size)
-    ]
-    everywhere = filter.acts_unobserved()
-    calls = ((plan, search, states[k].chosen(span), size, everywhere) for k, span in spans)
+    may_share = shares_transforms(filter) and not work.vertical_radius
+    tilings = [Tiling.of(part.places, size, may_share) for part in states]
+    tiles = [(k, tile) for k, tiling in enumerate(tilings) for tile in tiling.tiles]
+    calls = ((job, states[k].chosen(x), tilings[k].size, tilings[k].shared) for k, x in tiles)
     analyses = [np.empty_like(part.members) for part in states]
-    counter = Counter(len(spans), work.progress)
+    counter = Counter(len(tiles), work.progress)
     done = run_all(_run_tile, calls, work.executor, _QUEUED_TILES)
-    for (index, span), (analysis, status) in zip(spans, done, strict=True):
+    for (k, tile), (analysis, status) in zip(tiles, done, strict=True):
         _raise_if_failed(status or (not np.isfinite(analysis).all() and Status.NON_FINITE_ANALYSIS))
-        analyses[index][:, span] = analysis
+        analyses[k][:, tile] = analysis
         counter.add(1)
     return analyses, memory
 
@@ -156,18 +167,18 @@ def _planned(
     observed: Observed,
     memory: Memory | None,
     work: Work,
-) -> tuple[TilePlan, Search, Memory | None]:
+) -> tuple[_Job, Memory | None]:
     """What all tiles share, from an analysis of the predicted values alone."""
     surface, places, padded = work.surface, observed.predicted.places, observed.padded()
-    largest = max(states, key=lambda part: len(part.places))
-    spacing = surface.geometry(largest.places, places[:1]).spacing()
     plan = TilePlan(key, filter, jnp.asarray(padded.y), jnp.asarray(padded.variances))
 
-    def search_at(radius: float, width: int) -> Search:
+    def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Search:
         stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
         return Search(surface, places, width, taper_support(radius), stretch, spacing)
 
     if isinstance(filter, Adaptive):
+        largest = max(states, key=lambda part: len(part.places))
+        spacing = surface.geometry(columns_of(largest.places)[0], places[:1]).spacing()
         width = min(nearby_count(len(largest.members)), len(padded.y))
 
         def suggest() -> float:
@@ -175,21 +186,19 @@ def _planned(
 
         @functools.lru_cache(1)
         def tile_at(radius: float) -> tuple[Tile, Nearby]:
-            tile = padded.predicted.as_tile(search_at(radius, width))
+            tile = padded.predicted.as_tile(search_at(radius, width, spacing))
             return tile, elsewhere(tile.nearby, padded.predicted.places)
 
         least, most = work.radii
         limits, count = (least or min(spacing, most), most), len(columns_of(places)[0])
         plan, memory = plan_adaptive(plan, tile_at, memory, suggest, limits, count)
-        return plan, search_at(float(memory.in_use.radius), width), memory
+        search = search_at(float(memory.in_use.radius), width, spacing)
+        return _Job(plan, search, None, filter.acts_unobserved()), memory
 
-    search = search_at(float(filter.localization.radius), 0)
-    width = search.most_in_reach(places)
-    if sum(len(part.places) for part in states) <= _SMALL:
-        most = max(width, *(search.most_in_reach(columns_of(x.places)[0]) for x in states))
-        search = search.of_width(width := min(capacity("neighbours", most), len(padded.y)))
-    tile = padded.predicted.as_tile(search.of_width(search.width or rounded_up(width)))
-    return plan_fixed(plan, tile), search, memory
+    search = search_at(float(filter.localization.radius))
+    widths = Widths.of(search, [part.places for part in states], len(padded.y))
+    plan = plan_fixed(plan, padded.predicted.as_tile(search, widths))
+    return _Job(plan, search, widths, filter.acts_unobserved()), memory
 
 
 def _one_level(part: StatePart) -> tuple[np.ndarray, Places]:

@@ -36,6 +36,26 @@ def jit(function: Callable[Arguments, Value], **options: Any) -> Callable[Argume
     return call
 
 
+def compiler_options(small_state: bool = False) -> dict[str, Any]:
+    """On a CPU, splitting a kernel among threads costs more than it saves, even with one device.
+
+    The second pass hands products and sums to a library, which is faster for small ones, and splits
+    the large ones itself.
+    """
+    passes = "cpu-parallel-task-assigner" + ("" if small_state else ",dot-library-rewriter")
+    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else {}
+
+
+def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """`eqx.filter_jit`, for small kernels that every core runs side by side. It is not nested."""
+
+    @functools.cache
+    def jitted() -> Callable:  # The options need a backend, which an import must not start.
+        return eqx.filter_jit(function, compiler_options=compiler_options())
+
+    return functools.wraps(function)(lambda *arguments, **more: jitted()(*arguments, **more))
+
+
 class PartialJit:
     """`jit` of a function whose first arguments stay the same, and whose others are arrays.
 
