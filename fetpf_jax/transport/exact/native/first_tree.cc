@@ -8,7 +8,8 @@ namespace fetpf {
 namespace {
 
 constexpr int kCopies = 12;  // Of each point on average, from which points count as few.
-constexpr double kOffLine = 1e-5;  // The share of their variance that may lie off their line.
+// The share of their variance that may lie off their line. There the two methods are about as fast.
+constexpr double kOffLine = 4e-3;
 
 // Bits that sort as the numbers do.
 uint64_t OrderedBits(float value) {

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
-#include <numeric>
 
 namespace fetpf {
 namespace {
@@ -11,7 +10,7 @@ namespace {
 // A saving counts when it exceeds this share of the numbers that it was computed from.
 constexpr double kTolerance = 64 * std::numeric_limits<double>::epsilon();
 constexpr int kArcsPerSearch = 400;  // Priced before the best one so far is taken.
-constexpr int kUnsettled = -1;
+constexpr int kNone = -1;
 // An arc is resolved if its cost is this many times the tolerance of the savings.
 constexpr double kResolved = 1e8;
 constexpr int kMaxRebasings = 8;
@@ -105,37 +104,65 @@ FETPF_VECTORISED void Simplex::ComputeCosts() {
   }
 }
 
-inline void Simplex::Settle(int target) {
-  const int source = parent_[target], above = parent_[source];
-  if (depth_[above] == kUnsettled) Settle(above);
-  potential_[target] = potential_[above] + (arc_cost_[target] - arc_cost_[source]);
-  depth_[target] = depth_[above] + 2;
-  order_[settled_++] = target;
+// Enters a node in its parent's list of branches. A source that thereby gets its first is one too.
+inline void Simplex::Link(int node) {
+  const int parent = parent_[node], first = branches_[parent].first;
+  branches_[node].previous = kNone;
+  branches_[node].next = first;
+  branches_[parent].first = node;
+  if (first != kNone) branches_[first].previous = node;
+  if (first == kNone && IsSource(parent)) Link(parent);
 }
 
-// Starts afresh from the root, so that round-off cannot build up over pivots. In the previous
-// order, nearly every target finds its parent settled.
-void Simplex::UpdatePotentials() {
-  std::fill(depth_.begin() + shape_.sources, depth_.end() - 1, kUnsettled);
-  order_.swap(previous_order_);
-  settled_ = 0;
-  double scale = 0;
-  for (int target : previous_order_) {
-    if (depth_[target] == kUnsettled) Settle(target);
-    scale = std::max(scale, std::abs(potential_[target]) + arc_cost_[target]);
+inline void Simplex::Unlink(int node) {
+  const int parent = parent_[node], previous = branches_[node].previous, next = branches_[node].next;
+  (previous == kNone ? branches_[parent].first : branches_[previous].next) = next;
+  if (next != kNone) branches_[next].previous = previous;
+  if (IsSource(parent) && branches_[parent].first == kNone) Unlink(parent);
+}
+
+inline void Simplex::Hang(int node, int parent) {
+  const bool is_branch = !IsSource(node) || branches_[node].first != kNone;
+  if (is_branch) Unlink(node);
+  parent_[node] = parent;
+  if (is_branch) Link(node);
+}
+
+// Those of the targets in the subtree of `top`. Each is a sum along its path from the root, so that
+// round-off cannot build up over pivots.
+void Simplex::UpdatePotentials(int top) {
+  int *next = queue_.data(), *end = next;
+  const auto enqueue_below = [&](int source) {
+    for (int j = branches_[source].first; j != kNone; j = branches_[j].next) *end++ = j;
+  };
+  if (IsSource(top)) {
+    enqueue_below(top);
+  } else {
+    *end++ = top;
+  }
+  double scale = top == Root() ? 0 : tolerance_ / kTolerance;
+  while (next != end) {
+    const int target = *next++;
+    if (target != Root()) {
+      const int source = parent_[target], above = parent_[source];
+      potential_[target] = potential_[above] + (arc_cost_[target] - arc_cost_[source]);
+      depth_[target] = depth_[above] + 2;
+      scale = std::max(scale, std::abs(potential_[target]) + arc_cost_[target]);
+    }
+    for (int i = branches_[target].first; i != kNone; i = branches_[i].next) enqueue_below(i);
   }
   tolerance_ = kTolerance * scale;
 }
 
-// Block pricing: a source that a cheaper arc leaves, or -1 at the optimum.
-FETPF_VECTORISED int Simplex::EnteringSource() {
+// Block pricing: an arc that saves, or one from source -1 at the optimum.
+FETPF_VECTORISED Simplex::Arc Simplex::EnteringArc() {
   // Not a structured binding, which Clang cannot capture in an OpenMP loop.
   const int sources = shape_.sources, targets = shape_.targets;
   const double* potential = potential_.data();
   const int search = kArcsPerSearch / kStride / targets + 1;
   int block = next_block_;
   for (int left = blocks_; left > 0; left -= search) {
-    double best[kStride] = {};
+    double best[kStride] = {}, best_cost[kStride] = {};
     int64_t best_source[kStride] = {};
     for (int count = std::min(left, search); count > 0; --count) {
       const int first = block * kStride;
@@ -159,26 +186,25 @@ FETPF_VECTORISED int Simplex::EnteringSource() {
         const double saving = arc_cost_[source] * (1 - kTolerance) - paid[lane] - cheapest[lane];
         const bool better = (saving > best[lane]) & (source < sources);
         best_source[lane] = better ? source : best_source[lane];
+        best_cost[lane] = better ? cheapest[lane] : best_cost[lane];
         best[lane] = better ? saving : best[lane];
       }
     }
     int winner = 0;
     for (int lane = 1; lane < kStride; ++lane) winner = best[lane] > best[winner] ? lane : winner;
     next_block_ = block;
-    if (best[winner] > tolerance_) return int(best_source[winner]);
+    const int source = int(best_source[winner]);
+    if (best[winner] > tolerance_) return {source, TargetAt(source, best_cost[winner])};
   }
-  return -1;
+  return {-1, -1};
 }
 
-int Simplex::CheapestTarget(int source) const {
-  int cheapest = Root();
-  double least = kInfinity;
-  for (int target = shape_.sources; target <= Root(); ++target) {
-    const double reduced = Cost(source, target) - potential_[target];
-    cheapest = reduced < least ? target : cheapest;
-    least = std::min(least, reduced);
-  }
-  return cheapest;
+// The target at which a source's reduced cost is `least`.
+int Simplex::TargetAt(int source, double least) const {
+  const double* cost = &cost_[CostIndex(source, shape_.sources)];
+  int target = shape_.sources;
+  for (; target < Root() && *cost - potential_[target] > least; cost += kStride) ++target;
+  return target;
 }
 
 // Sends as much as possible round the cycle that the arc from `source` to `target` closes.
@@ -205,24 +231,25 @@ void Simplex::Pivot(int source, int target) {
 
   // Hang the part that was cut off from the new arc, reversing the path up to the leaving one.
   int node = source_side ? source : target, above = source_side ? target : source;
+  const int top = node;
   Mass flow = sent;
   double cost = Cost(source, target);
   do {
     const int next = parent_[node];
-    parent_[node] = above;
+    Hang(node, above);
     std::swap(flow, flow_[node]);
     std::swap(cost, arc_cost_[node]);
     above = node;
     node = next;
   } while (above != leaving);
-  UpdatePotentials();
+  UpdatePotentials(top);
 }
 
 void Simplex::PriceTree() {
   for (int node = 0; node < Root(); ++node) {
     arc_cost_[node] = IsSource(node) ? Cost(node, parent_[node]) : Cost(parent_[node], node);
   }
-  UpdatePotentials();
+  UpdatePotentials(Root());
 }
 
 // A far point makes the potentials so large that their round-off hides savings among near ones.
@@ -259,11 +286,17 @@ FETPF_VECTORISED void Simplex::Rebase() {
 
 // Pivots until no saving is left. Returns false if `pivots_left` ran out first.
 bool Simplex::Descend(int64_t& pivots_left) {
-  for (int source; (source = EnteringSource()) >= 0; --pivots_left) {
-    if (pivots_left <= 0) return false;
-    Pivot(source, CheapestTarget(source));
+  for (;;) {
+    const int64_t before = pivots_left;
+    for (Arc arc; (arc = EnteringArc()).source >= 0; --pivots_left) {
+      if (pivots_left <= 0) return false;
+      Pivot(arc.source, arc.target);
+    }
+    // Pivots only ever raise the tolerance, which the last tree may not need.
+    const double tolerance = tolerance_;
+    if (pivots_left < before) UpdatePotentials(Root());
+    if (tolerance_ >= tolerance) return true;
   }
-  return true;
 }
 
 // Potentials that would be optimal if the two clouds had the same shape.
@@ -323,9 +356,9 @@ Status Simplex::Optimise(int64_t max_pivots) {
   arc_cost_.resize(nodes + kStride);
   potential_.assign(nodes, 0.0);
   depth_.assign(nodes, 0);
-  order_.resize(shape_.targets - 1);
-  previous_order_.resize(shape_.targets - 1);
-  std::iota(order_.begin(), order_.end(), shape_.sources);
+  queue_.resize(shape_.targets);
+  branches_.assign(nodes, {kNone, kNone, kNone});
+  for (int target = shape_.sources; target < Root(); ++target) Link(target);
   PriceTree();
 
   if (!Descend(pivots_left)) return kPivotLimit;

@@ -25,6 +25,10 @@ class Simplex {
                int64_t max_pivots, Real* plan, bool* basis);
 
  private:
+  struct Arc {
+    int source, target;
+  };
+
   template <typename Real>
   bool LoadPoints(const Real* sources, const Real* targets);
   template <typename Real>
@@ -40,10 +44,12 @@ class Simplex {
   void Rebase();
   void ComputeCosts();
   void PriceTree();
-  void UpdatePotentials();
-  void Settle(int target);
-  int EnteringSource();
-  int CheapestTarget(int source) const;
+  void Link(int node);
+  void Unlink(int node);
+  void Hang(int node, int parent);
+  void UpdatePotentials(int top);
+  Arc EnteringArc();
+  int TargetAt(int source, double least) const;
   void Pivot(int source, int target);
 
   // Nodes are the sources, then the targets. The last target is the root.
@@ -76,8 +82,13 @@ class Simplex {
   // Kept for targets alone. Nearly all sources are leaves, and follow from their parent.
   Numbers potential_;
   std::vector<int> depth_;
-  std::vector<int> order_, previous_order_;  // Parents before children.
-  int settled_ = 0;
+  std::vector<int> queue_;
+
+  // A branch is a node with a target in its subtree. Each node lists the children that are.
+  struct Branch {
+    int first, previous, next;  // Its first such child, and its neighbours in its parent's list.
+  };
+  std::vector<Branch> branches_;
 
   DualSimplex dual_;
   FirstTree first_tree_;
