@@ -13,7 +13,7 @@ from ..core.space import Space
 from ..core.status import StatusCode, first_failure
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.draws import subkey
-from ..numerics.linalg import matmul
+from ..numerics.linalg import weighted_sums
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
 from .base import AnalysisInfo, likelihood_status
@@ -78,7 +78,7 @@ def move_by_class(
         return moved, None, status
     plan, status = transport(sources, weights, destinations)
     plan, chosen = plan_by_class(key, space, plan, sources)
-    return matmul(plan.T, sources), chosen, status
+    return weighted_sums(plan, sources), chosen, status
 
 
 def ancestors_by_local_weights(

@@ -22,6 +22,15 @@ def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"
     return jnp.matmul(left, right, precision="highest")
 
 
+def weighted_sums(
+    weights: Float[Array, "points sums"], points: Float[Array, "points columns"]
+) -> Float[Array, "sums columns"]:
+    """`weights.T @ points`. For few columns, `matmul` would copy the transpose for each."""
+    if points.shape[1] <= 3 and len(points) > 8:
+        return jnp.stack([jnp.matmul(x, weights, precision="highest") for x in points.T], axis=1)
+    return matmul(weights.T, points)
+
+
 def chain(*matrices: Matrix) -> Matrix:
     """The product of several, from the left."""
     return functools.reduce(matmul, matrices)

@@ -11,7 +11,7 @@ from ..core.checks import as_real, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.fields import cast
 from ..core.status import Status, StatusCode, first_failure, require
-from ..numerics.linalg import matmul
+from ..numerics.linalg import weighted_sums
 from ..numerics.meshes import jit_on_any_mesh
 
 Sources = Float[Array, "sources state"]
@@ -70,7 +70,7 @@ class AbstractTransport(eqx.Module):
         self, sources: Sources, weights: SourceWeights, targets: Destinations
     ) -> tuple[Destinations, StatusCode]:
         plan, status = _plan(self, sources, weights, targets)
-        return matmul(plan.T, sources), status
+        return weighted_sums(plan, sources), status
 
     def coordinates(self, points: Sources) -> Float[Array, "sources white"]:
         """The points where the metric is Euclidean."""
