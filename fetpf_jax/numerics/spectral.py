@@ -82,9 +82,13 @@ def _polar_in_own_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Polar, Pol
     )
 
 
-def polar_factor(matrix: Matrix) -> Matrix:
-    """The nearest matrix with orthonormal columns to a tall or square one."""
-    left, values, right = lapack.svd(jax.lax.stop_gradient(matrix))
+def frozen_svd(matrix: Matrix) -> tuple[Array, Array, Array]:
+    return lapack.svd(jax.lax.stop_gradient(matrix))
+
+
+def polar_factor(matrix: Matrix, svd: tuple[Array, Array, Array] | None = None) -> Matrix:
+    """The nearest matrix with orthonormal columns to a tall or square one. Its SVD may be given."""
+    left, values, right = svd or frozen_svd(matrix)
     floor = len(left) * round_off(values) * values[0]
     return matmul(polar_in_own_basis(matmul(matrix, right.T), left, values, floor).factor, right)
 
@@ -95,7 +99,7 @@ def leading_basis(matrix: Matrix, rank: int) -> Float[Array, "rows rank"]:
     The derivative turns the subspace, but not the basis within it. That is right for any result
     that does not depend on the choice of basis, and is finite when leading singular values repeat.
     """
-    left, values, _ = lapack.svd(jax.lax.stop_gradient(matrix))
+    left, values, _ = frozen_svd(matrix)
     scale = safe_divide(1.0, values[0])
     return _leading(scale * matrix, left[:, :rank], left[:, rank:], (scale * values) ** 2)
 

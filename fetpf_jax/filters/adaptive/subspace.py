@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from ...core.angles import Periods, shortest
 from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...core.space import Space
-from ...numerics import lapack
 from ...numerics.linalg import (
     from_contrasts,
     matmul,
@@ -20,7 +19,7 @@ from ...numerics.linalg import (
     smallest_divisor,
     to_contrasts,
 )
-from ...numerics.spectral import polar_factor
+from ...numerics.spectral import frozen_svd, polar_factor
 
 
 class Subspace(NamedTuple):
@@ -67,9 +66,10 @@ def subspace_of(ensemble: Ensemble) -> Subspace:
     members, size = ensemble.shape
     centre, inverse = mean(ensemble), inverse_spread(ensemble)
     deviations = jnp.where(inverse > 0, ensemble - centre, 0)
-    standard = deviations * inverse / math.sqrt(members - 1)
+    contrasts = to_contrasts(deviations * inverse) / math.sqrt(members - 1)
 
-    left, values, right = lapack.svd(jax.lax.stop_gradient(standard))
+    svd = frozen_svd(contrasts)
+    left, values, right = from_contrasts(svd[0]), *svd[1:]
     blur = 1 + jax.lax.stop_gradient(abs(centre) * inverse)
     real = values > 16 * round_off(ensemble) * (values[0] + jnp.sum(abs(right) * blur, axis=1))
     noise = matmul(left * jnp.where(real, 0, values), right) * math.sqrt(members - 1)
@@ -78,7 +78,7 @@ def subspace_of(ensemble: Ensemble) -> Subspace:
     if members <= size + 1:
         axes = from_contrasts(jnp.eye(members - 1, dtype=ensemble.dtype))
     else:
-        axes = from_contrasts(polar_factor(to_contrasts(standard)))
+        axes = from_contrasts(polar_factor(contrasts, svd))
     basis = matmul(axes.T, deviations) / math.sqrt(members - 1)
     turn = matmul((left * real).T, jax.lax.stop_gradient(axes))
     projection = matmul(turn.T, turn)
