@@ -126,8 +126,8 @@ def _optimise(
         search, has_saving, rounds = carry
         return has_saving & (rounds < _MAX_ROUNDS) & (search.pivots < max_pivots)
 
-    start = costs - potentials[:, None]
-    start = _first_search(start, masses, demand, jnp.zeros((), jnp.int32))._replace(reduced=start)
+    shapes = jax.eval_shape(lambda: _first_search(costs, masses, demand, jnp.int32(0)))
+    start = jax.tree.map(jnp.zeros_like, shapes)._replace(reduced=costs - potentials[:, None])
     search, has_saving, _ = while_loop(may_improve, descend, (start, jnp.array(True), 0), costs)
     stopped = (search.fault > 0) | has_saving & (search.pivots >= max_pivots)
     return search, require(~stopped, Status.PIVOT_LIMIT)
