@@ -134,8 +134,7 @@ def smoothers():
 
 
 def gradients():
-    """`Iterative` has none, and that of the localized `Adaptive` takes too long to compile."""
-    names = [x for x in PROBLEMS if not x.startswith(("Iterative", "Localized Adaptive"))]
+    names = [x for x in PROBLEMS if not x.startswith("Iterative")]  # It has none.
     report("The gradient", gradient_of, names)
 
 

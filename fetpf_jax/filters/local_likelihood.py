@@ -10,6 +10,7 @@ of the variance. That bias is removed, or a fit would give too much to the obser
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -71,12 +72,13 @@ def _decorrelate(
     """
     _, near, width = rows.shape
     identity = jnp.broadcast_to(jnp.eye(near, dtype=rows.dtype), (len(rows), near, near))
-    left = jnp.concatenate([rows, identity], axis=2)
-    contrasts, variances = [], []
-    for _ in range(near):
-        first, left = left[:, :1], left[:, 1:]
-        variance = jnp.sum(first**2, axis=2, keepdims=True)
-        left = left - first * jnp.sum(left * first, axis=2, keepdims=True) / variance
-        contrasts.append(first[:, 0, width:])
-        variances.append(variance[:, 0, 0])
-    return jnp.stack(contrasts, axis=1), jnp.stack(variances, axis=1)
+    start = jnp.moveaxis(jnp.concatenate([rows, identity], axis=2), 0, -1)
+
+    def remove(k: Array, left: Array) -> Array:
+        overlaps = jnp.sum(left * left[k], axis=1, keepdims=True)
+        later = np.arange(near)[:, None, None] > k
+        return left - left[k] * jnp.where(later, overlaps / overlaps[k], 0)
+
+    # Unrolled, these steps would keep XLA's compiler for GPUs busy for many minutes.
+    done = jnp.moveaxis(jax.lax.fori_loop(0, near - 1, remove, start), -1, 0)
+    return done[..., width:], jnp.sum(done**2, axis=2)
