@@ -22,7 +22,9 @@ from ..core.fields import cast, with_private
 from ..core.status import Status, StatusCode, first_failure, require
 from ..core.structure import Structure
 from ..emulation import Emulation
-from ..filters.base import AbstractFilter, AnalysisInfo, check_problem, guarded_update
+from ..filters.base import AbstractFilter, check_problem
+from ..filters.guarded import guarded_update
+from ..filters.info import AnalysisInfo
 from ..models import StateSpaceModel
 from ..models.clock import anchored, tick
 from ..models.driven import Inputs, Model, model_at

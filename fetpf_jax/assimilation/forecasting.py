@@ -16,7 +16,7 @@ from ..core.fields import Domain, check_domain, with_private
 from ..core.labels import dates_of
 from ..core.structure import Structure
 from ..filters import AbstractFilter, AnalysisInfo
-from ..filters.base import own_ancestors
+from ..filters.info import own_ancestors
 from ..models.driven import Model, as_inputs, first_model
 from ..models.host import driver
 from ..models.observations import AbstractObservation, Observed, can_sample

@@ -10,7 +10,8 @@ from ..core.bounds import confine
 from ..core.ensemble import Ensemble, Weights
 from ..core.structure import path_name
 from ..emulation import Correction, Emulation
-from ..filters.base import AbstractFilter, AnalysisInfo, Paths, Rerun
+from ..filters.base import AbstractFilter
+from ..filters.info import AnalysisInfo, Paths, Rerun
 from ..models import StateSpaceModel
 from ..models.driven import Inputs, Model, model_at
 from .rerunning import Leg, Window, forecast_members, key_like, key_words, rerun_of, salted

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from ..core.ensemble import Ensemble, State, anomalies, mean
-from ..filters.base import Prior
+from ..filters.info import Prior
 from ..filters.localization import Neighbourhoods
 from ..numerics.draws import gaussian
 from ..numerics.lapack import Square, cholesky

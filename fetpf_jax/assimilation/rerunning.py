@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from ..core.angles import shortest, unwrap
 from ..core.ensemble import Ensemble, anomalies, mean
-from ..filters.base import Paths, Rerun
+from ..filters.info import Paths, Rerun
 from ..models import StateSpaceModel
 from ..models.driven import Inputs
 from ..numerics.draws import subkey, subkeys

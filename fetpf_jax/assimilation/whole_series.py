@@ -11,7 +11,7 @@ from ..core.checks import check_size
 from ..core.ensemble import Ensemble, mean
 from ..core.fields import with_private
 from ..core.status import Status, first_failure, require
-from ..filters.base import AnalysisInfo, Paths
+from ..filters.info import AnalysisInfo, Paths
 from ..models.clock import anchored, tick
 from ..models.driven import Model, first_model, model_at
 from .propagation import Propagation

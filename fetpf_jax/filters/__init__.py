@@ -1,10 +1,11 @@
 """One analysis each."""
 
 from .adaptive import Adaptive
-from .base import AbstractFilter, AnalysisInfo
+from .base import AbstractFilter
 from .bootstrap import Bootstrap
 from .etpf import ETPF, LETPF
 from .fetpf import FETPF, LFETPF
+from .info import AnalysisInfo
 from .iterative import Iterative
 from .kalman import ETKF, LETKF
 from .localization import Localization

@@ -1,32 +1,22 @@
-"""What every filter shares: checks, missing observations and the status of an analysis."""
+"""What a filter defines, what drivers may ask of it, and one checked analysis."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import PRNGKeyArray, PyTree, Scalar
 
-from ..core.angles import unwrap
-from ..core.bounds import confine
 from ..core.checks import check_instance, check_shape, check_size
 from ..core.covariance import Rows
-from ..core.discrete import Ancestors, inherited, nearest_ancestors
 from ..core.ensemble import (
     Ensemble,
     Weights,
     as_ensemble,
     as_weights,
-    effective_size,
-    equal_weights,
 )
 from ..core.fields import Real, cast, with_private
-from ..core.status import Status, StatusCode, first_failure, require
-from ..core.user_code import watching_draws
 from ..models import Geometry
 from ..models.by_leaf import as_vectors
 from ..models.distributions import as_observation
@@ -35,78 +25,9 @@ from ..models.observations import AbstractObservation, Observed, space_of
 from ..numerics.meshes import jit_on_any_mesh
 from ..numerics.modes import unchecked
 from ..transport import AbstractTransport
+from .guarded import guarded_update
+from .info import AnalysisInfo
 from .localization import Localization, Neighbourhoods
-
-
-class Prior(eqx.Module):
-    """The covariance `share * S + rows.T @ rows + diag(diagonal)`, where S is the forecast's."""
-
-    share: Real
-    rows: Float[Array, "rank state"]
-    diagonal: Float[Array, " state"]
-
-
-Paths = Float[Array, "times members state"]
-
-
-class Rerun(NamedTuple):
-    """The model over a window of cycles that ends with this one, for a filter to run again.
-
-    Attributes:
-        paths: The prior members at the window's start and after each cycle; last is the forecast.
-        run: `run(members, active)` takes other members from the start, and gives them after each
-            cycle, without `noise`. Where `active` is false, its value is not used.
-        noise: What the model's noise added to each member, or None if it has none.
-        discrete: Which components must stay with their member.
-    """
-
-    paths: Paths
-    run: Callable[[Ensemble, Array], Paths]
-    noise: Paths | None
-    discrete: Bool[np.ndarray, " state"]
-
-    @classmethod
-    def still(cls, members: Ensemble, discrete: np.ndarray) -> "Rerun":
-        """A window in which no time passes."""
-        return cls(jnp.stack([members, members]), lambda x, _: x[None], None, discrete)
-
-
-class AnalysisInfo(eqx.Module):
-    """What one analysis found.
-
-    Attributes:
-        log_likelihood: The log predictive density of the observation.
-        effective_size: How many equally weighted members the weights are worth, from 1 to N + M.
-        status: A `Status`; 0 is success.
-        gamma, mu, target_index: The shrinkage that was used; 0, 0 and -1 without any.
-        weights: Those of the analysis members, or None if they are equal.
-        memory: What a filter with an `initial_memory` takes to the next cycle.
-        prior: The covariance that the analysis assumed, if it was not the forecast's own.
-        radius: That of the localization, where it changes from cycle to cycle.
-        ancestors: The forecast member from which each analysis member takes the model's discrete
-            components. By default, the one whose values are nearest to those that it was given.
-        earlier, reruns: Of a filter that runs the model again: its members at all but the last time
-            of the window, or NaN to start the window afresh; and how often it ran them.
-    """
-
-    log_likelihood: Scalar
-    effective_size: Real
-    status: Array | int = 0
-    gamma: Real = 0.0
-    mu: Real = 0.0
-    target_index: Array | int = -1
-    weights: Weights | None = None
-    memory: PyTree = None
-    prior: Prior | None = None
-    radius: Real | None = None
-    ancestors: Ancestors | None = None
-    earlier: Paths | None = None
-    reruns: Array | int = 0
-
-    def followed_by(self, status: StatusCode) -> "AnalysisInfo":
-        """With the status of a later stage, unless an earlier one failed."""
-        return dataclasses.replace(self, status=first_failure(jnp.asarray(self.status), status))
-
 
 TargetUse = Literal["never", "optional", "required"]
 
@@ -327,75 +248,3 @@ def _analyse(
     return guarded_update(
         filter._for_run(forecast.shape[1]), key, forecast, weights, observation, y, memory
     )
-
-
-def guarded_update(
-    filter: AbstractFilter,
-    key: PRNGKeyArray,
-    forecast: Ensemble,
-    weights: Weights | None,
-    observation: AbstractObservation,
-    y: Observed,
-    memory: PyTree,
-    rerun: Rerun | None = None,
-) -> tuple[Ensemble, AnalysisInfo]:
-    """A prepared filter's update, with a full status, and undone if nothing is observed."""
-    status = require(jnp.isfinite(forecast), Status.NON_FINITE_STATE)
-    if weights is not None:
-        weights = weights / weights.sum()
-        status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
-    # A filter sees angles as plain numbers around their mean, and may leave the bounds.
-    space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
-    remembered |= {} if rerun is None else {"rerun": rerun}
-    unwrapped = unwrap(forecast, space.lengths, weights)
-    with watching_draws("the filter or the observation model", (filter, observation), forecast):
-        analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
-    check_shape("the analysis", analysis.shape, *forecast.shape)
-    analysis = space.wrap(confine(space, analysis, info.weights))
-    if space.discrete is not None:
-        if info.ancestors is None:
-            info = dataclasses.replace(info, ancestors=nearest_ancestors(space, analysis, forecast))
-        analysis = inherited(space, analysis, forecast[info.ancestors])
-        if (keys := space.key_mask(forecast.shape[1])).any():  # Copies would draw the same noise.
-            analysis = jnp.where(keys, forecast, analysis)
-
-    observed = ~jnp.isnan(y).all()
-    info = info.followed_by(require(jnp.isfinite(analysis), Status.NON_FINITE_ANALYSIS))
-    prior = equal_weights(forecast) if weights is None else weights
-    if weights is not None or info.weights is not None:
-        posterior = equal_weights(forecast) if info.weights is None else info.weights
-        weights = jnp.where(observed, posterior, prior)
-
-    def where_observed(value: Real, otherwise: Real) -> Array:
-        return jnp.where(observed, value, otherwise).astype(forecast.dtype)
-
-    return jnp.where(observed, analysis, forecast), dataclasses.replace(
-        info,
-        log_likelihood=where_observed(info.log_likelihood, 0),
-        effective_size=where_observed(info.effective_size, effective_size(prior)),
-        status=first_failure(status, jnp.where(observed, info.status, 0)).astype(jnp.int32),
-        gamma=where_observed(info.gamma, 0),
-        mu=where_observed(info.mu, 0),
-        target_index=jnp.where(observed, info.target_index, -1).astype(jnp.int32),
-        weights=weights,
-        earlier=None
-        if rerun is None or info.earlier is None
-        else jnp.where(observed, info.earlier, rerun.paths[-1 - len(info.earlier) : -1]),
-        memory=jax.tree.map(
-            lambda old, new: jnp.where(observed, new, old).astype(old.dtype),
-            memory,
-            None if memory is None else info.memory,
-        ),
-        prior=jax.tree.map(where_observed, info.prior, info.prior and Prior(1.0, 0.0, 0.0)),  # pyright: ignore[reportArgumentType]
-    )
-
-
-def own_ancestors(observation: AbstractObservation, forecast: Ensemble) -> Ancestors | None:
-    """Those of a filter that leaves each member its discrete components, if there are any."""
-    if space_of(observation).discrete is None:
-        return None
-    return jnp.arange(len(forecast), dtype=jnp.int32)
-
-
-def likelihood_status(log_likelihood: Array) -> StatusCode:
-    return require(jnp.isfinite(log_likelihood), Status.INVALID_LIKELIHOOD)

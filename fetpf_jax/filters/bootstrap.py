@@ -12,8 +12,9 @@ from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weigh
 from ..core.fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
 from ..numerics.draws import subkeys
-from .base import AbstractFilter, AnalysisInfo, own_ancestors
+from .base import AbstractFilter
 from .importance import around_posterior, weigh
+from .info import AnalysisInfo, own_ancestors
 
 
 class Bootstrap(AbstractFilter):

@@ -15,7 +15,7 @@ from ..numerics.linalg import matmul, safe_sqrt
 from ..transport import AbstractTransport, Exact
 from ..transport.base import check_plan_size
 from ..transport.riccati import riccati_correction
-from .base import AbstractFilter, AnalysisInfo
+from .base import AbstractFilter
 from .importance import (
     ancestors_by_local_weights,
     around_posterior,
@@ -24,6 +24,7 @@ from .importance import (
     transport_locally,
     weigh,
 )
+from .info import AnalysisInfo
 from .localization import Localization
 
 

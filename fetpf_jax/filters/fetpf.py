@@ -27,7 +27,7 @@ from ..shrinkage.targets import TargetFactors, factorise_targets
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
-from .base import AbstractFilter, AnalysisInfo, Prior, SampledTarget, TargetUse
+from .base import AbstractFilter, SampledTarget, TargetUse
 from .etpf import rejuvenate
 from .importance import (
     Transported,
@@ -37,6 +37,7 @@ from .importance import (
     transport_locally,
     weigh,
 )
+from .info import AnalysisInfo, Prior
 from .localization import Localization
 
 Synthetic = Float[Array, "synthetic state"]

@@ -16,7 +16,7 @@ from ..numerics.draws import subkey
 from ..numerics.linalg import weighted_sums
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
-from .base import AnalysisInfo, likelihood_status
+from .info import AnalysisInfo, likelihood_status
 from .localization import Localization
 
 

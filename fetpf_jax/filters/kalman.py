@@ -28,7 +28,8 @@ from ..numerics.linalg import (
 )
 from ..numerics.local_ridge import LocalRidge, solve_local_ridge
 from ..shrinkage import LocalLearnedShrinkage
-from .base import AbstractFilter, AnalysisInfo, likelihood_status, own_ancestors
+from .base import AbstractFilter
+from .info import AnalysisInfo, likelihood_status, own_ancestors
 from .local_likelihood import conditional_log_densities
 from .localization import Localization
 

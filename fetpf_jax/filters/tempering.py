@@ -22,7 +22,9 @@ from ..models.observations import (
 )
 from ..numerics.draws import subkeys
 from ..numerics.linalg import safe_divide, safe_sqrt
-from .base import AbstractFilter, AnalysisInfo, guarded_update
+from .base import AbstractFilter
+from .guarded import guarded_update
+from .info import AnalysisInfo
 
 _HALVINGS, _MIN_LOG_POWER = 9, -28.0
 

@@ -25,7 +25,7 @@ from ..filters.adaptive.local import (
     responses_of,
 )
 from ..filters.adaptive.nearby import Nearby
-from ..filters.base import likelihood_status
+from ..filters.info import likelihood_status
 from ..filters.local_likelihood import Predecessors
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
 from ..numerics.compiling import jit_for_one_core

@@ -14,7 +14,7 @@ from ...numerics import lapack
 from ...numerics.draws import subkeys
 from ...numerics.linalg import apply, chain, matmul, safe_sqrt
 from ...transport import AbstractTransport
-from ..base import AnalysisInfo, Prior
+from ..info import AnalysisInfo, Prior
 from . import constants
 from .learning import Evidence, InUse, Memory, Target, learning_rate
 from .posterior import weigh_proposal

@@ -22,7 +22,8 @@ from ...numerics.linalg import safe_sqrt
 from ...shrinkage import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...transport import AbstractTransport, Exact
-from ..base import AbstractFilter, AnalysisInfo, SampledTarget, TargetUse, likelihood_status
+from ..base import AbstractFilter, SampledTarget, TargetUse
+from ..info import AnalysisInfo, likelihood_status
 from ..local_likelihood import Predecessors
 from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants

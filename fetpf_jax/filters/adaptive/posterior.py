@@ -13,7 +13,7 @@ from ...models.observations import AbstractObservation, Observed
 from ...numerics.linalg import matmul
 from ...numerics.loops import changed_if
 from ...numerics.rules import CustomJVP
-from ..base import likelihood_status
+from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
 from .proposal import Guide, Sample

@@ -13,7 +13,8 @@ from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...models import Geometry
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...numerics.linalg import variance_ratio
-from ..base import AbstractFilter, AnalysisInfo, Paths, Rerun, likelihood_status, own_ancestors
+from ..base import AbstractFilter
+from ..info import AnalysisInfo, Paths, Rerun, likelihood_status, own_ancestors
 from ..kalman import rotate
 from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import Neighbourhoods

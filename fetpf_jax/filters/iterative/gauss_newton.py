@@ -26,7 +26,7 @@ from ...numerics.linalg import (
     to_contrasts,
 )
 from ...numerics.loops import while_loop
-from ..base import Paths, Rerun
+from ..info import Paths, Rerun
 
 MAX_ITERATIONS = 10
 TOLERANCE = 0.3  # The last step's length, in posterior standard deviations for each direction.
