@@ -17,13 +17,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from . import stacked
+from .linalg import Square
 from .platforms import by_platform
 from .rules import CustomJVP
-
-Square = Float[Array, "size size"]
 
 _INLINE_OPERATIONS = 200_000
 _OPERATIONS_PER_CUBE = 32  # More than any of these factorisations is reckoned to need.

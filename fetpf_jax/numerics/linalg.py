@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Matrix = Float[Array, "rows columns"]
+Square = Float[Array, "size size"]
+Values = Float[Array, " size"]
 
 # Below this many multiplications, a fused loop beats a call into a matrix library.
 _FUSED_PRODUCT = 1024

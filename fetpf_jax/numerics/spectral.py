@@ -13,11 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import lapack
-from .lapack import Square
-from .linalg import Matrix, chain, matmul, round_off, safe_divide
+from .linalg import Matrix, Square, Values, chain, matmul, round_off, safe_divide
 from .rules import CustomJVP
-
-Values = Float[Array, " size"]
 
 
 def _solve_sylvester(matrix: Square, right_side: Square, values: Values, floor: Array) -> Square:

@@ -12,11 +12,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .linalg import Matrix, matmul, round_off, safe_divide
+from .linalg import Matrix, Square, Values, matmul, round_off, safe_divide
 from .loops import while_loop
 
-Square = Float[Array, "size size"]
-Values = Float[Array, " size"]
 Stack = Float[Array, "stack rows columns"]
 
 LARGEST_BATCHED = 32
