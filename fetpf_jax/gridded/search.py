@@ -67,9 +67,10 @@ class Search:
     """A search among the observations' places.
 
     Attributes:
-        width: How many of the nearest to take. With None, all in reach are taken, in any order.
+        width: How many of the nearest to take. With None, all in reach are taken.
         stretch: The distance that one unit of level counts for.
         spacing: That of the grid.
+        in_order: Whether all in reach must come nearest first, which takes a sort.
     """
 
     surface: Surface
@@ -78,6 +79,7 @@ class Search:
     reach: float
     stretch: float
     spacing: float
+    in_order: bool = True
 
     @functools.cached_property
     def _tree(self) -> "KDTree":
@@ -96,10 +98,7 @@ class Search:
             heights = np.nan_to_num(places[:, 2:] - self.places[indices, 2])
             distances = np.hypot(distances, self.stretch * heights)
             width = self.width or np.sum(distances < self.reach, axis=1).max(initial=1)
-            order = np.argsort(distances, axis=1, kind="stable")[:, :width]
-            distances, indices = (
-                np.take_along_axis(x, order, axis=1) for x in (distances, indices)
-            )
+            indices, distances = _nearest_first(indices, distances, width)
         return Nearby(indices, distances, np.array(self.spacing))  # pyright: ignore[reportArgumentType]
 
     def _nearest(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +123,14 @@ class Search:
         indices, distances = np.zeros(filled.shape, np.int32), np.full(filled.shape, FAR)
         indices[filled] = pairs["j"][order]
         distances[filled] = self.surface.along(pairs["v"][order])
-        return indices, distances
+        return _nearest_first(indices, distances) if self.in_order else (indices, distances)
+
+
+def _nearest_first(
+    indices: np.ndarray, distances: np.ndarray, width: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(distances, axis=1, kind="stable")[:, :width]
+    return np.take_along_axis(indices, order, axis=1), np.take_along_axis(distances, order, axis=1)
 
 
 def widened(nearby: Nearby, width: int) -> Nearby:
@@ -137,7 +143,7 @@ def widened(nearby: Nearby, width: int) -> Nearby:
 def elsewhere(nearby: Nearby, places: Places) -> Nearby:
     """The observations' own neighbours, without those in each one's column."""
     same = (places[nearby.indices, :2] == places[:, None, :2]).all(axis=2)
-    order = np.argsort(same, axis=1, kind="stable")
-    rows = nearby.indices, np.where(same, FAR, nearby.distances)
-    indices, distances = (np.take_along_axis(np.asarray(x), order, axis=1) for x in rows)
+    indices, distances = _nearest_first(
+        np.asarray(nearby.indices), np.where(same, FAR, nearby.distances)
+    )
     return Nearby(indices, distances, nearby.spacing)  # pyright: ignore[reportArgumentType]

@@ -170,6 +170,6 @@ def goes_in_tiles(filter: AbstractFilter) -> bool:
     return filter._own_localization() is not None and not remembers
 
 
-def shares_transforms(filter: AbstractFilter) -> bool:
-    """Whether variables at one place cost the filter little more than one of them."""
-    return isinstance(filter, LETKF)
+def is_plain_letkf(filter: AbstractFilter) -> bool:
+    """Whether a column can share its transform, and its observations can come in any order."""
+    return type(filter) is LETKF

@@ -25,7 +25,7 @@ from ..models.systems import Select
 from .adapting import plan_adaptive, suggested_radius
 from .padding import capacity
 from .search import Places, Search, Surface, columns_of, elsewhere, widened
-from .tiles import Tile, TilePlan, analyse_tile, plan_fixed, shares_transforms, target_scale
+from .tiles import Tile, TilePlan, analyse_tile, is_plain_letkf, plan_fixed, target_scale
 from .tiling import Tiling, Widths
 
 _QUEUED_TILES = 32
@@ -121,13 +121,13 @@ def _run_tile(job: _Job, part: StatePart, size: int, shared: int) -> tuple[np.nd
     """On any worker. Repeating the last variable fills the tile, so that one program serves all."""
     plan, search, widths, everywhere = job
     count, unchanged = len(part.places), part.unchanged()
+    if not (everywhere or search.reached(part.places).any()):
+        return unchanged, 0
     with jax.enable_x64():
         tile = part.chosen(np.minimum(np.arange(size), count - 1)).as_tile(search, widths)
-        reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
-        if not reached.any():
-            return unchanged, 0
         plan = plan._replace(key=jax.random.wrap_key_data(plan.key))
         analysis, status = analyse_tile(plan, tile, shared)
+    reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
     reached &= np.ptp(part.members, axis=0) > 0 if not len(part.target) else True
     return np.where(reached, np.asarray(analysis)[:, :count], unchanged), int(status)
 
@@ -146,7 +146,7 @@ def update_in_tiles(
     # Fewer variables than a quarter of the members would change how a rejuvenation is drawn.
     most = capacity("variables", max(len(part.places) for part in states), room=1)
     size = max(min(work.tile_size, most), len(observed.predicted.members))
-    may_share = shares_transforms(filter) and not work.vertical_radius
+    may_share = is_plain_letkf(filter) and not work.vertical_radius
     tilings = [Tiling.of(part.places, size, may_share) for part in states]
     tiles = [(k, tile) for k, tiling in enumerate(tilings) for tile in tiling.tiles]
     calls = ((job, states[k].chosen(x), tilings[k].size, tilings[k].shared) for k, x in tiles)
@@ -174,7 +174,8 @@ def _planned(
 
     def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Search:
         stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
-        return Search(surface, places, width, taper_support(radius), stretch, spacing)
+        reach, in_order = taper_support(radius), not is_plain_letkf(filter)
+        return Search(surface, places, width, reach, stretch, spacing, in_order)
 
     if isinstance(filter, Adaptive):
         largest = max(states, key=lambda part: len(part.places))

@@ -47,13 +47,18 @@ def compiler_options(small_state: bool = False) -> dict[str, Any]:
 
 
 def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """`eqx.filter_jit`, for small kernels that every core runs side by side. It is not nested."""
+    """`eqx.filter_jit` with `compiler_options`. JAX refuses those inside another `jit`."""
 
     @functools.cache
-    def jitted() -> Callable:  # The options need a backend, which an import must not start.
-        return eqx.filter_jit(function, compiler_options=compiler_options())
+    def jitted() -> Any:  # The options need a backend, which an import must not start.
+        options: dict[str, Any] = {"compiler_options": compiler_options()}
+        return eqx.filter_jit(function, **options)
 
-    return functools.wraps(function)(lambda *arguments, **more: jitted()(*arguments, **more))
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        return jitted()(*arguments, **keywords)
+
+    return call
 
 
 class PartialJit:

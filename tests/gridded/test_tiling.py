@@ -25,6 +25,7 @@ def test_a_search_finds_all_in_reach_and_no_other(period, stretch):
     if period:
         apart[..., :2] = np.minimum(apart[..., :2], period - apart[..., :2])
     for indices, found, true in zip(*nearby[:2], np.linalg.norm(apart, axis=2), strict=True):
+        assert (np.diff(found) >= 0).all()
         assert sorted(indices[found < 1.5]) == np.flatnonzero(true < 1.5).tolist()
         np.testing.assert_allclose(found[found < FAR], true[indices[found < FAR]], atol=1e-12)
 
