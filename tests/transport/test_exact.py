@@ -209,6 +209,17 @@ def test_far_members_do_not_spoil_the_plan_among_the_others(transport, distance,
             assert np.sum(part * cost) == pytest.approx(best, abs=1e-9)
 
 
+@pytest.mark.parametrize("thickness", [1e-3, 0.03, 1])
+@pytest.mark.parametrize("blur", [0, 1e-15, 1e-12])
+def test_thin_clouds_of_near_copies_have_pots_cost(thickness, blur):
+    rng = np.random.default_rng(0)
+    points = (20 + rng.normal(size=(60, 3)) * [1, thickness, thickness])[rng.integers(60, size=150)]
+    points, weights = points * (1 + blur * rng.normal(size=(150, 3))), rng.dirichlet(np.ones(150))
+    plan, status = jax.device_get(fj.Exact()(points, weights, points))
+    assert status == 0 and marginal_error(plan, weights) < 1e-12
+    assert cost_error(plan, points, weights, points) < 1e-10
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_kernel_gives_back_the_memory_of_a_large_problem():
     def megabytes():

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <numeric>
 
 namespace fetpf {
 namespace {
@@ -253,11 +254,15 @@ void Simplex::PriceTree() {
 }
 
 // A far point makes the potentials so large that their round-off hides savings among near ones.
+// An arc between points that differ by their own round-off is as good as one of cost 0.
 bool Simplex::HasUnresolvedArc() const {
-  const double least = kResolved * tolerance_;
-  bool found = false;
-  for (int node = 0; node < Root(); ++node) found |= (arc_cost_[node] > 0) & (arc_cost_[node] < least);
-  return found;
+  for (int node = 0; node < Root(); ++node) {
+    if (arc_cost_[node] == 0 || arc_cost_[node] >= kResolved * tolerance_) continue;
+    const double* point = &points_[size_t(node) * shape_.dimension];
+    const double square = std::inner_product(point, point + shape_.dimension, point, 0.0);
+    if (arc_cost_[node] > kTolerance * kTolerance * square) return true;
+  }
+  return false;
 }
 
 // Takes the potentials out of the costs. That changes no optimal plan, and leaves small numbers on
