@@ -43,9 +43,9 @@ def conditional_log_densities(
     Args:
         responses: Their inner products are the forecast's covariance of the whitened observations.
     """
-    near, count = predecessors.indices, predecessors.indices.shape[1]
     # A regression needs about two members for each predictor.
-    used = (predecessors.distances >= 0) & (np.arange(count) < (members - 1) // 2)
+    near, distances = (x[:, : (members - 1) // 2] for x in predecessors)
+    used = distances >= 0
     rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
     errors = jnp.hstack([used * innovation[near], innovation[:, None]])
     contrasts, variances = _decorrelate(rows)
