@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
+from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from .ensemble import Weights, effective_size, mean
 
 # In units of one over the spread. Lower ones see only the mean and the variance, and at higher
@@ -19,7 +19,8 @@ def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | Non
     scaled so that N Gaussian points would give 1 / N on average, and that is subtracted.
     """
     directions = np.random.default_rng(0).normal(size=(points.shape[1], len(_FREQUENCIES)))
-    projections = matmul(points - mean(points, weights), jnp.asarray(directions, points.dtype))
+    centred = points - mean(points, weights)
+    projections = jnp.sum(centred[..., None] * directions.astype(points.dtype), axis=1)
     spreads = safe_sqrt(mean(projections**2, weights))
     phases = projections * safe_divide(
         jnp.asarray(_FREQUENCIES, points.dtype), spreads, smallest_divisor(projections)
