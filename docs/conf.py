@@ -44,7 +44,7 @@ html_show_sourcelink = False
 # Of classes that are not bases, the other methods are how the parts call each other.
 METHODS = {"analyse", "at", "create", "grid", "log_likelihood", "message", "move", "on"}
 METHODS |= {"sample_ensemble", "start", "whitened_residuals"}
-FOR_SUBCLASSES = ["base.Rerun", "base.SampledTarget", "localization.Neighbourhoods"]
+FOR_SUBCLASSES = ["info.Rerun", "base.SampledTarget", "localization.Neighbourhoods"]
 
 
 def is_internal(app, what, name, value, skip, options):
