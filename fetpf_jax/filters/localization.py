@@ -105,7 +105,7 @@ class Localization(eqx.Module):
     _predecessors: Predecessors
     radius: Real = parameter("radius", Domain.POSITIVE, bound="max_radius")
     # Each group of so many variables has the same neighbours and distances.
-    _shared: int = eqx.field(static=True, default=1, repr=False)
+    _shared: int = eqx.field(static=True, default=1, repr=False, kw_only=True)
 
     def __init__(self, geometry: Geometry, radius: Real, max_radius: float | None = None) -> None:
         check_instance("geometry", geometry, Geometry, "Geometry(variables, observations)")
