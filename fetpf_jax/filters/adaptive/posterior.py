@@ -12,7 +12,6 @@ from ...core.status import Status, StatusCode, first_failure, require
 from ...models.observations import AbstractObservation, Observed
 from ...numerics.linalg import matmul
 from ...numerics.loops import changed_if
-from ...numerics.rules import CustomJVP
 from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
@@ -70,22 +69,15 @@ def _with_derivatives(
     Metropolis steps have none, so they come from the weights: Fisher's identity. The states are
     held still, and not their coordinates, since a sharp likelihood's slopes would be very noisy.
     """
+
+    def change(values: Array) -> Array:
+        return values - jax.lax.stop_gradient(values)
+
     dual = jnp.pad(subspace.dual, ((0, 0), (0, len(mixture.basis) - len(subspace.basis))))
     dual = jax.lax.stop_gradient(dual / mixture.stretch[0])
-    points = sample.points - matmul(_change(mixture.unbounded(sample.kernels, sample.points)), dual)
-    turn = matmul(_change(mixture.basis), dual)
+    points = sample.points - matmul(change(mixture.unbounded(sample.kernels, sample.points)), dual)
+    turn = matmul(change(mixture.basis), dual)
     log_jacobian = -jnp.trace(turn) - jnp.sum(turn * turn.T) / 2  # To second order.
     logs = mixture.log_density(sample.kernels, points) + log_likelihoods(sample.kernels, points)
-    weights, gained = reweigh(sample.weights, _change(logs) + log_jacobian)
+    weights, gained = reweigh(sample.weights, change(logs) + log_jacobian)
     return Sample(sample.kernels, points, weights, sample.log_evidence + gained)
-
-
-@CustomJVP
-def _change(values: Array) -> Array:
-    """Zeros with the derivatives of `values`, which a run without derivatives never computes."""
-    return jnp.zeros_like(values)
-
-
-@_change.defjvp
-def _change_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _change(*primals), tangents[0]
