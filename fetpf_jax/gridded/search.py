@@ -123,7 +123,9 @@ class Search:
         indices, distances = np.zeros(filled.shape, np.int32), np.full(filled.shape, FAR)
         indices[filled] = pairs["j"][order]
         distances[filled] = self.surface.along(pairs["v"][order])
-        return _nearest_first(indices, distances) if self.in_order else (indices, distances)
+        if self.in_order and not self.stretch:  # With levels, each variable's row is sorted later.
+            return _nearest_first(indices, distances)
+        return indices, distances
 
 
 def _nearest_first(
