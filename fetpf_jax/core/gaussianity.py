@@ -20,6 +20,7 @@ def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | Non
     """
     directions = np.random.default_rng(0).normal(size=(points.shape[1], len(_FREQUENCIES)))
     centred = points - mean(points, weights)
+    # Not `matmul`: for a batch of runs on a GPU, XLA may find no tiling for that product.
     projections = jnp.sum(centred[..., None] * directions.astype(points.dtype), axis=1)
     spreads = safe_sqrt(mean(projections**2, weights))
     phases = projections * safe_divide(
