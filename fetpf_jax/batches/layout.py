@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ..numerics import compiling
 from ..numerics.closures import call_traced, compiled_in, versions_of
 from ..numerics.compiling import compiler_options
 from ..numerics.unstable import gather_from_hosts
@@ -47,15 +46,6 @@ def from_each_host(tree: PyTree) -> PyTree:
         return rows
     layout = Layout.one_at_a_time()
     return layout.gather(layout.split(rows))
-
-
-def jit(function: Callable) -> Callable:
-    """`jit`, for a function that maps over a `Layout`."""
-    return compiling.jit(function, compiler_options=compiler_options())
-
-
-shared_jit = functools.cache(jit)
-"""The same, with one set of programs for all calls with a function."""
 
 
 class Layout(eqx.Module):

@@ -139,7 +139,7 @@ def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, Sta
     return confine(space, analysis), status
 
 
-@eqx.filter_jit
+@jit_for_one_core
 def plan_fixed(plan: TilePlan, predicted: Tile) -> TilePlan:
     """The plan of a filter whose settings are given."""
     if plan.filter.target_use() == "required":

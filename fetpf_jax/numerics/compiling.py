@@ -47,12 +47,11 @@ def compiler_options(small_state: bool = False) -> dict[str, Any]:
 
 
 def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """`eqx.filter_jit` with `compiler_options`. JAX refuses those inside another `jit`."""
+    """`jit` with `compiler_options`. JAX refuses those inside another `jit`."""
 
     @functools.cache
     def jitted() -> Any:  # The options need a backend, which an import must not start.
-        options: dict[str, Any] = {"compiler_options": compiler_options()}
-        return eqx.filter_jit(function, **options)
+        return jit(function, compiler_options=compiler_options())
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..batches.checkpoint import Checkpoint, Midway
-from ..batches.layout import Layout, jit, shared_jit
+from ..batches.layout import Layout
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
+from ..numerics.compiling import jit_for_one_core
 from ..numerics.linalg import safe_divide
 from .parameters import FEW, in_network
 from .problem import Free, Problem, Run, segment_loss
@@ -70,9 +71,12 @@ class _Record(NamedTuple):
     values: dict[str, Any]
 
 
+_start_runs, _each_run = jit_for_one_core(Problem.begin), jit_for_one_core(Problem.each_run)
+
+
 def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
     layout = problem.layout
-    return shared_jit(Problem.begin)(problem, key, layout.split(np.arange(layout.size)))
+    return _start_runs(problem, key, layout.split(np.arange(layout.size)))
 
 
 def _recorded(problem: Problem, free: Free) -> dict[str, Array]:
@@ -144,7 +148,7 @@ def train(
     if checkpoint is not None:
         carry, records, done = _resumed(checkpoint, layout, carry, records)
 
-    update = jit(functools.partial(_update, problem, schedule))
+    update = jit_for_one_core(functools.partial(_update, problem, schedule))
     counter, last = Counter(steps, progress), plateau and plateau.last_step(records.loss[:done])
     if done:
         counter.add(done)
@@ -210,7 +214,7 @@ class Scorer:
         self, free: Free
     ) -> tuple[Float[np.ndarray, "runs series"], Int[np.ndarray, " series"]]:
         """Summed losses, NaN after a failure; and how many cycles those of each series hold."""
-        problem, evaluate = self.problem, shared_jit(Problem.each_run)
+        problem = self.problem
         batch, free = self._start, problem.layout.share(free)
         rows = np.arange(self._runs) // self._lanes
         totals, counts = (
@@ -218,7 +222,7 @@ class Scorer:
             np.zeros(len(self.counted), int),
         )
         for index in range(self._segments):
-            losses, (batch, *rest) = evaluate(problem, segment_loss, free, batch, np.int32(index))
+            losses, (batch, *rest) = _each_run(problem, segment_loss, free, batch, np.int32(index))
             losses, scored, status, series = (
                 x[: self._runs] for x in problem.layout.gather((losses, *rest))
             )

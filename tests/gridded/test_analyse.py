@@ -156,3 +156,20 @@ def test_an_error_that_all_members_share_is_found_and_stays_in_its_variable():
     assert abs(errors.mean()) < 0.3
     assert 0.6 < np.sqrt(after["height"].var("member", ddof=1).mean() / (errors**2).mean()) < 1.7
     assert abs((after - members)["temperature"].mean()) < 0.05
+
+
+@pytest.mark.parametrize("plain", [letkf(), fj.ETKF()], ids=["local", "global"])
+def test_a_users_filter_is_compiled_again_when_what_it_reads_has_changed(plain):
+    settings = {"factor": 1.0}
+
+    class Scaled(type(plain)):
+        def update(self, key, forecast, weights, observation, y):
+            analysis, info = super().update(key, forecast, weights, observation, y)
+            return settings["factor"] * analysis, info
+
+    filter = Scaled(plain.localization) if plain.is_localized() else Scaled()
+    table = sightings("height", [20], [-30])
+    before = analysed(table, filter).members["height"].sel(lat=20, lon=330)
+    settings["factor"] = 2.0
+    after = analysed(table, filter).members["height"].sel(lat=20, lon=330)
+    np.testing.assert_allclose(after, 2 * before)
