@@ -51,7 +51,11 @@ def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments
 
     @functools.cache
     def jitted() -> Any:  # The options need a backend, which an import must not start.
-        return jit(function, compiler_options=compiler_options())
+        options = compiler_options()
+        if options and jax.__version_info__ < (0, 11):
+            # XLA's older emitters, which later releases lack, compile a third sooner.
+            options["xla_cpu_use_fusion_emitters"] = False
+        return jit(function, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
