@@ -5,9 +5,10 @@ from importlib.metadata import version
 
 # Tests spend most of their time compiling, so `make test` turns optimisations off.
 if os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") and version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+    QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # The fixture `optimised` then gets LLVM's cheap passes alone.
+    LIGHT = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    os.environ.setdefault("XLA_FLAGS", f"{QUICK} {LIGHT}")
 
 import hypothesis
 import jax
