@@ -220,6 +220,17 @@ def test_thin_clouds_of_near_copies_have_pots_cost(thickness, blur):
     assert cost_error(plan, points, weights, points) < 1e-10
 
 
+@pytest.mark.parametrize("clusters", [3, 14, 20])
+@pytest.mark.parametrize("blur", [1e-15, 1e-8, 1e-3])
+def test_an_ensemble_that_has_collapsed_into_clusters_has_pots_cost(clusters, blur):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(clusters, 3))[rng.integers(clusters, size=150)]
+    points, weights = points + blur * rng.normal(size=(150, 3)), rng.dirichlet(np.ones(150))
+    plan, status = jax.device_get(fj.Exact()(points, weights, points))
+    assert status == 0 and marginal_error(plan, weights) < 1e-12
+    assert cost_error(plan, points, weights, points) < 1e-10
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_kernel_gives_back_the_memory_of_a_large_problem():
     def megabytes():

@@ -7,9 +7,10 @@
 namespace fetpf {
 namespace {
 
-constexpr int kCopies = 12;  // Of each point on average, from which points count as few.
-// The share of their variance that may lie off their line. There the two methods are about as fast.
-constexpr double kOffLine = 4e-3;
+// At each of these limits, the primal method from this tree and the dual one are about as fast.
+constexpr double kFew = 1.5;       // The square of the number of clusters, over that of the points.
+constexpr double kCluster = 1e-5;  // A squared distance within a cluster, over a typical one.
+constexpr double kOffLine = 4e-3;  // The share of the points' variance that lies off their line.
 
 // Bits that sort as the numbers do.
 uint64_t OrderedBits(float value) {
@@ -55,11 +56,19 @@ bool FirstTree::IsNearlyOptimal(Shape shape, const double* points) {
 }
 
 bool FirstTree::AreFew(const double* points, int count) {
-  distinct_.clear();
-  for (int j = 0; j < count; ++j, points += dimension_) {
-    const auto same = [&](const double* x) { return std::equal(x, x + dimension_, points); };
-    if (std::none_of(distinct_.begin(), distinct_.end(), same)) distinct_.push_back(points);
-    if (int(distinct_.size()) * kCopies > count) return false;
+  const auto squared_distance = [&](int one, int other) {
+    const double *a = points + int64_t(one) * dimension_, *b = points + int64_t(other) * dimension_;
+    double sum = 0;
+    for (int d = 0; d < dimension_; ++d) sum += (a[d] - b[d]) * (a[d] - b[d]);
+    return sum;
+  };
+  double limit = 0;
+  for (int j = 1; j < count; ++j) limit += kCluster / count * squared_distance(0, j);
+  clusters_.clear();
+  for (int j = 0; j < count; ++j) {
+    const auto is_near = [&](int first) { return squared_distance(first, j) <= limit; };
+    if (std::none_of(clusters_.begin(), clusters_.end(), is_near)) clusters_.push_back(j);
+    if (double(clusters_.size() * clusters_.size()) > kFew * count) return false;
   }
   return true;
 }

@@ -22,8 +22,8 @@ class FirstTree {
   // nodes may balance. Writes each node's parent and the flow to it; the last node is the root.
   void Build(Shape shape, const double* points, const Mass* supply, int* parent, Mass* flow);
 
-  // Whether the targets lie about on a line, or on a few points. Few pivots then follow a bisection,
-  // whereas the dual method would have many ties to break.
+  // Whether the targets lie about on a line, or in a few tight clusters. Few pivots then follow a
+  // bisection, whereas the dual method would have many ties to break.
   bool IsNearlyOptimal(Shape shape, const double* points);
 
  private:
@@ -46,7 +46,7 @@ class FirstTree {
   const double* points_ = nullptr;
   std::vector<Piece> pieces_;
   std::vector<double> centre_, direction_;
-  std::vector<const double*> distinct_;
+  std::vector<int> clusters_;  // The first point of each.
   std::vector<int> degree_;
   std::vector<int> neighbours_;  // XOR of a node's neighbours: for a leaf, its only one.
 };
