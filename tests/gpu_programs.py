@@ -23,6 +23,13 @@ def emulated():
     return fj.Bootstrap(), model, 1000, RUNS
 
 
+def curved(model):
+    """With a nonlinear operator, for which `Adaptive` weighs its draws and may temper."""
+    linear = model.observation
+    seen = fj.GaussianObservation(lambda x: linear.operator(x + x**3 / 1000), linear.covariance)
+    return dataclasses.replace(model, observation=seen)
+
+
 PROBLEMS = {
     "FETPF, N = 5": lambda: (fj.FETPF(fj.LORENZ63_CLIMATOLOGY), fj.lorenz63(), 5, RUNS),
     "ETPF, N = 20": lambda: (fj.ETPF(), fj.lorenz63(), 20, RUNS),
@@ -30,6 +37,7 @@ PROBLEMS = {
     "Bootstrap, N = 1000": lambda: (fj.Bootstrap(), fj.lorenz63(), 1000, RUNS),
     "The same, with Multifidelity": emulated,
     "Adaptive, N = 20": lambda: (fj.Adaptive(), fj.lorenz63(), 20, RUNS),
+    "Adaptive, nonlinear operator": lambda: (fj.Adaptive(), curved(fj.lorenz63()), 20, RUNS),
     "Iterative, N = 10": lambda: (fj.Iterative(), fj.lorenz63(), 10, RUNS),
     "ETKF, N = 40, n = 1000": lambda: ring(lambda _: fj.ETKF(1.02, True), 1000, 40, 256),
     "LETKF, N = 20, n = 4000": lambda: ring(lambda x: fj.LETKF(fj.Localization(x, 4)), 4000, 20, 1),

@@ -5,7 +5,15 @@ import re
 import jax
 import numpy as np
 import pytest
-from gpu_programs import PROBLEMS, gradient_of, largest_array, one_at_a_time, run_of, smoother_of
+from gpu_programs import (
+    PROBLEMS,
+    curved,
+    gradient_of,
+    largest_array,
+    one_at_a_time,
+    run_of,
+    smoother_of,
+)
 from helpers import P, everything, first, key, lorenz_problem, ring
 
 import fetpf_jax as fj
@@ -19,6 +27,7 @@ from fetpf_jax.tuning.parameters import Coordinate
 SIZE = 1234
 GLOBAL = {
     "adaptive": fj.Adaptive(),
+    "weighing adaptive": fj.Adaptive(),
     "fetpf": fj.FETPF(P),
     "fetpf2": fj.FETPF(P, second_order=True),
     "sinkhorn": fj.FETPF(P, transport=fj.Sinkhorn()),
@@ -68,6 +77,7 @@ def with_gradient(filter, model, ensemble, observations):
 @pytest.mark.parametrize("name", GLOBAL)
 def test_a_global_filter_exports_with_its_gradient(name):
     model, twin, ensemble = lorenz_problem(2, members=20)
+    model = curved(model) if name == "weighing adaptive" else model
     assert "stablehlo.while" in with_gradient(GLOBAL[name], model, ensemble, twin.observations)
 
 
@@ -86,7 +96,7 @@ def test_a_localized_filter_exports_as_one_block_and_forms_no_square_matrix(name
         ("ETKF, N = 40, n = 1000", gradient_of),
         ("The same, with Multifidelity", run_of),
         ("Iterative, N = 10", smoother_of),
-        ("Adaptive, N = 20", smoother_of),
+        ("Adaptive, nonlinear operator", smoother_of),
     ],
 )
 def test_no_branch_holds_a_square_matrix_of_the_longest_side(name, program_of):

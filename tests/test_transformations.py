@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from gpu_programs import curved
 from helpers import FILTERS, key, lorenz_problem
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -13,7 +14,10 @@ from fetpf_jax.numerics.draws import subkeys
 
 RUNS, SHARED = PartitionSpec("runs"), PartitionSpec()
 TABLE = FILTERS | {
-    "sinkhorn": lambda size: fj.FETPF(np.eye(size), 12, transport=fj.Sinkhorn(0.2, tolerance=1e-13))
+    "sinkhorn": lambda size: fj.FETPF(
+        np.eye(size), 12, transport=fj.Sinkhorn(0.2, tolerance=1e-13)
+    ),
+    "weighing adaptive": FILTERS["adaptive"],
 }
 START, KEYS = np.array([8.0, 6.0]), subkeys(key(), 2)
 every_filter = pytest.mark.parametrize("name", TABLE)
@@ -27,6 +31,7 @@ def loss_of(name, times=None):
 
     def loss(parameters, key):
         model = fj.lorenz96(4, forcing=parameters[0], observation_variance=parameters[1])
+        model = curved(model) if name == "weighing adaptive" else model
         problem = filter, model, ensemble, twin.observations
         return fj.assimilate(key, *problem, times=times, throw=False).log_likelihood
 

@@ -272,3 +272,40 @@ def test_it_is_the_default_for_a_series_unless_a_flag_or_a_state_says_otherwise(
     assert "learnt_inflation" in fj.load_result("b-estimates.csv")
     assert used(f"{model} --inflation 1") == "fetpf"
     assert used(f"--resume {ROOT}/tests/data/version-1/state.json") == "fetpf"
+
+
+def unlisted(state):
+    """The state itself, by an operation that is not known to be linear."""
+    return jnp.maximum(state, -1e30)
+
+
+@pytest.mark.parametrize("target", [None, np.array([1.0, 2.0, 3.0])])
+def test_a_linear_operator_gives_the_moments_and_likelihood_of_weighed_draws(target):
+    forecast, matrix = np.random.default_rng(0).gamma(2, size=(8, 3)), np.tri(3) + 1
+    errors, y = np.eye(3) + 0.3, np.array([14.0, np.nan, 9.0])
+    operators = (lambda x: matrix @ x + 1), (lambda x: matrix @ unlisted(x) + 1)
+    (direct, ours), (weighed, theirs) = (
+        fj.Adaptive(target=target).analyse(key(), forecast, fj.GaussianObservation(x, errors), y)
+        for x in operators
+    )
+    np.testing.assert_allclose(ours.log_likelihood, theirs.log_likelihood, rtol=1e-10)
+    np.testing.assert_allclose(direct.mean(axis=0), weighed.mean(axis=0), rtol=1e-10)
+    np.testing.assert_allclose(direct.std(axis=0), weighed.std(axis=0), rtol=0.05)
+    seen = fj.GaussianObservation(operators[0], errors)
+    redrawn, _ = fj.Adaptive(target=target).analyse(key(1), forecast, seen, y)
+    np.testing.assert_allclose(redrawn.std(axis=0), direct.std(axis=0), rtol=0.005)
+
+
+def test_only_a_likelihood_that_may_need_tempering_compiles_it():
+    class Heavy(fj.GaussianObservation):
+        def log_likelihoods(self, ensemble, y):
+            return -jnp.log1p(self.whitened_residuals(ensemble, y)[0] ** 2).sum(axis=1)
+
+    def loops(observation):
+        def analysis(forecast):
+            return fj.Adaptive().analyse(key(), forecast, observation, np.ones(1))[0]
+
+        return jax.jit(analysis).lower(normal_grid(5)).as_text().count("stablehlo.while")
+
+    linear = loops(fj.GaussianObservation(everything, 1.0))
+    assert linear < loops(fj.GaussianObservation(unlisted, 1.0)) == loops(Heavy(everything, 1.0))

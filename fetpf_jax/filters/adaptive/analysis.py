@@ -17,7 +17,7 @@ from ...transport import AbstractTransport
 from ..info import AnalysisInfo, Prior
 from . import constants
 from .learning import Evidence, InUse, Memory, Target, learning_rate
-from .posterior import weigh_proposal
+from .posterior import exact_posterior, weigh_proposal
 from .prior import (
     Mixture,
     bandwidth_of,
@@ -26,7 +26,7 @@ from .prior import (
     origins_and_subspace,
     small_ensemble_weight,
 )
-from .proposal import Guide, Sample, linearised, propose
+from .proposal import Guide, Sample, is_linear_gaussian, linearised, propose
 from .subspace import Subspace
 from .transport import to_members
 
@@ -56,16 +56,17 @@ def analyse_globally(
     observed = observed_axes(subspace, responses)
     mixture = mixture_of(space, forecast, origins, subspace, bandwidth, observed, inflation, target)
 
-    # 2. The proposal: each kernel's Kalman update, where the likelihood allows one.
-    guide = Guide(mixture.basis[:, :0], y[:0])
-    if isinstance(observation, GaussianObservation):
-        guide = linearised(mixture, subspace, responses, target.rows, observation, y)
-    proposal = propose(keys[0], mixture, guide)
+    # 2. The posterior: each kernel's Kalman update, and weights for what that could not take.
+    if is_linear_gaussian(observation, forecast, y):
+        sample, status = exact_posterior(keys[0], mixture, observation, y)
+    else:
+        guide = Guide(mixture.basis[:, :0], y[:0])
+        if isinstance(observation, GaussianObservation):
+            guide = linearised(mixture, subspace, responses, target.rows, observation, y)
+        proposal = propose(keys[0], mixture, guide, weighed=True)
+        sample, status = weigh_proposal(keys[1], mixture, subspace, guide, proposal, observation, y)
 
-    # 3. The weights, by what the Kalman update did not take.
-    sample, status = weigh_proposal(keys[1], mixture, subspace, guide, proposal, observation, y)
-
-    # 4. The transport.
+    # 3. The transport.
     increment = _Increment.of(sample, mixture, subspace, bandwidth)
     sources = mixture.states(
         sample.kernels, _with_sampling_correction(sample, increment, bandwidth, members)

@@ -81,6 +81,15 @@ SYNTHETIC_MEMBERS, SYNTHETIC_MEMBERS_1D = 400, 2400
 """The fewest; in one dimension transport is a sort, so more are cheap. There are at least two
 for each member and scale."""
 
+UNWEIGHED_MEMBERS = 100
+"""The fewest, where the proposal is the posterior. Its moments and likelihood then do not depend
+on their number, and the draws give the transport only its shape."""
+
+EVEN_SHARE, UNWEIGHED_EVEN_SHARE = 0.05, 0.001
+"""The draws are whitened under the kernels' weights, mixed with this share of even ones for when
+few kernels have weight. More spoils the covariance. Less stretches the draws of the other kernels,
+which matters if importance weights can favour them."""
+
 TEMPERING_THRESHOLD = 4
 """The weights are tempered if their effective size is under this many roots of their number."""
 

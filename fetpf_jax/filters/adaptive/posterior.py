@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.ensemble import effective_size, reweigh
 from ...core.status import Status, StatusCode, first_failure, require
-from ...models.observations import AbstractObservation, Observed
+from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ...numerics.linalg import matmul
 from ...numerics.loops import changed_if
 from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
-from .proposal import Guide, Sample
+from .proposal import Guide, Sample, exact_guide, propose
 from .sampler import STAGE_ESS_RATIO, LogLikelihoods, temper
 from .subspace import Subspace
 
@@ -23,6 +23,16 @@ from .subspace import Subspace
 class Posterior(NamedTuple):
     sample: Sample
     status: StatusCode
+
+
+def exact_posterior(
+    key: PRNGKeyArray, mixture: Mixture, observation: GaussianObservation, y: Observed
+) -> Posterior:
+    """Under a linear Gaussian likelihood, the proposal itself."""
+    sample = propose(key, mixture, exact_guide(mixture, observation, y), weighed=False)
+    constants = observation.whitened_residuals(mixture.origins[:1], y)[1]
+    sample = sample._replace(log_evidence=sample.log_evidence + constants.sum())
+    return Posterior(sample, likelihood_status(sample.log_evidence))
 
 
 def weigh_proposal(

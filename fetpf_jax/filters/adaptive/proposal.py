@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ...core.ensemble import anomalies, mean, reweigh
-from ...models.observations import GaussianObservation, Observed, PerMember
+from ...core.ensemble import Ensemble, anomalies, mean, reweigh
+from ...models.observations import (
+    AbstractObservation,
+    GaussianObservation,
+    Observed,
+    PerMember,
+    space_of,
+)
 from ...numerics import lapack
+from ...numerics.affine import is_affine
 from ...numerics.draws import gaussian
 from ...numerics.least_squares import solve_ridge
 from ...numerics.linalg import matmul, safe_divide
@@ -28,6 +35,27 @@ class Guide(NamedTuple):
         if not len(self.innovation):
             return jnp.zeros_like(points[:, 0])
         return -jnp.sum((self.innovation - matmul(points, self.slopes)) ** 2, axis=1) / 2
+
+
+def is_linear_gaussian(observation: AbstractObservation, forecast: Ensemble, y: Observed) -> bool:
+    """Whether the likelihood is a guide as it stands, so that the proposal is the posterior."""
+    space = space_of(observation)
+    if not isinstance(observation, GaussianObservation):
+        return False
+    if type(observation).log_likelihoods is not GaussianObservation.log_likelihoods:
+        return False
+    if any(x is not None for x in (space.bounds, space.periods, space.discrete)):
+        return False
+    return is_affine(lambda states: observation.whitened_residuals(states, y)[0], forecast)
+
+
+def exact_guide(mixture: Mixture, observation: GaussianObservation, y: Observed) -> Guide:
+    """A linear Gaussian likelihood in the mixture's coordinates, but for its constant."""
+    origins = jnp.broadcast_to(mixture.origins[0], mixture.basis.shape)
+    residuals, changes = jax.jvp(
+        lambda states: observation.whitened_residuals(states, y)[0], (origins,), (mixture.basis,)
+    )
+    return Guide(-changes, residuals[0])
 
 
 def linearised(
@@ -56,9 +84,10 @@ def linearised(
     return Guide(-mixture.stretch[:, None] * slopes * weights, weights * mean(residuals))
 
 
-def pairs_per_kernel(members: int, axes: int) -> int:
+def pairs_per_kernel(members: int, axes: int, weighed: bool = True) -> int:
     """Enough pairs of opposite draws for the fewest synthetic members, and to span the axes."""
     synthetic = constants.SYNTHETIC_MEMBERS_1D if axes == 1 else constants.SYNTHETIC_MEMBERS
+    synthetic = synthetic if weighed else constants.UNWEIGHED_MEMBERS
     fewest = max(synthetic / (2 * constants.SCALES), 2 * axes)
     return math.ceil(fewest / members)
 
@@ -72,16 +101,16 @@ class Sample(NamedTuple):
     log_evidence: Scalar
 
 
-def propose(key: PRNGKeyArray, mixture: Mixture, guide: Guide) -> Sample:
+def propose(key: PRNGKeyArray, mixture: Mixture, guide: Guide, weighed: bool) -> Sample:
     """Draws from the prior times the guide, with its exact mean and covariance."""
     (members, axes), scales = mixture.centres.shape, len(mixture.scales)
     means, roots, fits = _kalman_update(mixture, guide)
     weights, log_evidence = reweigh(mixture.weights, fits.T.ravel())
-    pairs = pairs_per_kernel(members, axes)
+    pairs = pairs_per_kernel(members, axes, weighed)
+    even = constants.EVEN_SHARE if weighed else constants.UNWEIGHED_EVEN_SHARE
 
     def whitened(noise: Array, fits: Array) -> Array:
-        # A share that is even keeps the matrix well conditioned when few kernels have weight.
-        shares = jnp.repeat(0.95 * jax.nn.softmax(fits) + 0.05 / members, pairs) / pairs
+        shares = jnp.repeat((1 - even) * jax.nn.softmax(fits) + even / members, pairs) / pairs
         return matmul(noise, lapack.cholesky(matmul(noise.T * shares, noise))[1].T)
 
     noise = gaussian(key, (scales, members * pairs, axes), means.dtype)
