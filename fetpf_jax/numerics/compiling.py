@@ -40,10 +40,25 @@ def compiler_options(small_state: bool = False) -> dict[str, Any]:
     """On a CPU, splitting a kernel among threads costs more than it saves, even with one device.
 
     The second pass hands products and sums to a library, which is faster for small ones, and splits
-    the large ones itself.
+    the large ones itself. In the order that saves memory, small kernels wait for each other, so XLA
+    wakes no other thread for them.
     """
+    if jax.default_backend() != "cpu":
+        return {}
     passes = "cpu-parallel-task-assigner" + ("" if small_state else ",dot-library-rewriter")
-    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else {}
+    options = {"xla_disable_hlo_passes": passes}
+    order = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    return options | dict([order]) if small_state and is_known_option(*order) else options
+
+
+@functools.cache
+def is_known_option(name: str, value: Any) -> bool:
+    """Whether this release of XLA takes it. One that only saves time must not stop a later one."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
