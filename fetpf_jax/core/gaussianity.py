@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
+from ..numerics.trigonometry import cosine, sine
 from .ensemble import Weights, effective_size, mean
 
 # In units of one over the spread. Lower ones see only the mean and the variance, and at higher
@@ -28,7 +29,7 @@ def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | Non
     )
 
     squares = _FREQUENCIES**2
-    real = mean(jnp.cos(phases), weights) - np.exp(-squares / 2).astype(points.dtype)
-    distance = jnp.sum(real**2 + mean(jnp.sin(phases), weights) ** 2)
+    real = mean(cosine(phases), weights) - np.exp(-squares / 2).astype(points.dtype)
+    distance = jnp.sum(real**2 + mean(sine(phases), weights) ** 2)
     by_chance = float(np.sum(1 - np.exp(-squares) * (1 + squares + squares**2 / 2)))
     return distance / by_chance - 1 / (len(points) if weights is None else effective_size(weights))

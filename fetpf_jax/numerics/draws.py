@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from .platforms import by_platform
+from .trigonometry import sinc_series
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -105,7 +106,4 @@ def _box_muller(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> A
         log += error - error**2 / 2
 
     angle = (low.astype(dtype) + 0.5) * (math.pi * 2.0**-32) - math.pi / 2
-    square, series = angle**2, 0.0
-    for power in range(21, 0, -2):
-        series = 1 / math.factorial(power) - square * series
-    return _unfused(jnp.sqrt(jnp.abs(2 * log)) * angle * series).reshape(shape)
+    return _unfused(jnp.sqrt(jnp.abs(2 * log)) * angle * sinc_series(angle)).reshape(shape)
