@@ -14,6 +14,7 @@ from ...core.status import Status, StatusCode, require
 from ...models.observations import AbstractObservation, space_of
 from ...numerics.draws import subkey
 from ...numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
+from ...numerics.loops import changed_if
 from ...transport import AbstractTransport
 from ...transport.base import Sources, SourceWeights
 from ...transport.procrustes import match_moments
@@ -54,7 +55,10 @@ def to_members(
     if space.unchanged is not None:
         # Where nothing moves, the weights soon become even, and no values are lost.
         constant = space.unchanged & ~space.discrete_mask(len(centre))
-        moved = _rejuvenated(subkey(key, 1), moved, constant & ~space.unchanged.all())
+        constant &= ~space.unchanged.all()
+        moved = changed_if(
+            constant.any(), lambda x: _rejuvenated(subkey(key, 1), x, constant), moved, key
+        )
 
     ours, theirs = (inherited(space, x, jnp.zeros_like(x)) for x in (moved, standard))
     matched = match_moments(ours, theirs, weights, lambda points: points)
