@@ -309,3 +309,13 @@ def test_only_a_likelihood_that_may_need_tempering_compiles_it():
 
     linear = loops(fj.GaussianObservation(everything, 1.0))
     assert linear < loops(fj.GaussianObservation(unlisted, 1.0)) == loops(Heavy(everything, 1.0))
+
+
+def test_one_observation_gives_what_it_gives_beside_a_missing_one():
+    forecast = np.random.default_rng(0).gamma(2, size=(6, 3))
+    (one, alone), (two, beside) = (
+        fj.Adaptive().analyse(key(), forecast, fj.GaussianObservation(operator, 0.5), y)
+        for operator, y in [(first, [7.0]), (everything, [7.0, np.nan, np.nan])]
+    )
+    np.testing.assert_allclose(one, two, rtol=1e-9)
+    np.testing.assert_allclose(alone.log_likelihood, beside.log_likelihood, rtol=1e-12)

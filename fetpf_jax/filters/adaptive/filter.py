@@ -39,7 +39,7 @@ from .local import (
 )
 from .nearby import Nearby, nearby_count
 from .proposal import pairs_per_kernel
-from .subspace import inverse_spread, within_bounds
+from .subspace import inverse_spread, varies, within_bounds
 from .transport import is_transported
 
 
@@ -185,7 +185,7 @@ class Adaptive(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         space = space_of(observation)
         widened = forecast + (self.inflation - 1) * anomalies(forecast)
-        widened = jnp.where(inverse_spread(forecast) > 0, widened, forecast)
+        widened = jnp.where(varies(forecast), widened, forecast)
         forecast, _ = within_bounds(space, forecast, inherited(space, widened, forecast))
         target = target._replace(rows=self.inflation * target.rows)
         analysis, info = analyse_globally(

@@ -106,18 +106,29 @@ def bandwidth_of(subspace: Subspace, non_gaussianity: Scalar, effective_size: Sc
     return jnp.sqrt(wide + (1 - wide) * constants.MIN_BANDWIDTH / effective_size)
 
 
-def observed_axes(subspace: Subspace, responses: PerMember) -> Float[Array, "axes axes"]:
-    """Nearly the projection onto the axes that the responses depend on, beyond chance.
-
-    Inflation and scales act along those alone. Elsewhere no observation would check them, and the
-    spread of a constant would wander.
-    """
+def observed_axes(subspace: Subspace, responses: PerMember) -> Float[Array, "axes observed"]:
+    """The correlations of the coordinates with the responses, over those of chance."""
     members, centred = len(responses), anomalies(responses)
     spreads = safe_sqrt(jnp.sum(centred**2, axis=0) / (members - 1))
-    correlations = subspace.slopes(responses) * safe_divide(1.0, spreads, smallest_divisor(centred))
-    identity = jnp.eye(len(correlations), dtype=responses.dtype)
-    inverse = lapack.cholesky(identity + members * matmul(correlations, correlations.T))[1]
-    return identity - matmul(inverse.T, inverse)
+    return subspace.slopes(responses) * safe_divide(
+        members**0.5, spreads, smallest_divisor(centred)
+    )
+
+
+def _stretches(
+    observed: Float[Array, "axes observed"], factors: Float[Array, " scales"]
+) -> Float[Array, "scales axes axes"]:
+    """Symmetric maps that multiply the variance by `factors`, along the `observed` axes alone.
+
+    Elsewhere no observation would check them, and the spread of a constant would wander.
+    """
+    gram, excess = matmul(observed, observed.T), (factors - 1)[:, None, None]
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    if min(observed.shape) == 1:  # One direction needs no factorisation.
+        projection = gram / (1 + jnp.trace(gram))
+        return identity + projection * (excess / (1 + jnp.sqrt(1 + excess * jnp.trace(projection))))
+    inverse = lapack.cholesky(identity + gram)[1]
+    return jax.vmap(symmetric_root)(identity + excess * (identity - matmul(inverse.T, inverse)))
 
 
 def scale_variances(members: int, bandwidth: Scalar) -> tuple[Array, Array]:
@@ -140,7 +151,7 @@ def mixture_of(
     origins: Ensemble,
     subspace: Subspace,
     bandwidth: Scalar,
-    observed: Float[Array, "axes axes"],
+    observed: Float[Array, "axes observed"],
     inflation: Scalar,
     target: Target,
 ) -> Mixture:
@@ -152,10 +163,6 @@ def mixture_of(
     centres = subspace.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
 
     variances, masses = scale_variances(members, bandwidth)
-    identity = jnp.eye(own + more, dtype=forecast.dtype)
-    squares = identity + (inflation * variances - 1)[:, None, None] * identity.at[:own, :own].set(
-        observed
-    )
     return Mixture(
         space,
         forecast,
@@ -163,6 +170,6 @@ def mixture_of(
         stretch[:, None] * jnp.vstack([subspace.basis, rows]),
         stretch,
         jnp.pad(centres, ((0, 0), (0, more))),
-        jax.vmap(symmetric_root)(squares),
+        _stretches(jnp.pad(observed, ((0, more), (0, 0))), inflation * variances),
         masses,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.angles import Periods, shortest
 from ...core.ensemble import Ensemble, State, anomalies, mean
@@ -52,13 +52,15 @@ class Subspace(NamedTuple):
         return matmul(self.coordinates.T, anomalies(values)) / (len(values) - 1)
 
 
+def varies(ensemble: Ensemble) -> Bool[Array, " state"]:
+    """The components in which more than round-off differs."""
+    return jnp.ptp(ensemble, axis=0) > 4 * round_off(ensemble) * abs(ensemble[0])
+
+
 def inverse_spread(ensemble: Ensemble) -> State:
-    """One over each component's standard deviation, or 0 where only round-off differs."""
+    """One over the standard deviation of each component that varies, and otherwise 0."""
     spread = safe_sqrt(jnp.sum(anomalies(ensemble) ** 2, axis=0) / (len(ensemble) - 1))
-    varies = ensemble.max(axis=0) - ensemble.min(axis=0) > 4 * round_off(ensemble) * abs(
-        ensemble[0]
-    )
-    return safe_divide(1.0, jnp.where(varies, spread, 0), smallest_divisor(ensemble))
+    return safe_divide(1.0, jnp.where(varies(ensemble), spread, 0), smallest_divisor(ensemble))
 
 
 def subspace_of(ensemble: Ensemble) -> Subspace:
