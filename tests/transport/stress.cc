@@ -16,6 +16,16 @@ bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slac
   for (auto* points : {&sources, &targets}) {
     for (Real& x : *points) x = trial % 3 ? normal(random) : trial % 4 ? std::round(normal(random)) : 0;
   }
+  if (trial % 7 < 2) {  // Near copies of a few targets, among both kinds of point.
+    const int few = 1 + random() % n;
+    const Real blur = std::pow(Real(10), -Real(1 + random() % 16));
+    for (auto* points : {&sources, &targets}) {
+      for (size_t i = 0; i < points->size(); i += d) {
+        const int original = random() % few;
+        for (int e = 0; e < d; ++e) (*points)[i + e] = targets[original * d + e] + blur * normal(random);
+      }
+    }
+  }
   for (Real& w : weights) w = trial % 5 ? std::exp(-Real(random() % 4 ? 1 : 500) * std::abs(normal(random))) : 1;
   weights[0] = 1;
   fetpf::Status expected = fetpf::kSuccess;

@@ -220,7 +220,7 @@ def test_thin_clouds_of_near_copies_have_pots_cost(thickness, blur):
     assert cost_error(plan, points, weights, points) < 1e-10
 
 
-@pytest.mark.parametrize("clusters", [3, 14, 20])
+@pytest.mark.parametrize("clusters", [3, 14, 20, 90])
 @pytest.mark.parametrize("blur", [1e-15, 1e-8, 1e-3])
 def test_an_ensemble_that_has_collapsed_into_clusters_has_pots_cost(clusters, blur):
     rng = np.random.default_rng(0)

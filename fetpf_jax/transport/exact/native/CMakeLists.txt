@@ -7,7 +7,7 @@ execute_process(
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE)
 file(TO_CMAKE_PATH "${JAXLIB}" JAXLIB)
 
-add_library(simplex MODULE handler.cc simplex.cc dual.cc first_tree.cc)
+add_library(simplex MODULE handler.cc simplex.cc start.cc dual.cc first_tree.cc clusters.cc)
 target_include_directories(simplex SYSTEM PRIVATE "${JAXLIB}/include")
 target_compile_features(simplex PRIVATE cxx_std_17)
 set_target_properties(simplex PROPERTIES PREFIX "lib" CXX_VISIBILITY_PRESET hidden)

@@ -3,37 +3,94 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <numeric>
 
 namespace fetpf {
 namespace {
 
-// At each of these limits, the primal method from this tree and the dual one are about as fast.
-constexpr double kFew = 1.5;       // The square of the number of clusters, over that of the points.
-constexpr double kCluster = 1e-5;  // A squared distance within a cluster, over a typical one.
-constexpr double kOffLine = 4e-3;  // The share of the points' variance that lies off their line.
+// With this share of the points' variance off their line, the primal method from a bisection and
+// the dual one are about as fast.
+constexpr double kOffLine = 4e-3;
 
 // Bits that sort as the numbers do.
-uint64_t OrderedBits(float value) {
-  uint32_t bits;
+uint64_t OrderedBits(double value) {
+  uint64_t bits;
   std::memcpy(&bits, &value, sizeof bits);
-  return bits ^ (-(bits >> 31) | 0x80000000u);
+  return bits ^ (-(bits >> 63) | uint64_t(1) << 63);
 }
 
 }  // namespace
 
-void FirstTree::Build(Shape shape, const double* points, const Mass* supply, int* parent,
-                      Mass* flow) {
-  const int nodes = shape.sources + shape.targets, root = nodes - 1;
+void FirstTree::Start(Shape shape, const double* points) {
   dimension_ = shape.dimension;
   points_ = points;
   centre_.resize(dimension_);
   direction_.resize(dimension_);
+  arcs_.clear();
+  node_bits_ = 1;
+  while (node_bits_ < uint64_t(shape.sources) + shape.targets) node_bits_ = 2 * node_bits_ + 1;
+}
+
+void FirstTree::Build(Shape shape, const double* points, const Mass* supply, int* parent,
+                      Mass* flow) {
+  Start(shape, points);
+  pieces_.resize(shape.sources + shape.targets);
+  for (size_t node = 0; node < pieces_.size(); ++node) pieces_[node] = {node, supply[node]};
+  Bisect(&pieces_[shape.sources], shape.targets, &pieces_[0], shape.sources);
+  Peel(shape, supply, parent, flow);
+}
+
+void FirstTree::Refine(Shape shape, const double* points, const Mass* supply,
+                       const Clusters& sources, const Clusters& targets, int* parent, Mass* flow) {
+  Start(shape, points);
+  const auto share = [&](int owner, int node, Mass mass) {
+    shares_.push_back({owner, {uint64_t(node), mass}});
+  };
+  // The sources of a cluster serve the first point of each cluster that it served,
+  shares_.clear();
+  for (int i = 0; i < shape.sources; ++i) share(sources.Of(i), i, supply[i]);
+  for (int node = 0; node < sources.size() + targets.size() - 1; ++node) {
+    const auto [source, target] = std::minmax(node, parent[node]);
+    share(source, shape.sources + targets.First(target - sources.size()), -flow[node]);
+  }
+  BisectEach(sources.size());
+
+  // and what that point gets is shared out within its own cluster.
+  shares_.swap(arcs_);
+  arcs_.clear();
+  for (Share& arc : shares_) arc.owner = targets.Of(arc.owner - shape.sources);
+  for (int j = 0; j < shape.targets; ++j) {
+    share(targets.Of(j), shape.sources + j, supply[shape.sources + j]);
+  }
+  BisectEach(targets.size());
+  Peel(shape, supply, parent, flow);
+}
+
+// Joins the pieces of each owner in `shares_`, where all sources come before the targets.
+void FirstTree::BisectEach(int owners) {
+  ends_.assign(owners + 1, 0);
+  for (const Share& share : shares_) ++ends_[share.owner + 1];
+  std::partial_sum(ends_.begin(), ends_.end(), ends_.begin());
+  pieces_.resize(shares_.size());
+  for (const Share& share : shares_) pieces_[ends_[share.owner]++] = share.piece;
+  Piece* first = pieces_.data();
+  for (int owner = 0; owner < owners; ++owner) {
+    Piece* end = pieces_.data() + ends_[owner];
+    Piece* targets = std::find_if(first, end, [](Piece piece) { return piece.mass < 0; });
+    Bisect(targets, int(end - targets), first, int(targets - first));
+    first = end;
+  }
+}
+
+void FirstTree::Peel(Shape shape, const Mass* supply, int* parent, Mass* flow) {
+  const int nodes = shape.sources + shape.targets, root = nodes - 1;
   degree_.assign(nodes, 0);
   neighbours_.assign(nodes, 0);
-  pieces_.resize(nodes);
-  for (int node = 0; node < nodes; ++node) pieces_[node] = {uint64_t(node), supply[node]};
-  Bisect(&pieces_[shape.sources], shape.targets, &pieces_[0], shape.sources);
-
+  for (const auto [target, piece] : arcs_) {
+    const int source = Node(piece);
+    ++degree_[source], ++degree_[target];
+    neighbours_[source] ^= target, neighbours_[target] ^= source;
+  }
   // Peeling leaves turns the arcs towards the root, and sums each subtree's supply.
   std::copy(supply, supply + nodes, flow);
   for (int first = 0; first < root; ++first) {
@@ -49,36 +106,14 @@ void FirstTree::Build(Shape shape, const double* points, const Mass* supply, int
   parent[root] = root;
 }
 
+// The line is that from the first target to the one farthest from it.
 bool FirstTree::IsNearlyOptimal(Shape shape, const double* points) {
-  dimension_ = shape.dimension;
-  const double* targets = points + int64_t(shape.sources) * dimension_;
-  return AreFew(targets, shape.targets) || AreOnALine(targets, shape.targets);
-}
-
-bool FirstTree::AreFew(const double* points, int count) {
-  const auto squared_distance = [&](int one, int other) {
-    const double *a = points + int64_t(one) * dimension_, *b = points + int64_t(other) * dimension_;
-    double sum = 0;
-    for (int d = 0; d < dimension_; ++d) sum += (a[d] - b[d]) * (a[d] - b[d]);
-    return sum;
-  };
-  double limit = 0;
-  for (int j = 1; j < count; ++j) limit += kCluster / count * squared_distance(0, j);
-  clusters_.clear();
-  for (int j = 0; j < count; ++j) {
-    const auto is_near = [&](int first) { return squared_distance(first, j) <= limit; };
-    if (std::none_of(clusters_.begin(), clusters_.end(), is_near)) clusters_.push_back(j);
-    if (double(clusters_.size() * clusters_.size()) > kFew * count) return false;
-  }
-  return true;
-}
-
-// The line is that from the first point to the one farthest from it.
-bool FirstTree::AreOnALine(const double* points, int count) const {
+  const int count = shape.targets, dimension = shape.dimension;
+  const double* first = points + int64_t(shape.sources) * dimension;
   const auto product = [&](int one, int other) {
-    const double *a = points + int64_t(one) * dimension_, *b = points + int64_t(other) * dimension_;
+    const double *a = first + int64_t(one) * dimension, *b = first + int64_t(other) * dimension;
     double sum = 0;
-    for (int d = 0; d < dimension_; ++d) sum += (a[d] - points[d]) * (b[d] - points[d]);
+    for (int d = 0; d < dimension; ++d) sum += (a[d] - first[d]) * (b[d] - first[d]);
     return sum;
   };
   int farthest = 0;
@@ -95,16 +130,7 @@ bool FirstTree::AreOnALine(const double* points, int count) const {
 
 void FirstTree::Bisect(Piece* targets, int target_count, Piece* sources, int source_count) {
   if (target_count == 1) {
-    const int target = targets->node();
-    int joined = 0;
-    for (int i = 0; i < source_count; ++i) {
-      const int source = sources[i].node();
-      ++degree_[source];
-      neighbours_[source] ^= target;
-      joined ^= source;
-    }
-    degree_[target] = source_count;
-    neighbours_[target] = joined;
+    for (int i = 0; i < source_count; ++i) arcs_.push_back({Node(*targets), sources[i]});
     return;
   }
   Halve(targets, target_count);
@@ -156,7 +182,7 @@ void FirstTree::Project(Piece* pieces, int count) const {
     const double* point = Point(pieces[i]);
     double position = 0;
     for (int d = 0; d < dimension_; ++d) position += (point[d] - centre_[d]) * direction_[d];
-    pieces[i].key = OrderedBits(float(position)) << 32 | uint64_t(pieces[i].node());
+    pieces[i].key = (OrderedBits(position) & ~node_bits_) | (pieces[i].key & node_bits_);
   }
 }
 

@@ -15,9 +15,6 @@ constexpr int kNone = -1;
 // An arc is resolved if its cost is this many times the tolerance of the savings.
 constexpr double kResolved = 1e8;
 constexpr int kMaxRebasings = 8;
-// With more sources, the primal method from a bisection is as fast as the dual one.
-constexpr int kMostDualSources = 1024;
-constexpr int kDualPivotsPerTarget = 30;  // Several times what any tested problem needs.
 
 Mass PowerOfTwoAbove(Mass value) {
   Mass power = 1;
@@ -302,50 +299,6 @@ bool Simplex::Descend(int64_t& pivots_left) {
     if (pivots_left < before) UpdatePotentials(Root());
     if (tolerance_ >= tolerance) return true;
   }
-}
-
-// Potentials that would be optimal if the two clouds had the same shape.
-void Simplex::GuessPotentials() {
-  const int sources = shape_.sources, targets = shape_.targets, dimension = shape_.dimension;
-  const double per_mass = 1 / (double(unit_) * double(demand_) * targets);
-  potential_.assign(2 * size_t(targets), 0.0);
-  double* from_own_centre = &potential_[targets];
-  double spread = 0, own_spread = 0;
-  for (int d = 0; d < dimension; ++d) {
-    const auto offset = [&](int node) { return points_[size_t(node) * dimension + d] - points_[d]; };
-    double centre = 0, square = 0, own_centre = 0;
-    for (int i = 0; i < sources; ++i) {
-      const double moment = double(supply_[i]) * per_mass * offset(i);
-      centre += moment;
-      square += moment * offset(i);
-    }
-    spread += square - centre * centre;
-    for (int j = 0; j < targets; ++j) own_centre += offset(sources + j);
-    own_centre /= targets;
-    for (int j = 0; j < targets; ++j) {
-      const double x = offset(sources + j);
-      potential_[j] += (x - centre) * (x - centre);
-      from_own_centre[j] += (x - own_centre) * (x - own_centre);
-      own_spread += (x - own_centre) * (x - own_centre);
-    }
-  }
-  const double stretch = std::sqrt(std::abs(spread) * targets) / (std::sqrt(own_spread) + 1e-100);
-  for (int j = 0; j < targets; ++j) potential_[j] -= stretch * from_own_centre[j];
-}
-
-void Simplex::FindFirstTree(int64_t& pivots_left) {
-  const bool fits = shape_.sources <= kMostDualSources && Root() < DualSimplex::kMostNodes;
-  if (fits && !first_tree_.IsNearlyOptimal(shape_, points_.data())) {
-    GuessPotentials();
-    const int64_t building = shape_.targets - 1;  // These pivots make a tree, and do not count.
-    const int64_t most = building + std::min(pivots_left, kDualPivotsPerTarget * (building + 1));
-    const int64_t used =
-        dual_.Optimise(shape_, cost_.data(), supply_.data(), potential_.data(), most);
-    pivots_left -= (used < 0 ? most : used) - building;
-    parent_[Root()] = Root();
-    if (used >= 0) return dual_.WriteTree(parent_.data(), flow_.data());
-  }
-  first_tree_.Build(shape_, points_.data(), supply_.data(), parent_.data(), flow_.data());
 }
 
 Status Simplex::Optimise(int64_t max_pivots) {

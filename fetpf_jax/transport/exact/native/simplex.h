@@ -1,6 +1,6 @@
 // Exact optimal transport from weighted sources to equally weighted targets, under squared
-// distance. A primal network simplex, which cannot cycle, finishes a first tree. For all but large or
-// degenerate problems that comes from a dual simplex, and is nearly always optimal as it is.
+// distance. A primal network simplex, which cannot cycle, finishes a first tree. For all but large
+// or thin problems that comes from a dual simplex, and is optimal unless near copies were merged.
 #pragma once
 
 #include <cstddef>
@@ -39,6 +39,8 @@ class Simplex {
   Status Optimise(int64_t max_pivots);
   void GuessPotentials();
   void FindFirstTree(int64_t& pivots_left);
+  bool SolveRoughly(Shape shape, const double* cost, const Mass* supply, int64_t& pivots_left);
+  bool SolveForClusters(int64_t& pivots_left);
   bool Descend(int64_t& pivots_left);
   bool HasUnresolvedArc() const;
   void Rebase();
@@ -89,6 +91,10 @@ class Simplex {
     int first, previous, next;  // Its first such child, and its neighbours in its parent's list.
   };
   std::vector<Branch> branches_;
+
+  Clusters source_clusters_, target_clusters_;
+  Numbers cluster_cost_;
+  std::vector<Mass> cluster_supply_;
 
   DualSimplex dual_;
   FirstTree first_tree_;
