@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
+from .elementary import log_of_float64, sinc_series
 from .platforms import by_platform
-from .trigonometry import sinc_series
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -97,13 +97,11 @@ def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> A
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _box_muller(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """XLA leaves sin and the float64 log to the C library, one number at a time; this does not."""
     high, low = _threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    if dtype == jnp.float64:  # In one kernel, the hash would get only as many lanes as a float64.
+        both = _unfused(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
+        high, low = (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
     uniform = (high.astype(dtype) + 0.5) * 2.0**-32
-    log = jnp.log(uniform.astype(jnp.float32)).astype(dtype)
-    if dtype == jnp.float64:
-        error = uniform * jnp.exp(-log) - 1
-        log += error - error**2 / 2
-
+    log = log_of_float64(uniform) if dtype == jnp.float64 else jnp.log(uniform)
     angle = (low.astype(dtype) + 0.5) * (math.pi * 2.0**-32) - math.pi / 2
     return _unfused(jnp.sqrt(jnp.abs(2 * log)) * angle * sinc_series(angle)).reshape(shape)
