@@ -11,7 +11,8 @@ namespace {
 constexpr int kMostDualSources = 1024;
 constexpr int kDualPivotsPerTarget = 30;  // Several times what any tested problem needs.
 constexpr double kClusterRadius = 0.02;  // Over the extent of the targets.
-constexpr double kMostClusters = 0.9;    // Per target. With more, merging them saves too little.
+// Merging must do away with this share of the targets, and with this many, to be worth its cost.
+constexpr double kLeastMergedShare = 0.1, kLeastMerged = 4;
 
 bool SuitsTheDual(Shape shape) {
   return shape.sources <= kMostDualSources &&
@@ -90,7 +91,8 @@ void Simplex::FindFirstTree(int64_t& pivots_left) {
     GuessPotentials();
     const double radius = kClusterRadius * Extent(targets, shape_.targets, shape_.dimension);
     target_clusters_.Find(targets, shape_.targets, shape_.dimension, radius);
-    if (target_clusters_.size() > kMostClusters * shape_.targets) {
+    const int merged = shape_.targets - target_clusters_.size();
+    if (merged < std::max(kLeastMergedShare * shape_.targets, kLeastMerged)) {
       if (SolveRoughly(shape_, cost_.data(), supply, pivots_left)) return;
     } else {
       source_clusters_.Find(points, shape_.sources, shape_.dimension, radius);
