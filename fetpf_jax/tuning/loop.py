@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..batches.checkpoint import Checkpoint, Midway
 from ..batches.layout import Layout
@@ -100,7 +100,7 @@ def _clipped_mean(gradients: Free, valid: Bool[Array, " runs"], clip: float | No
 
 
 def _update(
-    problem: Problem, schedule: Schedule, carry: _Carry, index: Array, pace: Scalar
+    problem: Problem, schedule: Schedule, carry: _Carry, index: ArrayLike, pace: ArrayLike
 ) -> tuple[_Carry, _Record]:
     """One step of the optimiser, shortened by `pace`."""
     import optax

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
 from ..assimilation import FilterState
 from ..assimilation.cycle import Row
@@ -93,7 +93,7 @@ class Problem(eqx.Module):
 
         return self.layout.map(one, (self, key), numbers)
 
-    def each_run(self, function: Callable, free: Free, runs: Run, index: Array) -> tuple:
+    def each_run(self, function: Callable, free: Free, runs: Run, index: ArrayLike) -> tuple:
         """`function(free, problem, run, index)` for every run."""
         return self.layout.map(
             lambda shared, run: function(shared[0], shared[1], run, shared[2]),

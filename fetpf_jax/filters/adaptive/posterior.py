@@ -30,8 +30,8 @@ def exact_posterior(
 ) -> Posterior:
     """Under a linear Gaussian likelihood, the proposal itself."""
     sample = propose(key, mixture, exact_guide(mixture, observation, y), weighed=False)
-    constants = observation.whitened_residuals(mixture.origins[:1], y)[1]
-    sample = sample._replace(log_evidence=sample.log_evidence + constants.sum())
+    normalisers = observation.whitened_residuals(mixture.origins[:1], y)[1]
+    sample = sample._replace(log_evidence=sample.log_evidence + normalisers.sum())
     return Posterior(sample, likelihood_status(sample.log_evidence))
 
 

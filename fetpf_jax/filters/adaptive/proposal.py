@@ -1,7 +1,7 @@
 """The proposal: each kernel's Kalman update under a linearised likelihood, the guide g."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,9 @@ class Guide(NamedTuple):
         return -jnp.sum((self.innovation - matmul(points, self.slopes)) ** 2, axis=1) / 2
 
 
-def is_linear_gaussian(observation: AbstractObservation, forecast: Ensemble, y: Observed) -> bool:
+def is_linear_gaussian(
+    observation: AbstractObservation, forecast: Ensemble, y: Observed
+) -> TypeGuard[GaussianObservation]:
     """Whether the likelihood is a guide as it stands, so that the proposal is the posterior."""
     space = space_of(observation)
     if not isinstance(observation, GaussianObservation):
