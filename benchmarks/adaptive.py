@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import ROOT, key, main, mean_and_error, side_by_side, table
-from setups import DESCRIPTIONS, ITERATIVE, Case, cases
+from setups import DESCRIPTIONS, ITERATIVE, Case, cases, curved
 
 import fetpf_jax as fj
 
@@ -167,10 +167,13 @@ def speed():
 
     def row(name, other, model, members, cycles):
         filters = other, fj.Adaptive(model.geometry)
-        base, ours = side_by_side(*(cycle_seconds(x, model, members, cycles) for x in filters))
+        base, ours = side_by_side(
+            *(cycle_seconds(x, model, members, cycles) for x in filters), repeats=9
+        )
         return name, members, f"{1e6 * base:.0f}", f"{1e6 * ours:.0f}", f"{ours / base:.1f}"
 
     rows = [("Lorenz '63, FETPF", fetpf, paper, N, 40_000 // N) for N in (5, 30, 100)]
+    rows += [("The same, nonlinear operator", fetpf, curved(paper), N, 2000) for N in (5, 30)]
     rows += [("Lorenz '96, LETKF", letkf, ring, N, 10_000 // N) for N in (7, 20)]
     table(
         ["Against", "N", "That filter, µs per cycle", "Adaptive", "Ratio"], (row(*x) for x in rows)

@@ -108,3 +108,10 @@ def cases():
         ("log abs", hidden_sign, {20: None}),
     ]
     return [Case(name, model, *row) for name, model, scores in published for row in scores.items()]
+
+
+def curved(model):
+    """With a nonlinear operator, for which `Adaptive` weighs its draws and may temper."""
+    linear = model.observation
+    seen = fj.GaussianObservation(lambda x: linear.operator(x + x**3 / 1000), linear.covariance)
+    return dataclasses.replace(model, observation=seen)

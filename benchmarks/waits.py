@@ -9,6 +9,7 @@ import tempfile
 import jax
 import numpy as np
 from common import ROOT, key, main, seconds, side_by_side, table
+from setups import curved
 
 import fetpf_jax as fj
 
@@ -22,8 +23,8 @@ def compiling():
     twin = fj.simulate(key(0), MODEL, 100)
     members = MODEL.sample_ensemble(key(1), 20, twin.initial_state)
 
-    def ours(filter, start):
-        problem = key(2), filter, MODEL, members + start, twin.observations
+    def ours(filter, start, model=MODEL):
+        problem = key(2), filter, model, members + start, twin.observations
         result = fj.assimilate(*problem, gradient_window=8, throw=False)
         return result.mean, result.log_likelihood
 
@@ -40,6 +41,7 @@ def compiling():
         "ETKF": functools.partial(ours, fj.ETKF(1.04)),
         "FETPF": functools.partial(ours, fj.FETPF(fj.LORENZ63_CLIMATOLOGY)),
         "Adaptive": functools.partial(ours, fj.Adaptive()),
+        "Adaptive, nonlinear operator": functools.partial(ours, fj.Adaptive(), model=curved(MODEL)),
     }
     timers = [timer(run, x) for run in runs.values() for x in (lambda f: f, jax.grad)]
     times = side_by_side(*timers, repeats=2).reshape(-1, 2)

@@ -6,6 +6,7 @@ import re
 
 import jax
 import numpy as np
+from setups import curved
 
 import fetpf_jax as fj
 
@@ -21,13 +22,6 @@ def emulated():
     model = fj.lorenz63()
     model = dataclasses.replace(model, dynamics=fj.Multifidelity(model.dynamics))
     return fj.Bootstrap(), model, 1000, RUNS
-
-
-def curved(model):
-    """With a nonlinear operator, for which `Adaptive` weighs its draws and may temper."""
-    linear = model.observation
-    seen = fj.GaussianObservation(lambda x: linear.operator(x + x**3 / 1000), linear.covariance)
-    return dataclasses.replace(model, observation=seen)
 
 
 PROBLEMS = {

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from gpu_programs import (
     PROBLEMS,
-    curved,
     gradient_of,
     largest_array,
     one_at_a_time,
@@ -15,6 +14,7 @@ from gpu_programs import (
     smoother_of,
 )
 from helpers import P, everything, first, key, lorenz_problem, ring
+from setups import curved
 
 import fetpf_jax as fj
 from fetpf_jax.batches.setup import Setup

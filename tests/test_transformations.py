@@ -5,9 +5,9 @@ import functools
 import jax
 import numpy as np
 import pytest
-from gpu_programs import curved
 from helpers import FILTERS, key, lorenz_problem
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from setups import curved
 
 import fetpf_jax as fj
 from fetpf_jax.numerics.draws import subkeys
