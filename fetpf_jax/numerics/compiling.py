@@ -47,8 +47,10 @@ def compiler_options(small_state: bool = False) -> dict[str, Any]:
         return {}
     passes = "cpu-parallel-task-assigner" + ("" if small_state else ",dot-library-rewriter")
     options = {"xla_disable_hlo_passes": passes}
-    order = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    return options | dict([order]) if small_state and is_known_option(*order) else options
+    name, order = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    if small_state and is_known_option(name, order):
+        options[name] = order
+    return options
 
 
 @functools.cache
