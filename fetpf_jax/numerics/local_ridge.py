@@ -18,7 +18,7 @@ from .rules import CustomJVP
 
 StateRows = Float[Array, "stack columns"]
 
-_LONG_STACK, _PIECES = 1024, 8
+_LONG_STACK, _PIECES = 1024, 16
 
 
 class LocalRidge(NamedTuple):
