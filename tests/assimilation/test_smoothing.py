@@ -238,7 +238,7 @@ def test_the_influenza_series(filter):
         ahead = fj.forecast(key, model, result.state, 5, probabilities=[0.05, 0.5, 0.95])
         return result.log_likelihood, result.mean[:, 1], result.spread[:, 1], ahead.quantiles[-1, 1]
 
-    log_likelihoods, means, spreads, quantiles = jax.vmap(run)(jax.random.split(key(), 120))
+    log_likelihoods, means, spreads, quantiles = jax.vmap(run)(jax.random.split(key(), 300))
     centre, deviation = influenza_reference(tuple(series.values[:, 0].tolist()))
     assert log_likelihoods.mean() == pytest.approx(-60.58, abs=1)
     np.testing.assert_allclose((means.mean(axis=0) - centre) / deviation, 0, atol=0.4)
