@@ -17,10 +17,11 @@ _FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
 
 def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Matrix:
     """`left @ right`, in full precision on every platform."""
-    if left.size * right.shape[1] <= _FUSED_PRODUCT and 0 < left.shape[1] <= 8:
+    small = left.size * right.shape[1] <= _FUSED_PRODUCT
+    if small and 0 < left.shape[1] <= 8:
         terms = [left[:, k, None] * right[k] for k in range(left.shape[1])]
         return sum(terms[1:], start=terms[0])
-    if left.size * right.shape[1] <= _FUSED_PRODUCT and 0 < left.shape[1] <= _FUSED_SUM:
+    if small and 0 < left.shape[1] <= _FUSED_SUM:
         return jnp.sum(left[:, :, None] * right, axis=1)
     if 1 < right.shape[1] <= 3 and 8 < left.shape[1] <= 1024:  # XLA has faster code for vectors.
         return jnp.stack([jnp.matmul(left, x, precision="highest") for x in right.T], axis=1)
