@@ -82,7 +82,8 @@ class FilterState(eqx.Module):
         self.origin = self.time if origin is None else _as_time("origin", origin)
         self.epoch, self.time_unit = epoch, time_unit
         self.memory, self.model_memory = jax.tree.map(jnp.asarray, (memory, model_memory))
-        self.cycle = jnp.asarray(cycle, np.int32)
+        with jax.ensure_compile_time_eval():  # The clock's checks read it, inside `jit` too.
+            self.cycle = jnp.asarray(cycle, np.int32)
         self.status = jnp.asarray(status, np.int32)
 
     @classmethod

@@ -129,6 +129,23 @@ def test_dates_count_in_days_from_the_first(times):
     np.testing.assert_array_equal(fj.to_xarray(result)["time"], DATES)
 
 
+@pytest.mark.parametrize("driver", [fj.assimilate, fj.smooth])
+@pytest.mark.parametrize("start", [jnp.asarray, fj.FilterState])
+def test_a_run_that_starts_inside_jit_takes_dates(driver, start):
+    def run(members):
+        return driver(key(), fj.ETKF(), model(), start(members), np.full(3, np.nan), times=DATES)
+
+    result = jax.jit(run)(np.eye(2))
+    assert result.mean[1:].tolist() == [[0, 0.5], [0.5, 3]]
+    np.testing.assert_array_equal(fj.to_xarray(result)["time"], DATES)
+
+
+def test_a_start_too_late_for_float32_is_refused_inside_jit():
+    late = jax.jit(lambda members: spans(fj.FilterState(members, time=1.7e9), 3))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float32 cannot resolve times"):
+        late(np.eye(2))
+
+
 def test_a_state_remembers_its_date_and_unit(folder):
     start = fj.FilterState(np.eye(2), time=datetime.date(2023, 12, 1), time_unit="month")
     fj.save_state("state.json", spans(start, 1, times=["2024-01-01"]).state)
