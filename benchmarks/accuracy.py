@@ -2,12 +2,14 @@
 
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 from common import ROOT, fetpf, key, main, mean_and_error, table
 from matplotlib.figure import Figure
 
 import fetpf_jax as fj
+from fetpf_jax.transport.exact import kernel
 
 sys.path.append(str(ROOT / "tests"))
 
@@ -48,11 +50,15 @@ def reference():
 
 
 def transport():
-    """The solvers' optimal cost against POT's."""
+    """The solvers' optimal cost against POT's. Without a GPU, one lane runs the CUDA kernel."""
     from transport_problems import cost_error, marginal_error, problem
 
+    if jax.default_backend() == "cpu":
+        kernel.KERNELS["cuda"] = kernel.ONE_LANE
+
     def worst(solver, problems):
-        plans = [np.asarray(fj.Exact(solver=solver)(*arrays)[0]) for arrays in problems]
+        with jax.default_device(jax.devices("cpu" if solver == "native" else None)[0]):
+            plans = [np.asarray(fj.Exact(solver=solver)(*arrays)[0]) for arrays in problems]
         errors = [
             (cost_error(plan, *arrays), marginal_error(plan, arrays[1]))
             for plan, arrays in zip(plans, problems, strict=True)
@@ -61,13 +67,13 @@ def transport():
 
     def compare(shape, count):
         problems = [problem(seed, *shape) for seed in range(count)]
-        cells = (worst(solver, problems) for solver in ("native", "device"))
+        cells = (worst(solver, problems) for solver in ("native", "cuda", "device"))
         return "{} x {}, n = {}".format(*shape), count, *cells
 
     counts = {(2, 2, 2): 1440, (5, 5, 3): 1920, (7, 19, 5): 1920, (105, 5, 3): 2880}
     counts |= {(120, 20, 3): 1440, (200, 100, 3): 480, (1000, 5, 3): 480, (356, 256, 2): 48}
     counts |= {(4096, 32, 3): 48}
-    header = ["Shape", "Problems", "Native: cost, marginals", "Device: cost, marginals"]
+    header = ["Shape", "Problems", "Native: cost, marginals", "CUDA", "Device"]
     table(header, (compare(*item) for item in counts.items()))
 
 

@@ -41,8 +41,8 @@ class FilterFlags:
         target: climatology (the default), clusters, diagonal, identity, or a file.
         gamma: A fixed weight of the synthetic members, in place of the RBLW estimate.
         rule: Of several targets, take that of highest (the default) or lowest sphericity.
-        transport: exact (the default) or sinkhorn. native, device and callback each name a solver
-            of exact: the compiled kernel, plain JAX, and POT.
+        transport: exact (the default) or sinkhorn. native, cuda, device and callback each name a
+            solver of exact: the kernels for the CPU and for NVIDIA's GPUs, plain JAX, and POT.
         epsilon: Sinkhorn's regularisation, relative to the mean cost (default 0.05).
         metric: For states of mixed units, the covariance that defines distance; named as a target.
         radius: Of the localization (default 2).
@@ -62,7 +62,7 @@ class FilterFlags:
     target: str | None = None
     gamma: float | None = None
     rule: Literal["highest", "lowest"] | None = None
-    transport: Literal["exact", "native", "device", "callback", "sinkhorn"] | None = None
+    transport: Literal["exact", "native", "cuda", "device", "callback", "sinkhorn"] | None = None
     epsilon: float | None = None
     metric: str | None = None
     radius: float | None = None

@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import sys
 from importlib.metadata import version
 
 # Tests spend most of their time compiling, so `make test` turns optimisations off.
@@ -16,9 +17,12 @@ import numpy as np
 import pytest
 import shape_checker
 
-shape_checker.install()
+if "--gpu" not in sys.argv:  # It slows tracing, and the CPU's tests check the same shapes.
+    shape_checker.install()
 
-from helpers import ROOT  # noqa: E402
+from helpers import ROOT
+
+from fetpf_jax.transport.exact import kernel
 
 PROGRAMS = str(ROOT / ".pytest_cache/programs")
 jax.config.update("jax_enable_x64", True)
@@ -33,6 +37,29 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run tests/gpu on a real GPU")
+
+
+def pytest_configure(config):
+    """Without --gpu, the tests and every process that they start keep to the CPU.
+
+    The solver "cuda" then runs there too, as the same source with one lane.
+    """
+    if not config.getoption("--gpu"):
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+        kernel.KERNELS["cuda"] = kernel.ONE_LANE
+        return
+    try:
+        jax.devices("gpu")
+    except RuntimeError as error:
+        raise pytest.UsageError(
+            "these tests need a GPU, and JAX finds none. Check that nvidia-smi shows one, that the "
+            f"extra 'cuda' is installed, and that JAX_PLATFORMS is not set. JAX says: {error}"
+        ) from None
 
 
 @pytest.fixture(scope="session")

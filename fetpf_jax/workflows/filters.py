@@ -127,7 +127,7 @@ class Builder:
     def _transport(self, flags: FilterFlags) -> Exact | Sinkhorn:
         metric = None if flags.metric is None else self.covariance("metric", flags.metric)
         if flags.transport != "sinkhorn":
-            solver = flags.transport if flags.transport in ("native", "device") else None
+            solver = flags.transport if flags.transport in ("native", "cuda", "device") else None
             return Exact(metric, solver=solver, native=flags.transport != "callback")
         return (
             Sinkhorn(metric=metric)

@@ -17,7 +17,7 @@ from transport_problems import cost_error, marginal_error, problem
 import fetpf_jax as fj
 from fetpf_jax.transport.exact import choice, kernel
 
-SOLVERS = {name: fj.Exact(solver=name) for name in ("native", "device", "callback")}
+SOLVERS = {name: fj.Exact(solver=name) for name in ("native", "cuda", "device", "callback")}
 solvers = pytest.mark.parametrize("transport", SOLVERS.values(), ids=SOLVERS)
 
 
@@ -152,7 +152,7 @@ def test_a_metric_is_a_change_of_coordinates():
 
 
 def test_a_missing_kernel_warns_once_and_falls_back(monkeypatch):
-    monkeypatch.setattr(kernel, "load_error", lambda: "it is missing")
+    monkeypatch.setattr(kernel, "load_error", lambda *_: "it is missing")
     choice._warn_once.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
         for shape, calls_back in [((13, 3, 2), False), ((14, 70, 2), True)]:

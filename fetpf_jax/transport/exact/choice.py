@@ -21,7 +21,7 @@ from ..sensitivity import shares_tangent, worth_keeping
 from . import callback, device, kernel
 from .sorted import sorted_move, sorted_plan
 
-Solver = Literal["native", "device", "callback"]
+Solver = Literal["native", "cuda", "device", "callback"]
 
 
 class Exact(AbstractTransport):
@@ -32,8 +32,9 @@ class Exact(AbstractTransport):
 
     Args:
         metric: A covariance that defines the distance; Euclidean by default.
-        solver: "native" is a compiled kernel for the CPU, "device" is plain JAX, and "callback"
-            hands the problem to POT on the host. By default, the best for the platform and size.
+        solver: "native" is a compiled kernel for the CPU, and "cuda" one for NVIDIA's GPUs.
+            "device" is plain JAX, and "callback" hands the problem to POT on the host. By default
+            it is "native" on a CPU, and elsewhere "device", or "callback" for a large problem.
         native: False means `solver="callback"`.
         max_pivots: Give up with a status after this many pivots; by default 1000 per point.
 
@@ -104,12 +105,11 @@ def _solve(
     solver: Solver | None, max_pivots: int, with_basis: bool, *problem: jax.Array
 ) -> kernel.Solution:
     solvers: dict[Solver, Callable[..., kernel.Solution]] = {
-        "native": functools.partial(kernel.solve, max_pivots=max_pivots),
+        "native": functools.partial(kernel.solve, "native", max_pivots=max_pivots),
+        "cuda": functools.partial(kernel.solve, "cuda", max_pivots=max_pivots),
         "device": functools.partial(device.solve, max_pivots=max_pivots),
         "callback": functools.partial(callback.solve, max_pivots=max_pivots, with_basis=with_basis),
     }
-    if solver == "native" and kernel.load_error():
-        raise ValueError(f"there is no native solver: {kernel.load_error()}")
     if solver is not None:
         return solvers[solver](*problem)
 
@@ -118,7 +118,7 @@ def _solve(
     if jax.default_backend() == "cpu" and on_cpu != "native":
         _warn_once(str(kernel.load_error()))
     if jax.default_backend() != "cpu" and elsewhere == "callback":
-        _warn_once("the problem is so large that it goes to POT on the host")
+        _warn_once("the problem is so large that it goes to POT on the host; try solver='cuda'")
     return by_platform(solvers[on_cpu], solvers[elsewhere], *problem)
 
 

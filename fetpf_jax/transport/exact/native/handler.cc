@@ -1,73 +1,61 @@
-// The simplex as an XLA FFI handler. It never touches Python, so it holds no interpreter lock.
+// The solvers for the CPU, as XLA FFI handlers. They never touch Python, so they hold no interpreter
+// lock. Beside each handler, a function says how much workspace XLA must give it for each problem.
 #include <new>
 
+#include "binding.h"
+#include "dense_simplex.h"
 #include "simplex.h"
-#include "xla/ffi/api/ffi.h"
 
-namespace ffi = xla::ffi;
-
+namespace fetpf {
 namespace {
 
 constexpr size_t kKeptNumbers = 1 << 17;
 
-// All leading axes are batch axes, and the same in every buffer.
 template <typename Real>
-void SolveBatch(ffi::AnyBuffer sources, ffi::AnyBuffer weights, ffi::AnyBuffer targets,
-                int64_t max_pivots, ffi::AnyBuffer plan, bool* basis, int32_t* status,
-                size_t problems) {
-  const auto axes = targets.dimensions();
-  const size_t rows = weights.dimensions().back(), columns = axes[axes.size() - 2];
-  const size_t dimension = axes.back();
+ffi::Error SolveNatively(Batch<Real> batch) try {
+  const size_t rows = batch.sources, columns = batch.targets, dimension = batch.dimension;
   // Small problems reuse their thread's buffers. Large ones give theirs back.
-  thread_local fetpf::Simplex kept;
-  fetpf::Simplex fresh;
+  thread_local Simplex kept;
+  Simplex fresh;
   const bool reuse = rows * columns + (rows + columns) * dimension <= kKeptNumbers;
-  fetpf::Simplex& simplex = reuse ? kept : fresh;
-  for (size_t i = 0; i < problems; ++i) {
-    status[i] = simplex.Solve({int(rows), int(columns), int(dimension)},
-                              sources.typed_data<Real>() + i * rows * dimension,
-                              weights.typed_data<Real>() + i * rows,
-                              targets.typed_data<Real>() + i * columns * dimension, max_pivots,
-                              plan.typed_data<Real>() + i * rows * columns,
-                              basis + i * rows * columns);
+  Simplex& simplex = reuse ? kept : fresh;
+  for (size_t i = 0; i < batch.problems; ++i) {
+    batch.statuses[i] = simplex.Solve(
+        {batch.sources, batch.targets, batch.dimension}, batch.source_points + i * rows * dimension,
+        batch.weights + i * rows, batch.target_points + i * columns * dimension, batch.max_pivots,
+        batch.plans + i * rows * columns, batch.bases + i * rows * columns);
   }
+  return ffi::Error::Success();
+} catch (const std::bad_alloc&) {
+  return {ffi::ErrorCode::kResourceExhausted, "no memory for the transport costs"};
 }
 
-ffi::Error Transport(ffi::AnyBuffer sources, ffi::AnyBuffer weights, ffi::AnyBuffer targets,
-                     int64_t max_pivots, ffi::Result<ffi::AnyBuffer> plan,
-                     ffi::ResultBuffer<ffi::PRED> basis, ffi::ResultBuffer<ffi::S32> status) {
-  const ffi::DataType type = sources.element_type();
-  if (type != ffi::F32 && type != ffi::F64) {
-    return ffi::Error::InvalidArgument("exact transport needs float32 or float64");
-  }
-  if (weights.element_type() != type || targets.element_type() != type ||
-      plan->element_type() != type) {
-    return ffi::Error::InvalidArgument("exact transport needs arrays of one precision");
-  }
-  try {
-    const auto solve = type == ffi::F32 ? SolveBatch<float> : SolveBatch<double>;
-    solve(sources, weights, targets, max_pivots, *plan, basis->typed_data(), status->typed_data(),
-          status->element_count());
-  } catch (const std::bad_alloc&) {
-    return {ffi::ErrorCode::kResourceExhausted, "no memory for the transport costs"};
-  }
+template <typename Real>
+ffi::Error SolveInOneLane(Batch<Real> batch, char* workspace) {
+  for (size_t i = 0; i < batch.problems; ++i) DenseSimplex<Real, OneLane>({}, batch, i, workspace).Solve();
   return ffi::Error::Success();
 }
 
+constexpr auto kNative = [](auto... fields) {
+  return Buffers{fields...}.Dispatch([](auto batch) { return SolveNatively(batch); });
+};
+
+constexpr auto kOneLane = [](auto... fields) {
+  Buffers buffers{fields...};
+  char* workspace = static_cast<char*>(buffers.workspace->untyped_data());
+  return buffers.Dispatch([=](auto batch) { return SolveInOneLane(batch, workspace); });
+};
+
 }  // namespace
+}  // namespace fetpf
 
-#ifdef _WIN32
-extern "C" __declspec(dllexport) XLA_FFI_Error* FetpfTransport(XLA_FFI_CallFrame*);
-#else
-extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* FetpfTransport(XLA_FFI_CallFrame*);
-#endif
+FETPF_EXPORT XLA_FFI_Error* FetpfTransport(XLA_FFI_CallFrame*);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(FetpfTransport, fetpf::kNative, fetpf::BindBuffers(xla::ffi::Ffi::Bind()));
+FETPF_EXPORT size_t FetpfTransportWorkspace(int, int, int) { return 0; }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(FetpfTransport, Transport,
-                              ffi::Ffi::Bind()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("max_pivots")
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Ret<ffi::Buffer<ffi::PRED>>()
-                                  .Ret<ffi::Buffer<ffi::S32>>());
+// The CUDA kernel's simplex on the CPU, which takes a GPU's place in the tests.
+FETPF_EXPORT XLA_FFI_Error* FetpfOneLane(XLA_FFI_CallFrame*);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(FetpfOneLane, fetpf::kOneLane, fetpf::BindBuffers(xla::ffi::Ffi::Bind()));
+FETPF_EXPORT size_t FetpfOneLaneWorkspace(int sources, int targets, int real_bytes) {
+  return fetpf::WorkspaceBytes(sources, targets, real_bytes);
+}

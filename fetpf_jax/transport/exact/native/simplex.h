@@ -7,13 +7,11 @@
 #include <cstdint>
 #include <vector>
 
+#include "batch.h"
 #include "dual.h"
 #include "first_tree.h"
 
 namespace fetpf {
-
-// The values are those of fetpf_jax.Status.
-enum Status : int32_t { kSuccess = 0, kNonFiniteState = 1, kInvalidWeights = 2, kPivotLimit = 3 };
 
 // Keeps its buffers between problems, so use one per thread.
 class Simplex {

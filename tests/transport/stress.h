@@ -1,16 +1,20 @@
 // Solves degenerate and invalid problems, to be run under sanitizers. Each plan is checked against
 // the optimality conditions: feasible, and no cycle of reassignments lowers its cost.
+#pragma once
+
 #include <algorithm>
 #include <cmath>
-#include <cstdio>
 #include <memory>
 #include <random>
+#include <vector>
 
-#include "simplex.h"
+#include "batch.h"
 
-template <typename Real>
-bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slack) {
-  const int k = 1 + random() % (trial % 50 ? 40 : 1200), n = 1 + random() % (trial % 100 == 7 ? 200 : 25), d = 1 + random() % 4;
+// A random problem of k sources and n targets. `solve` takes a batch of that one problem. The
+// marginals may be off by `slack`, and a reassignment may save `saving`.
+template <typename Real, typename Solve>
+bool Check(Solve solve, std::mt19937& random, int trial, int k, int n, double slack, double saving) {
+  const int d = 1 + random() % 4;
   std::normal_distribution<Real> normal;
   std::vector<Real> sources(k * d), targets(n * d), weights(k), plan(k * n);
   for (auto* points : {&sources, &targets}) {
@@ -37,7 +41,8 @@ bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slac
     expected = fetpf::kInvalidWeights;
   }
   const auto basis = std::make_unique<bool[]>(k * n);
-  const auto status = simplex.Solve({k, n, d}, sources.data(), weights.data(), targets.data(), 100000, plan.data(), basis.get());
+  int32_t status = -1;
+  solve(fetpf::Batch<Real>{1, k, n, d, 100000, sources.data(), weights.data(), targets.data(), plan.data(), basis.get(), &status});
   if (status != fetpf::kSuccess || expected != status) return status == expected && std::isnan(plan[0]);
   if (std::count(basis.get(), basis.get() + k * n, true) != k + n - 1) return false;
 
@@ -55,7 +60,7 @@ bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slac
       if (plan[i * n + a] < 0) return false;
       row += plan[i * n + a];
       columns[a] += plan[i * n + a];
-      for (int b = 0; b < n && plan[i * n + a] > 0; ++b) shift[a * n + b] = std::min(shift[a * n + b], cost[b] - cost[a] + 1e-11);
+      for (int b = 0; b < n && plan[i * n + a] > 0; ++b) shift[a * n + b] = std::min(shift[a * n + b], cost[b] - cost[a] + saving);
     }
     if (std::abs(row / n - weights[i] / total) > slack) return false;
   }
@@ -68,14 +73,4 @@ bool Check(fetpf::Simplex& simplex, std::mt19937& random, int trial, double slac
     if (shift[a * n + a] < 0 || std::abs(columns[a] - 1) > slack) return false;
   }
   return true;
-}
-
-int main() {
-  fetpf::Simplex simplex;
-  std::mt19937 random(1);
-  int solved = 0;
-  for (int trial = 0; trial < 2000; ++trial) {
-    solved += Check<double>(simplex, random, trial, 1e-12) + Check<float>(simplex, random, trial, 1e-6);
-  }
-  std::printf("%d", solved);
 }
