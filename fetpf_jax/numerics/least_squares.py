@@ -88,7 +88,7 @@ def _of_several_rows(designs: Design, data: Data, vectors: Vectors | None) -> Ri
 
     too_wide = jnp.sum(designs**2, axis=(1, 2)).max() > widest_normal(designs)
     usual = _by_normal_equations(designs, data)
-    ridge = redone_if(too_wide, usual, jax.vmap(_by_svd), designs, data)
+    ridge = redone_if(too_wide, usual, lambda: jax.vmap(_by_svd)(designs, data))
     return ridge._replace(root=jax.vmap(_times)(ridge.root, vectors))
 
 

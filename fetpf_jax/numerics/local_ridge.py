@@ -58,7 +58,7 @@ def solve_local_ridge(designs: Design, data: Data, state_rows: StateRows) -> Loc
     misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
     log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     solved = LocalRidge(coefficients, transformed, factor, misfit, log_determinant, 0 * highest)
-    return redone_if(too_wide, solved, _from_root_in_pieces, designs, data, state_rows)
+    return redone_if(too_wide, solved, lambda: _from_root_in_pieces(designs, data, state_rows))
 
 
 @solve_local_ridge.defjvp

@@ -9,11 +9,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .unstable import in_any_run, varying_axes
 
 _STEPS_PER_LEVEL = 16
+_GROUPS = 16  # A batch is redone in at most so many. On a CPU, that is one run at a time.
 
 
 def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
@@ -74,18 +76,60 @@ def bounded_while_loop(unfinished: Callable, body: Callable, start: PyTree, most
     return steps(most, start)
 
 
-def redone_if(needed: Array, result: PyTree, redo: Callable, *inputs: Array) -> PyTree:
-    """`redo(*inputs)` if `needed`, and otherwise `result`.
+def redone_if(needed: Array, result: PyTree, redo: Callable[[], PyTree]) -> PyTree:
+    """`redo()` if `needed`, and otherwise `result`. Nothing that `redo` reads gets a derivative.
 
-    It is a loop of one step or none. Unlike a branch, `vmap` skips it if no run needs it.
+    Under `vmap`, a branch would make every run do the work whenever one needs it. Here the runs
+    that need it are gathered, and redone a few at a time.
     """
+    program = jax.make_jaxpr(redo)()
+    results, structure = jax.tree.flatten(result)
 
-    def once(carry: tuple) -> tuple:
-        # Reading the inputs through the carry keeps XLA from moving the work out of the loop.
-        again, _ = carry
-        return ~again, redo(*(jnp.where(again, x, 0) for x in inputs))
+    def redo_from(inputs: list[Array]) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))()
 
-    return while_loop(lambda carry: carry[0], once, (needed, result), inputs)[1]
+    # Under `vmap`, what `redo` closes over may differ among the runs, so it must be passed in.
+    inputs, results = jax.lax.stop_gradient((list(program.consts), results))
+    return structure.unflatten(_redone_if(redo_from, needed, results, inputs))
+
+
+def _redone_if(redo: Callable, needed: Array, results: list[Array], inputs: PyTree) -> list[Array]:
+    @jax.custom_batching.custom_vmap
+    def one_run(needed: Array, results: list[Array], inputs: PyTree) -> list[Array]:
+        results = vary_like(results, needed, inputs)
+        return jax.lax.cond(needed, lambda: vary_like(redo(inputs), results), lambda: results)
+
+    @one_run.def_vmap
+    def _(runs: int, batched: list, *arguments: PyTree) -> tuple[list[Array], list[bool]]:
+        needed, results = jax.tree.map(
+            lambda x, is_batched: x if is_batched else jnp.broadcast_to(x, (runs, *x.shape)),
+            list(arguments[:2]),
+            batched[:2],
+        )
+        given = needed, results, arguments[2]
+        # An outer `vmap` then gathers, in turn, the batches in which any run needs it.
+        redo_all = functools.partial(_redo_in_groups, redo, batched[2])
+        return _redone_if(redo_all, needed.any(), results, given), [True] * len(results)
+
+    return one_run(needed, results, inputs)
+
+
+def _redo_in_groups(redo: Callable, batched: PyTree, given: tuple) -> list[Array]:
+    """The results of a batch, with those that need it redone. `batched` marks the runs' inputs."""
+    needed, results, inputs = given
+    runs, axes = len(needed), jax.tree.map(lambda x: 0 if x else None, batched)
+    size = -(-runs // _GROUPS)
+
+    def next_group(carry: tuple) -> tuple:
+        needed, results = carry
+        # A group that is not full repeats its first run, which adds nothing to wait for.
+        (chosen,) = jnp.nonzero(needed, size=size, fill_value=jnp.argmax(needed))
+        own = jax.tree.map(lambda x, is_batched: x[chosen] if is_batched else x, inputs, batched)
+        redone = jax.vmap(redo, (axes,), axis_size=size)(own)
+        results = [old.at[chosen].set(new) for old, new in zip(results, redone, strict=True)]
+        return needed.at[chosen].set(False), results
+
+    return while_loop(lambda carry: carry[0].any(), next_group, (needed, results), inputs)[1]
 
 
 def map_blocks(function: Callable[[Array], PyTree], count: int, blocks: int) -> PyTree:

@@ -11,7 +11,7 @@ from ...core.ensemble import effective_size, reweigh
 from ...core.status import Status, StatusCode, first_failure, require
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ...numerics.linalg import matmul
-from ...numerics.loops import changed_if
+from ...numerics.loops import changed_if, redone_if
 from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
@@ -57,9 +57,9 @@ def weigh_proposal(
         enough, STAGE_ESS_RATIO * effective_size(proposal.weights)
     )
 
-    def tempered(_: tuple[Sample, Array]) -> tuple[Sample, Array]:
-        problem = mixture, guide, log_likelihoods, proposal
-        sample, unfinished = temper(key, collapsed, *problem, observation, y)
+    def tempered(plain: tuple[Sample, Array]) -> tuple[Sample, Array]:
+        problem = mixture, guide, log_likelihoods, proposal, observation, y
+        sample, unfinished = redone_if(collapsed, plain, lambda: temper(key, *problem))
         return _with_derivatives(sample, mixture, subspace, log_likelihoods), unfinished
 
     plain = (

@@ -61,7 +61,6 @@ class _Stage(NamedTuple):
 
 def temper(
     key: PRNGKeyArray,
-    needed: Array,
     mixture: Mixture,
     guide: Guide,
     log_likelihoods: LogLikelihoods,
@@ -70,7 +69,7 @@ def temper(
 ) -> tuple[Sample, Bool[Array, ""]]:
     """Equally weighted draws from the posterior, and whether it ran out of stages. No derivatives.
 
-    Unless `needed`, it takes no stage. `inputs` are what `log_likelihoods` reads.
+    `inputs` are what `log_likelihoods` reads.
     """
     mixture, guide, proposal = jax.lax.stop_gradient((mixture, guide, proposal))
 
@@ -110,10 +109,10 @@ def temper(
         particles,
         proposal.weights,
         proposal.log_evidence,
-        one * ~needed,
-        one,
-        one < 0,
-        jnp.int32(0),
+        taken=jnp.zeros_like(one),
+        step=one,
+        drifting=jnp.zeros_like(one, bool),
+        number=jnp.int32(0),
     )
     end = while_loop(
         lambda x: x.unfinished & (x.number < _MAX_STAGES), advance, start, key, mixture, *inputs
