@@ -47,12 +47,11 @@ def sweep(
     Args:
         setup: Takes a value of each axis by name, and returns `(filter, model, members)`.
         grid: The numbers or strings along each axis.
-        runs, cycles, spinup: As for `twin_experiment`.
+        runs, cycles, spinup, batch: As for `twin_experiment`.
         seed: Takes the place of a key, so that the file can record it.
         inputs: Those of `Driven` models, with a row per cycle.
         path: A NetCDF file, rewritten after every chunk of runs. If it exists, the sweep resumes
             from it. The chunk under way is saved beside it every 30 seconds.
-        batch: The most runs that a device takes at once, which bounds memory.
         notes: Stored with the settings, as JSON.
         progress: Called with the cycles done and their total.
 

@@ -2,12 +2,14 @@
 
 import contextlib
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import fetpf_jax as fj
+from fetpf_jax.experiments import engine
 
 ROOT = Path(__file__).parents[1]
 NILE = ROOT / "docs/data/nile.csv"
@@ -131,3 +133,9 @@ def example_model(page, file):
     namespace = {"__name__": "example"}
     exec(text.split(f"```python\n# {file}\n")[1].split("```")[0], namespace)
     return namespace
+
+
+def traced_programs(setup, runs, cycles=1000):
+    """The programs of a twin experiment, which are not compiled. The filters' own is the last."""
+    with mock.patch.object(engine, "compile_to_fit", lambda traced_for, batch: traced_for(batch)):
+        return engine.Engine(key(), [setup], runs, cycles, 0, {})._programs

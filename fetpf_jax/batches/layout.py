@@ -1,8 +1,9 @@
 """Many runs at once: vmapped within a device, and sharded over all devices of all hosts."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,30 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from ..numerics.closures import call_traced, compiled_in, versions_of
-from ..numerics.compiling import compiler_options
 from ..numerics.unstable import gather_from_hosts
 
-_RUNS = PartitionSpec("runs")
-_SHARED = PartitionSpec()
-
-# A batch on a CPU core is fastest while it fits the cache. An accelerator wants to be filled.
-_MAX_BATCH = {"cpu": 16}
-_BATCH_NUMBERS = {"cpu": 2**16}
-_USABLE_MEMORY = 0.5  # The share of a device's memory that a batch may fill.
-
-
-def default_batch(working_size: int) -> int:
-    """How many runs a device should take at once, if each holds `working_size` numbers."""
-    platform = jax.default_backend()
-    fitting = _BATCH_NUMBERS.get(platform, 2**25) // working_size
-    return max(1, min(fitting, _MAX_BATCH.get(platform, 4096)))
-
-
-def usable_memory() -> float | None:
-    """The bytes that a batch may take on every device of every host; None if they do not say."""
-    limits = [(x.memory_stats() or {}).get("bytes_limit", np.nan) for x in jax.local_devices()]
-    least = from_each_host(np.float32(np.min(limits))).min()
-    return None if np.isnan(least) else _USABLE_MEMORY * float(least)
+PER_RUN = PartitionSpec("runs")
+SHARED = PartitionSpec()
 
 
 def from_each_host(tree: PyTree) -> PyTree:
@@ -49,10 +30,16 @@ def from_each_host(tree: PyTree) -> PyTree:
 
 
 class Layout(eqx.Module):
-    """Chunks of equal size, each of which gives every device `batch` runs."""
+    """Chunks of equal size, each of which gives every device `batch` runs.
+
+    Attributes:
+        group: If given, a device takes its runs in groups of exactly this many, one after another.
+            That bounds its memory, and keeps the size of the batch from changing any round-off.
+    """
 
     devices: tuple[Any, ...] = eqx.field(static=True)
     batch: int = eqx.field(static=True)
+    group: int | None = eqx.field(static=True, default=None)
 
     @classmethod
     def balanced(cls, runs: int, max_batch: int) -> "Layout":
@@ -66,6 +53,16 @@ class Layout(eqx.Module):
         """One run on one device of each host."""
         firsts = {device.process_index: device for device in reversed(jax.devices())}
         return cls(tuple(firsts[host] for host in sorted(firsts)), 1)
+
+    def in_groups(self, most: int) -> "Layout":
+        """The same chunks, of which a device takes at most so many runs at once."""
+        groups = -(-self.batch // most)
+        return Layout(self.devices, self.batch, None if groups == 1 else -(-self.batch // groups))
+
+    @property
+    def at_once(self) -> int:
+        """How many runs go side by side on a device."""
+        return self.group or self.batch
 
     @property
     def size(self) -> int:
@@ -82,11 +79,11 @@ class Layout(eqx.Module):
 
     def split(self, tree: PyTree) -> PyTree:
         """Host arrays with a row per run, as arrays across the devices."""
-        return self._place(tree, _RUNS)
+        return self._place(tree, PER_RUN)
 
     def share(self, tree: PyTree) -> PyTree:
         """A copy of each array on every device."""
-        return self._place(tree, _SHARED)
+        return self._place(tree, SHARED)
 
     def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         sharding = NamedSharding(self.mesh, spec)
@@ -106,18 +103,17 @@ class Layout(eqx.Module):
         """Arrays across the devices as NumPy arrays, on every host."""
         return jax.device_get(tree) if jax.process_count() == 1 else gather_from_hosts(tree)
 
-    def lower(self, function: Callable, *arguments: Any) -> "Program":
-        """`function(self, *arguments)`, lowered for such arguments. Its outputs are per run."""
-        return Program(self, function, arguments)
+    def shapes(self, one_run: PyTree) -> PyTree:
+        """The shapes of a chunk's arrays, from those of one run's."""
+        sharding = NamedSharding(self.mesh, PER_RUN)
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self.size, *x.shape), x.dtype, sharding=sharding),
+            one_run,
+        )
 
-    def map(
-        self, function: Callable, shared: PyTree, each: PyTree, group: int | None = None
-    ) -> PyTree:
-        """`function(shared, each[run])` for every run of a chunk. Call it under `jit`.
-
-        With `group`, exactly so many runs go side by side, so that the size of the batch cannot
-        change their round-off.
-        """
+    def map(self, function: Callable, shared: PyTree, each: PyTree) -> PyTree:
+        """`function(shared, each[run])` for every run of a chunk. Call it under `jit`."""
+        group = self.group
         arrays, static = eqx.partition(shared, eqx.is_array)
 
         def on_device(arrays: PyTree, each: PyTree) -> PyTree:
@@ -132,42 +128,65 @@ class Layout(eqx.Module):
             return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: self.batch], values)
 
         sharded = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(_SHARED, _RUNS), out_specs=_RUNS, check_vma=False
+            on_device,
+            mesh=self.mesh,
+            in_specs=(SHARED, PER_RUN),
+            out_specs=PER_RUN,
+            check_vma=False,
         )
         return sharded(arrays, each)
 
 
 class Program:
-    """A lowered function, whose `outputs` can be traced through before it is compiled."""
+    """`function(layout, *arguments)`, traced for such arguments, or for arrays of such shapes.
 
-    def __init__(self, layout: Layout, function: Callable, arguments: tuple) -> None:
+    Args:
+        placement: Which of its results are `PER_RUN`, and which are `SHARED`.
+        options: Those of the compiler.
+        **fixed: Further arguments of the function, which hold no arrays, and which calls omit.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        function: Callable,
+        *arguments: Any,
+        placement: PyTree = PER_RUN,
+        options: Mapping[str, Any],
+        **fixed: Any,
+    ) -> None:
         arrays, static = eqx.partition(arguments, _is_data)
-        leaves, structure = jax.tree.flatten((layout, function, static))
+        leaves, structure = jax.tree.flatten((layout, function, placement, static, fixed))
         roots = compiled_in(static)
         versions = versions_of(roots)
+        self.layout, self._placement = layout, placement
         jitted = _jitted(structure, tuple(leaves), versions)
-        self._lowered = call_traced(lambda: jitted.lower(arrays), roots, versions)
-        sharding = NamedSharding(layout.mesh, _RUNS)
-        self.outputs = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
-            self._lowered.out_info,
-        )
-
-    def compile(self, small_state: bool = False) -> "Compiled":
-        return Compiled(self._lowered.compile(compiler_options(small_state)))
-
-
-class Compiled(NamedTuple):
-    program: Any
-
-    def __call__(self, *arguments: Any) -> PyTree:
-        return self.program(eqx.filter(arguments, _is_data))
+        self._traced = call_traced(lambda: jitted.trace(arrays), roots, versions)
+        self.jaxpr, self._options = self._traced.jaxpr.jaxpr, dict(options)
 
     @property
-    def bytes(self) -> int:
+    def results(self) -> PyTree:
+        """The shapes and the places of its results, with which another program can be traced."""
+
+        def placed(shape: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
+            sharding = NamedSharding(self.layout.mesh, spec)
+            return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding)
+
+        shapes = self._traced.out_info
+        return jax.tree.map(placed, shapes, jax.tree.broadcast(self._placement, shapes))
+
+    def start_compiling(self, pool: Executor) -> None:
+        """Lowering reads this thread's settings of JAX, so only the compiler runs in the pool."""
+        self._compiled = pool.submit(self._traced.lower().compile, self._options)
+
+    @property
+    def planned_bytes(self) -> int:
         """What it needs of each device's memory, as the compiler has planned it."""
-        plan = self.program.memory_analysis()
+        plan = self._compiled.result().memory_analysis()
         return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+
+    def __call__(self, *arguments: Any) -> PyTree:
+        return self._compiled.result()(eqx.filter(arguments, _is_data))
 
 
 def _is_data(leaf: Any) -> bool:
@@ -177,8 +196,8 @@ def _is_data(leaf: Any) -> bool:
 @functools.lru_cache(maxsize=64)
 def _jitted(structure: Any, leaves: tuple, versions: tuple[int, ...]) -> Any:
     """Cached, so that JAX knows a program that it has compiled before."""
-    layout, function, static = jax.tree.unflatten(structure, leaves)
+    layout, function, placement, static, fixed = jax.tree.unflatten(structure, leaves)
     return jax.jit(
-        lambda arrays: function(layout, *eqx.combine(arrays, static)),
-        out_shardings=NamedSharding(layout.mesh, _RUNS),
+        lambda arrays: function(layout, *eqx.combine(arrays, static), **fixed),
+        out_shardings=jax.tree.map(lambda spec: NamedSharding(layout.mesh, spec), placement),
     )

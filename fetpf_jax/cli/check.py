@@ -6,7 +6,17 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
-from .options import FilterGroup, Json, ModelGroup, Precision, Reading, Seed, SeriesGroup, Workers
+from .options import (
+    Batch,
+    FilterGroup,
+    Json,
+    ModelGroup,
+    Precision,
+    Reading,
+    Seed,
+    SeriesGroup,
+    Workers,
+)
 
 
 def check(
@@ -15,6 +25,7 @@ def check(
     *,
     output: Annotated[Path, Parameter(alias="-o")] = Path("check.png"),
     runs: int = 40,
+    batch: Batch = None,
     cycles: int | None = None,
     seed: Seed = 0,
     model: ModelGroup = ModelFlags(),
@@ -44,6 +55,7 @@ def check(
             output,
             observations,
             runs=runs,
+            batch=batch,
             cycles=cycles,
             seed=seed,
             model=model,

@@ -23,6 +23,10 @@ Workers = Annotated[
 Precision = Annotated[
     Literal["float32", "float64"], Parameter(help="Most GPUs are far faster in float32.")
 ]
+Batch = Annotated[
+    int | None,
+    Parameter(help="The most runs that a device takes at once (default as many as fit)."),
+]
 Json = Annotated[bool, Parameter(help="Print one JSON object in place of the table.")]
 ModelGroup = Annotated[ModelFlags, Parameter(name="*", group="Model")]
 FilterGroup = Annotated[FilterFlags, Parameter(name="*", group="Filter")]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from .options import Precision, Seed
+from .options import Batch, Precision, Seed
 
 
 def reproduce(
@@ -13,6 +13,7 @@ def reproduce(
     output: Annotated[Path, Parameter(alias="-o")] = Path("reproduction"),
     quick: bool = False,
     seed: Seed = 0,
+    batch: Batch = None,
     precision: Precision = "float64",
 ) -> None:
     """Run the paper's experiments and draw its figures. The same command resumes.
@@ -32,7 +33,7 @@ def reproduce(
     mark = "-quick" if quick else ""
     for path in [*output.glob(f"*{mark}.png"), *output.glob(f"results{mark}.csv")]:
         check_output(path)
-    summaries = run_paper(output, quick, seed, progress_bar)
+    summaries = run_paper(output, quick, seed, progress_bar, batch)
     table = write_summaries(output / f"results{mark}.csv", summaries)
     for name, figure in paper_figures(summaries).items():
         save_figure(output / f"{name}{mark}.png", figure)

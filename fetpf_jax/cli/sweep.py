@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from ..flags import Dialect, FilterFlags, ModelFlags
-from .options import FilterGroup, Json, ModelGroup, Precision, ProtocolFlags, Reading, Workers
+from .options import (
+    Batch,
+    FilterGroup,
+    Json,
+    ModelGroup,
+    Precision,
+    ProtocolFlags,
+    Reading,
+    Workers,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,7 +44,7 @@ def sweep(
     *,
     grid: list[str],
     output: Annotated[Path, Parameter(alias="-o")] = Path("sweep.nc"),
-    batch: int | None = None,
+    batch: Batch = None,
     model: ModelGroup = ModelFlags(),
     filter: FilterGroup = FilterFlags(),
     protocol: ProtocolFlags = ProtocolFlags(),
@@ -50,7 +59,6 @@ def sweep(
     Args:
         grid: NAME=A,B,C: values of a filter's flag or of a model's argument. May be repeated.
         output: The NetCDF file of results.
-        batch: The most runs that a device takes at once.
     """
     import jax
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Parameter
 
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
-from .options import FilterGroup, Json, ModelGroup, Precision, Reading, Seed, SeriesGroup
+from .options import Batch, FilterGroup, Json, ModelGroup, Precision, Reading, Seed, SeriesGroup
 
 if TYPE_CHECKING:
     from ..tuning import Tuned
@@ -28,6 +28,7 @@ def tune(
     objective: Literal["squared-error", "crps", "log-likelihood"] | None = None,
     steps: int | None = None,
     runs: int = 24,
+    batch: Batch = None,
     gradient_window: int = 8,
     learning_rate: float | None = None,
     clip: float = 10.0,
@@ -64,7 +65,7 @@ def tune(
         objective: By default squared-error with a truth, and log-likelihood without.
         steps: Of the optimiser, Adam with a cosine decay (default 500, or on a series until it
             has converged).
-        runs: How many are filtered side by side.
+        runs: How many are filtered in each step.
         gradient_window: The number of cycles after which gradients are cut.
         learning_rate: The first step size (default 0.05, or 0.005 for a network).
         clip: No run's gradient is longer than this multiple of the median over the runs.
@@ -98,6 +99,7 @@ def tune(
             objective=objective,
             steps=steps,
             runs=runs,
+            batch=batch,
             gradient_window=gradient_window,
             learning_rate=learning_rate,
             clip=clip,

@@ -13,6 +13,8 @@ from ..assimilation import FilterState
 from ..assimilation.cycle import Row
 from ..assimilation.run import checked_series
 from ..assimilation.scan import Options, scan_cycles
+from ..batches.layout import Layout, Program
+from ..batches.memory import check_batch, compile_to_fit, wanted_batch
 from ..batches.setup import Setup
 from ..core.angles import shortest
 from ..core.checks import as_real, check_count, check_size
@@ -28,7 +30,7 @@ from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.host import driver
 from ..models.observations import can_sample
 from ..models.simulation import first_state, simulate_cycles
-from ..numerics.compiling import jit
+from ..numerics.compiling import compiler_options
 from ..numerics.draws import subkey, subkeys
 from ..numerics.meshes import outside_any_mesh
 
@@ -63,6 +65,7 @@ def check(
     start: float = 0.0,
     repeated_times: bool = False,
     runs: int = 40,
+    batch: int | None = None,
     announce: Callable[[str], None] | None = _to_stderr,
     progress: Progress | None = None,
 ) -> Check:
@@ -82,6 +85,7 @@ def check(
         times, inputs, repeated_times: As for `assimilate`.
         start: The time of the model's initial distribution.
         runs: How many truths. Fewer are cheaper, and miss small flaws.
+        batch: The most runs that a device takes at once. By default, as many as fit its memory.
         announce: Called with the number of model runs before they start. By default it is printed.
         progress: Called with the truths done and their total.
 
@@ -95,6 +99,7 @@ def check(
     """
     check_count("runs", runs, least=_FEWEST_RUNS)
     check_count("members", members, least=2)
+    check_batch(batch)
     design = _design(model, cycles, observations, times, inputs, start, repeated_times)
     first, (cycles, seen) = first_model(model, design.inputs), design.missing.shape
     setups = [Setup(filter, model, x) for x in (members, members, 4 * members)]
@@ -109,16 +114,9 @@ def check(
     if announce is not None:
         announce(f"This takes {model_runs:,} runs of the model: {runs} series of {cycles} cycles.")
 
-    counter, outcomes = Counter(runs, progress), []
-    for run in range(runs):
-        keys = subkeys(subkey(key, run), 5)
-        twin = _simulate(keys[0], model, design)
-        if not np.isfinite(twin.states).all():
-            raise FilterError(Status.NON_FINITE_TRUTH.message)
-        trials = [_trial(keys[1 + k], x, design, twin) for k, x in enumerate(setups)]
-        outcomes.append(jax.device_get(trials))
-        counter.add(1)
-    asked, repeated, larger, *rivals = jax.tree.map(lambda *x: np.stack(x).astype(float), *outcomes)
+    work = max(x.filter.working_size(x.members, size) for x in setups)
+    batch = batch or wanted_batch(runs, work)
+    asked, repeated, larger, *rivals = _trials(key, setups, design, runs, batch, progress)
     status = np.stack([x.status for x in (asked, repeated, larger)]).astype(int)
     whole = ~status.any(axis=0)
     if whole.sum() < 2:
@@ -134,6 +132,48 @@ def check(
         describe_failures(status[:2]) if status[:2].any() else None,
         model_runs,
     )
+
+
+def _trials(
+    key: PRNGKeyArray,
+    setups: list[Setup],
+    design: _Design,
+    runs: int,
+    batch: int,
+    progress: Progress | None,
+) -> list[Trials]:
+    """What each set-up makes of the same truths, with a row for each run.
+
+    The first two set-ups are the same, so they share a program.
+    """
+    model, options = setups[0].model, compiler_options()
+    on_host = first_model(model, design.inputs).runs_on_host
+
+    def traced_for(batch: int) -> list[Program]:
+        layout = Layout.one_at_a_time() if on_host else Layout.balanced(runs, batch)
+        shared, numbers = layout.share((key, design)), layout.shapes(np.uint32(0))
+        truths = Program(layout, _simulate, layout.share(model), *shared, numbers, options=options)
+        given = *shared, numbers, truths.results, np.int32(0)
+        return [truths] + [
+            Program(layout, _filter, layout.share(x), *given, options=options) for x in setups[1:]
+        ]
+
+    simulate, *filters = compile_to_fit(traced_for, batch)
+    filters = [filters[0], *filters]
+    layout, counter, outcomes = simulate.layout, Counter(runs, progress), []
+    key, design, setups = layout.share((key, design, setups))
+    for chunk in layout.chunks(runs):
+        numbers = layout.split(chunk.astype(np.uint32))
+        twins = simulate(setups[0].model, key, design, numbers)
+        if not np.isfinite(layout.gather(twins.states)).all():
+            raise FilterError(Status.NON_FINITE_TRUTH.message)
+        trials = [
+            filter(setup, key, design, numbers, twins, np.int32(1 + index))
+            for index, (filter, setup) in enumerate(zip(filters, setups, strict=True))
+        ]
+        outcomes.append(layout.gather(trials))
+        counter.add(len(set(chunk)))
+    return jax.tree.map(lambda *x: np.concatenate(x)[:runs].astype(float), *outcomes)
 
 
 def _rivals(setup: Setup, inputs: Inputs, seen: int) -> list[Setup]:
@@ -185,8 +225,35 @@ def _design(
     return _Design(missing, kept, inputs, jnp.asarray(start, float))
 
 
-@jit
-def _simulate(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
+def _simulate(
+    layout: Layout, model: Model, key: PRNGKeyArray, design: _Design, runs: Array
+) -> Twin:
+    def simulate(shared: tuple, run: Array) -> Twin:
+        key, model, design = shared
+        return _twin(subkey(subkey(key, run), 0), model, design)
+
+    return layout.map(simulate, (key, model, design), runs)
+
+
+def _filter(
+    layout: Layout,
+    setup: Setup,
+    key: PRNGKeyArray,
+    design: _Design,
+    runs: Array,
+    twins: Twin,
+    number: Array,
+) -> Trials:
+    """`number` tells this trial's draws from those of the others on the same truth."""
+
+    def filter(shared: tuple, each: tuple) -> Trials:
+        (key, number, setup, design), (run, twin) = shared, each
+        return _trial(subkey(subkey(key, run), number), setup, design, twin)
+
+    return layout.map(filter, (key, number, setup, design), (runs, twins))
+
+
+def _twin(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
     state, numbers = (
         first_state(key, first_model(model, design.inputs)),
         jnp.arange(len(design.missing)),
@@ -197,7 +264,6 @@ def _simulate(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
     return Twin(state, states, jnp.where(design.missing, jnp.nan, ys), numbers.astype(float))
 
 
-@jit
 def _trial(key: PRNGKeyArray, setup: Setup, design: _Design, twin: Twin) -> Trials:
     keys = subkeys(key, 3)
     members = setup.start(keys[0], twin.initial_state, design.inputs).ensemble

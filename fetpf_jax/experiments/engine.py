@@ -1,12 +1,8 @@
-"""Twin runs in chunks of runs and blocks of cycles, so that memory grows with neither.
+"""Twin runs in chunks of runs and blocks of cycles, so that memory grows with neither."""
 
-Truths come from programs of their own. Chaos would magnify any difference in round-off, so this is
-what lets every filter see the same truth.
-"""
-
+import dataclasses
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,23 +14,23 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..assimilation.cycle import Row, cycle_keys, prepare, run_cycle
 from ..assimilation.state import FilterState
 from ..batches.checkpoint import Checkpoint, Midway
-from ..batches.layout import Compiled, Layout, default_batch, usable_memory
-from ..batches.setup import Setup, run_keys
+from ..batches.layout import Layout, Program
+from ..batches.memory import compile_to_fit, wanted_batch
+from ..batches.setup import Setup
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.status import Status, StatusCode, first_failure, require
 from ..models.clock import check_regular, tick
 from ..models.driven import Inputs, first_model, row_of
-from ..models.simulation import first_state, simulate_cycles
+from ..numerics.compiling import compiler_options
+from .truths import Block, extend_truths, start_truths, truths_at_once
 
 SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
 
 _BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth.
 # The work of one call, between which progress shows and Ctrl-C acts. An accelerator does far more.
-_CALL_NUMBERS = {"cpu": 2**23}
+_CPU_CALL_NUMBERS, _CALL_NUMBERS = 2**23, 2**31
 _SMALL_STATE = 256
-_BYTES_PER_NUMBER = 64  # Of a truth, with its observation and a few copies.
-_LARGEST_GROUP, _GROUP_NUMBERS = 4096, 2**23  # Limits on the truths that are simulated at once.
 
 
 def check_protocol(runs: int, cycles: int, spinup: int) -> None:
@@ -65,13 +61,6 @@ def _filtering(state: FilterState, totals: Array, runs: Array | None) -> Filteri
     return Filtering(*own, totals, state.model_memory, runs)
 
 
-class Block(NamedTuple):
-    """A stretch of one run's truth."""
-
-    states: Float[Array, "cycles state"]
-    observations: Float[Array, "cycles observed"]
-
-
 class Span(NamedTuple):
     """The cycles at which the block starts, a call starts and stops, and the scores start."""
 
@@ -82,8 +71,19 @@ class Span(NamedTuple):
 
 
 def _filter_cycles(
-    setup: Setup, key: PRNGKeyArray, filtering: Filtering, block: Block, span: Span, inputs: Inputs
+    setup: Setup,
+    key: PRNGKeyArray,
+    filtering: Filtering,
+    block: Block,
+    span: Span,
+    inputs: Inputs,
+    length: int | None,
 ) -> Filtering:
+    """The cycles of one call. With `length`, exactly so many run, and those past its end are void.
+
+    A GPU would wait for the host in every cycle, to learn whether a loop of unknown length goes on.
+    Only a run's last call can have void cycles, so the members need not be kept from them.
+    """
     filter, _ = prepare(
         setup.filter, setup.model, row_of(inputs, 0), FilterState(filtering.ensemble)
     )
@@ -111,12 +111,18 @@ def _filter_cycles(
             jnp.mean(first.space.without_keys(estimate.spread) ** 2),
             estimate.log_likelihood,
         ]
-        totals += jnp.where(number >= span.scored, jnp.stack(terms), 0)
+        is_real = number < span.stop
+        is_scored = is_real & (number >= span.scored)
+        totals += jnp.where(is_scored, jnp.stack(terms), 0)
         if runs is not None:
-            runs += jnp.where(number >= span.scored, estimate.model_runs, 0)  # pyright: ignore[reportArgumentType, reportCallIssue]
-        return _filtering(state, totals, runs)
+            runs += jnp.where(is_scored, estimate.model_runs, 0)  # pyright: ignore[reportArgumentType, reportCallIssue]
+        status = jnp.where(is_real, state.status, filtering.status)
+        return _filtering(state, totals, runs)._replace(status=status)
 
-    return jax.lax.fori_loop(span.start, span.stop, cycle, filtering)
+    if length is None:
+        return jax.lax.fori_loop(span.start, span.stop, cycle, filtering)
+    bounds = np.int32(0), np.int32(length)
+    return jax.lax.fori_loop(*bounds, lambda k, x: cycle(span.start + k, x), filtering)
 
 
 class Engine:
@@ -135,43 +141,57 @@ class Engine:
         filter, model, members = setups[0]
         model = first_model(model, inputs)
         check_regular(0.0, 0, cycles, model.interval)
-        self.cycles, self.spinup, self.compile_seconds = cycles, spinup, 0.0
+        begin, self.cycles, self.spinup = time.perf_counter(), cycles, spinup
         self._size = size = model.state_shape().size
-        self._block = min(max(_BLOCK_NUMBERS // size, 2), _BLOCK_CYCLES)
+        self._members, self._work = members, filter.working_size(members, size)
         varies = jax.tree.map(_varies, *setups)
-        self._varied = [eqx.filter(setup, varies) for setup in setups]
-        self._common = key, eqx.filter(setups[0], varies, inverse=True), inputs
+        varied = (eqx.filter(setup, varies) for setup in setups)
+        self._varied = jax.tree.map(lambda *leaves: np.stack(leaves), *varied)
+        common = key, eqx.filter(setups[0], varies, inverse=True), inputs
 
-        work, self._group = filter.working_size(members, size), 1
         if model.runs_on_host:  # No run and no cycle may be padding.
-            self._block = 1
-            self._use(Layout.one_at_a_time())
+            self._block, group = 1, 1
         else:
-            self._group = _truths_at_once(self._block * size)
-            self._use(Layout.balanced(jobs, batch or self._fitting(jobs, default_batch(work))))
-        # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
-        numbers = _CALL_NUMBERS.get(jax.default_backend(), 2**31)
-        self._call = max(numbers // (work * self.layout.batch), 8 if size > members else 1)
+            self._block = min(max(_BLOCK_NUMBERS // size, 2), _BLOCK_CYCLES)
+            group = truths_at_once(setups[0].model, inputs, self._block)
 
-    def _use(self, layout: Layout) -> None:
-        self.layout, self._shared = layout, layout.share(self._common)
-        self._programs: list[Compiled] = []
+        def traced_for(batch: int) -> list[Program]:
+            layout = Layout.one_at_a_time() if model.runs_on_host else Layout.balanced(jobs, batch)
+            self._shared = layout.share(common)
+            return self._traced(layout, group)
 
-    def _fitting(self, jobs: int, batch: int) -> int:
-        """The batch, or less if the memory that one compiled run needs allows no more."""
-        memory = usable_memory()
-        if memory is None or min(batch, Layout.balanced(jobs, batch).batch) == 1:
-            return batch
-        self._use(Layout.balanced(jobs, 1))
-        first = np.zeros(self.layout.size, int)
-        of_filters = self._compiled(*self._placed(first, first))[2:]
-        needed = max(program.bytes for program in of_filters)
-        return max(1, min(batch, int(memory // needed)))
+        self._programs = compile_to_fit(traced_for, batch or wanted_batch(jobs, self._work))
+        self.layout = self._programs[-1].layout
+        self.compile_seconds = time.perf_counter() - begin
 
-    def _placed(self, setups: np.ndarray, runs: np.ndarray) -> tuple[Setup, Array]:
-        chosen = [self._varied[index] for index in setups]
-        varied = self.layout.split(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
-        return varied, self.layout.split(runs.astype(np.uint32))
+    def _call_cycles(self, batch: int) -> int:
+        """How many cycles one call of the filters' program takes."""
+        if jax.default_backend() == "cpu":
+            # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
+            fewest = 8 if self._size > self._members else 1
+            return max(_CPU_CALL_NUMBERS // (self._work * batch), fewest)
+        # All calls are of one length here. It must divide a block, and leave few cycles void.
+        most = max(min(_CALL_NUMBERS // (self._work * batch), self.cycles // 10), 1)
+        return max(x for x in range(1, min(most, self._block) + 1) if self._block % x == 0)
+
+    def _traced(self, layout: Layout, group: int) -> list[Program]:
+        """The programs that start and extend the truths, and that start and run the filters."""
+        key, shared, inputs = self._shared
+        varied, runs = layout.shapes((jax.tree.map(lambda x: x[0], self._varied), np.uint32(0)))
+        of_truths = dataclasses.replace(layout, group=group)
+        models, usual = (shared.model, varied.model), compiler_options()
+
+        begin = Program(of_truths, start_truths, inputs, key, *models, runs, options=usual)
+        keys, truths = begin.results
+        stretch = inputs, *models, keys, truths, np.int32(0)
+        extend = Program(of_truths, extend_truths, *stretch, length=self._block, options=usual)
+        start = Program(layout, _start_filters, inputs, shared, varied, keys, truths, options=usual)
+        length = None if jax.default_backend() == "cpu" else self._call_cycles(layout.batch)
+        span = Span(*np.zeros(4, np.int32))
+        call = inputs, shared, varied, keys, start.results, extend.results[1], span
+        options = compiler_options(small_state=self._size <= _SMALL_STATE)
+        run = Program(layout, _run_filters, *call, length=length, options=options)
+        return [begin, extend, start, run]
 
     def run(
         self,
@@ -184,12 +204,13 @@ class Engine:
 
         `advance` is called with the cycles done over all jobs, as they are done.
         """
-        jobs = len(set(zip(setups, runs, strict=True)))
+        jobs = len(set(zip(setups.tolist(), runs.tolist(), strict=True)))
         layout, (key, shared, inputs) = self.layout, self._shared
-        varied, numbers = self._placed(setups, runs)
-        start_truths, extend_truths, start_filters, run_filters = self._compiled(varied, numbers)
+        varied = layout.split(jax.tree.map(lambda x: x[setups], self._varied))
+        numbers, call = layout.split(runs.astype(np.uint32)), self._call_cycles(layout.batch)
+        begin, extend, start_filters, run_filters = self._programs
 
-        keys, truths = start_truths(inputs, key, shared.model, varied.model, numbers)
+        keys, truths = begin(inputs, key, shared.model, varied.model, numbers)
         carry, done = start_filters(inputs, shared, varied, keys, truths), 0
         leaves, structure = jax.tree.flatten((truths, carry))
         if keeper is not None and (midway := keeper.load(leaves)) is not None:
@@ -199,10 +220,10 @@ class Engine:
 
         for first in range(done, self.cycles, self._block):
             origin = np.int32(first)
-            truths, block = extend_truths(inputs, shared.model, varied.model, keys, truths, origin)
+            truths, block = extend(inputs, shared.model, varied.model, keys, truths, origin)
             last = min(first + self._block, self.cycles)
-            for low in range(first, last, self._call):
-                span = Span(*map(np.int32, (first, low, min(low + self._call, last), self.spinup)))
+            for low in range(first, last, call):
+                span = Span(*map(np.int32, (first, low, min(low + call, last), self.spinup)))
                 # Waiting for the call before this one keeps the devices busy, and the queue short.
                 before, carry = carry, run_filters(inputs, shared, varied, keys, carry, block, span)
                 jax.block_until_ready(before)
@@ -218,98 +239,11 @@ class Engine:
             found["model_runs"] = layout.gather(carry.model_runs) / (self.cycles - self.spinup)
         return found
 
-    def _compiled(self, varied: Setup, runs: Array) -> list[Compiled]:
-        """The four programs. Each compiles in the background while the next is traced."""
-        if self._programs:
-            return self._programs
-        begin = time.perf_counter()
-        layout, (key, shared, inputs) = self.layout, self._shared
-        with ThreadPoolExecutor() as pool:
-            pending = []
-
-            def lower(function: Callable, *arguments: Any, small_state: bool = False) -> PyTree:
-                program = layout.lower(function, inputs, *arguments)
-                pending.append(pool.submit(program.compile, small_state))
-                return program.outputs
-
-            keys, truths = lower(_StartTruths(self._group), key, shared.model, varied.model, runs)
-            extend = _ExtendTruths(self._group, self._block)
-            _, block = lower(extend, shared.model, varied.model, keys, truths, np.int32(0))
-            carry = lower(_start_filters, shared, varied, keys, truths)
-            span = Span(*np.zeros(4, np.int32))
-            lower(
-                _run_filters,
-                shared,
-                varied,
-                keys,
-                carry,
-                block,
-                span,
-                small_state=self._size <= _SMALL_STATE,
-            )
-            self._programs = [future.result() for future in pending]
-        self.compile_seconds += time.perf_counter() - begin
-        return self._programs
-
-
-def _truths_at_once(block_numbers: int) -> int:
-    """It depends on the model alone, so that filters with other batches get the same round-off."""
-    if jax.default_backend() == "cpu":
-        return 1
-    numbers = min(_GROUP_NUMBERS, (usable_memory() or np.inf) / _BYTES_PER_NUMBER)
-    return min(max(int(numbers // block_numbers), 1), _LARGEST_GROUP)
-
 
 def _varies(first: Any, *others: Any) -> bool:
     return eqx.is_array(first) and not all(
         other is first or np.array_equal(first, other) for other in others
     )
-
-
-class _StartTruths(NamedTuple):
-    group: int
-
-    def __call__(
-        self,
-        layout: Layout,
-        inputs: Inputs,
-        key: Array,
-        shared: PyTree,
-        varied: PyTree,
-        runs: Array,
-    ) -> tuple:
-        def start(shared: tuple, each: tuple) -> tuple:
-            (inputs, key, model), (varied, run) = shared, each
-            keys = run_keys(key, run)
-            return keys, first_state(keys[0], first_model(eqx.combine(model, varied), inputs))
-
-        return layout.map(start, (inputs, key, shared), (varied, runs), self.group)
-
-
-class _ExtendTruths(NamedTuple):
-    group: int
-    length: int
-
-    def __call__(
-        self,
-        layout: Layout,
-        inputs: Inputs,
-        shared: PyTree,
-        varied: PyTree,
-        keys: Array,
-        truths: Array,
-        first: Array,
-    ) -> tuple:
-        def extend(shared: tuple, each: tuple) -> tuple[Array, Block]:
-            (inputs, model, first), (varied, keys, truth) = shared, each
-            model = eqx.combine(model, varied)
-            cycles = first + jnp.arange(self.length, dtype=jnp.int32)
-            block = Block(
-                *simulate_cycles(keys[0], model, truth, cycles, None, row_of(inputs, cycles))
-            )
-            return block.states[-1], block
-
-        return layout.map(extend, (inputs, shared, first), (varied, keys, truths), self.group)
 
 
 def _start_filters(
@@ -334,9 +268,11 @@ def _run_filters(
     filtering: Filtering,
     block: Block,
     span: Span,
+    length: int | None,
 ) -> Filtering:
     def run(shared: tuple, each: tuple) -> Filtering:
         (inputs, setup, span), (varied, keys, filtering, block) = shared, each
-        return _filter_cycles(eqx.combine(setup, varied), keys[2], filtering, block, span, inputs)
+        setup = eqx.combine(setup, varied)
+        return _filter_cycles(setup, keys[2], filtering, block, span, inputs, length)
 
     return layout.map(run, (inputs, shared, span), (varied, keys, filtering, block))

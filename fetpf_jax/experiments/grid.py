@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..batches.checkpoint import Checkpoint
+from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.checks import check_count
 from ..core.fingerprint import fingerprint
@@ -81,13 +82,15 @@ class Grid:
         The chunks do not depend on what is done already, so resuming changes no number.
         `keeper` is given the point and the run of each job of a chunk.
         """
-        if batch is not None:
-            check_count("batch", batch)
+        check_batch(batch)
         groups = [list(group.values()) for group in self._groups.values()]
         counter = Counter(sum(map(len, groups)) * self.runs * self.cycles, progress)
         for group in groups:
             leaders = np.array([twins[0] for twins in group])
             jobs = len(group) * self.runs
+            if (table["status"][leaders] != PENDING).all():  # Nothing need be compiled for it.
+                counter.add(jobs * self.cycles)
+                continue
             setups = [self.setups[point] for point in leaders]
             engine = Engine(
                 jax.random.key(self.seed),

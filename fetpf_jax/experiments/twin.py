@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
@@ -52,6 +53,7 @@ def twin_experiment(
     cycles: int = 10_000,
     spinup: int = 1_000,
     inputs: Any = None,
+    batch: int | None = None,
     throw: bool = True,
     progress: Progress | None = None,
 ) -> Scores:
@@ -67,6 +69,7 @@ def twin_experiment(
         cycles: The length of each.
         spinup: The number of first cycles that are not scored.
         inputs: Those of a `Driven` model, with a row per cycle. All runs share them.
+        batch: The most runs that a device takes at once. By default, as many as fit its memory.
         throw: Raise if a run fails. Otherwise it is marked by its status.
         progress: Called with the cycles done and their total, over all runs.
 
@@ -79,11 +82,12 @@ def twin_experiment(
         (2,)
     """
     check_protocol(runs, cycles, spinup)
+    check_batch(batch)
     setup = Setup(filter, model, members)
     inputs = as_inputs(model, inputs, cycles)
     setup.check(inputs)
     begin = time.perf_counter()
-    engine = Engine(key, [setup], runs, cycles, spinup, inputs)
+    engine = Engine(key, [setup], runs, cycles, spinup, inputs, batch)
     counter = Counter(runs * cycles, progress)
     parts = [
         engine.run(np.zeros_like(chunk), chunk, counter.add) for chunk in engine.layout.chunks(runs)

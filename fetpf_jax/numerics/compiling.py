@@ -63,16 +63,21 @@ def is_known_option(name: str, value: Any) -> bool:
     return True
 
 
+def quick_compiler_options() -> dict[str, Any]:
+    """`compiler_options`, for a program that may take longer to compile than to run."""
+    options = compiler_options()
+    if options and jax.__version_info__ < (0, 11):
+        # XLA's older emitters, which later releases lack, compile a third sooner.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
 def jit_for_one_core(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """`jit` with `compiler_options`. JAX refuses those inside another `jit`."""
+    """`jit` with `quick_compiler_options`. JAX refuses those inside another `jit`."""
 
     @functools.cache
     def jitted() -> Any:  # The options need a backend, which an import must not start.
-        options = compiler_options()
-        if options and jax.__version_info__ < (0, 11):
-            # XLA's older emitters, which later releases lack, compile a third sooner.
-            options["xla_cpu_use_fusion_emitters"] = False
-        return jit(function, compiler_options=options)
+        return jit(function, compiler_options=quick_compiler_options())
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..batches.checkpoint import Checkpoint
 from ..batches.layout import Layout
+from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.checks import check_count, check_positive
 from ..core.files import PathLike, check_output, versions
@@ -94,6 +95,7 @@ def tune(
     learning_rate: float | None = None,
     steps: int | None = None,
     runs: int = 24,
+    batch: int | None = None,
     gradient_window: int = 8,
     clip: float | None = 10.0,
     constraints: Mapping[str, str] | None = None,
@@ -133,7 +135,8 @@ def tune(
             coordinates, such as logarithms. By default Adam, with a cosine decay.
         learning_rate: The default optimiser's first: 0.05, or 0.005 for a network's `layers`.
         steps: Those of the optimiser. By default 500, or on a series until it has converged.
-        runs: How many are filtered side by side.
+        runs: How many are filtered in each step.
+        batch: The most of them that a device takes at once. By default, as many as fit its memory.
         gradient_window: As in `assimilate`.
         clip: No run's gradient is longer than this multiple of the batch's median length.
         constraints: By name: "positive", "fraction", "covariance" or "real". Our own fields know
@@ -168,6 +171,7 @@ def tune(
     )
     for name, count in [("steps", steps), ("runs", runs), ("gradient_window", gradient_window)]:
         check_count(name, count)
+    check_batch(batch)
     for name, number in [("clip", clip), ("learning_rate", learning_rate)]:
         if number is not None:
             check_positive(name, number)
@@ -216,7 +220,7 @@ def tune(
         inputs,
         loss,
         gradient_window,
-        Layout.balanced(runs, max_batch=runs),
+        Layout.balanced(runs, max_batch=runs).in_groups(batch or runs),
         separate,
     )
     origin = {
@@ -228,8 +232,9 @@ def tune(
     schedule = Schedule(optimiser or default_optimiser(steps, rate), steps, runs, clip, plateau)
     keeper = None if checkpoint is None else _checkpoint(checkpoint, key, problem, schedule, rate)
     with naming_static_arguments(chosen):
-        free, history = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
+        free, history, layout = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
 
+    problem = dataclasses.replace(problem, layout=layout)
     free, errors, cycles = jax.device_get(free), {}, runs * len(history.loss) * training.length
 
     def scorer(number: int, source: Source, segments: int) -> Scorer:

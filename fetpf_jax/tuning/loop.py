@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..batches.checkpoint import Checkpoint, Midway
-from ..batches.layout import Layout
+from ..batches.layout import PER_RUN, SHARED, Layout, Program
+from ..batches.memory import compile_to_fit
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
-from ..numerics.compiling import jit_for_one_core
+from ..numerics.compiling import jit_for_one_core, quick_compiler_options
 from ..numerics.linalg import safe_divide
 from .parameters import FEW, in_network
 from .problem import Free, Problem, Run, segment_loss
@@ -100,11 +101,17 @@ def _clipped_mean(gradients: Free, valid: Bool[Array, " runs"], clip: float | No
 
 
 def _update(
-    problem: Problem, schedule: Schedule, carry: _Carry, index: ArrayLike, pace: ArrayLike
+    layout: Layout,
+    problem: Problem,
+    carry: _Carry,
+    index: ArrayLike,
+    pace: ArrayLike,
+    schedule: Schedule,
 ) -> tuple[_Carry, _Record]:
     """One step of the optimiser, shortened by `pace`."""
     import optax
 
+    problem = dataclasses.replace(problem, layout=layout)
     (free, optimiser_state, batch), (optimiser, _, runs, clip, _) = carry, schedule
     differentiated = jax.value_and_grad(segment_loss, has_aux=True)
     (losses, outcome), gradients = problem.each_run(differentiated, free, batch, index)
@@ -131,6 +138,27 @@ def _update(
     return _Carry(free, optimiser_state, outcome.run), record
 
 
+def _compiled_update(problem: Problem, schedule: Schedule, carry: _Carry) -> tuple[Program, _Carry]:
+    """A step that takes as many runs at once as fit, and the carry in the types that it keeps."""
+    update, options = functools.partial(_update, schedule=schedule), quick_compiler_options()
+    placement = _Carry(free=SHARED, optimiser_state=SHARED, batch=PER_RUN), SHARED
+
+    def traced_for(batch: int) -> list[Program]:
+        layout = problem.layout.in_groups(batch)
+        arguments = problem, carry, np.int32(0), np.float32(1)
+        return [Program(layout, update, *arguments, placement=placement, options=options)]
+
+    # An optimiser may start its state in a narrower type than its first step gives it.
+    after = traced_for(problem.layout.at_once)[0].results[0].optimiser_state
+    state = jax.tree.map(
+        lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype),
+        carry.optimiser_state,
+        after,
+    )
+    carry = carry._replace(optimiser_state=state)
+    return compile_to_fit(traced_for, problem.layout.at_once)[0], carry
+
+
 def train(
     key: PRNGKeyArray,
     problem: Problem,
@@ -138,23 +166,24 @@ def train(
     schedule: Schedule,
     progress: Progress | None,
     checkpoint: Checkpoint | None,
-) -> tuple[Free, History]:
-    """The free coordinates after the last step, and the record of every step."""
+) -> tuple[Free, History, Layout]:
+    """The free coordinates after the last step, the record of each step, and a layout that fits."""
     layout, steps, plateau = problem.layout, schedule.steps, schedule.plateau
     blank = _Record(0.0, 0.0, 0, _recorded(problem, free))
     records = jax.tree.map(lambda x: np.zeros((steps, *jnp.shape(x)), jnp.result_type(x)), blank)
-    key, problem, start = layout.share((key, problem, (free, schedule.optimiser.init(free))))
-    carry, done = _Carry(start[0], start[1], _begin(key, problem)), 0
+    state = jax.tree.map(jnp.asarray, schedule.optimiser.init(free))
+    key, problem, start = layout.share((key, problem, (free, state)))
+    update, carry = _compiled_update(problem, schedule, _Carry(*start, _begin(key, problem)))
+    done = 0
     if checkpoint is not None:
         carry, records, done = _resumed(checkpoint, layout, carry, records)
 
-    update = jit_for_one_core(functools.partial(_update, problem, schedule))
     counter, last = Counter(steps, progress), plateau and plateau.last_step(records.loss[:done])
     if done:
         counter.add(done)
     while done < min(steps, last or steps):
         pace = 1 if last is None or plateau is None else (last - done) / plateau.steps
-        carry, record = update(carry, np.int32(done), np.float32(pace))
+        carry, record = update(problem, carry, np.int32(done), np.float32(pace))
         for column, entry in zip(*map(jax.tree.leaves, (records, record)), strict=True):
             column[done] = entry
         done += 1
@@ -170,7 +199,7 @@ def train(
         if checkpoint is not None:
             checkpoint.remove()
         raise FilterError(f"every step of the tuning failed; in the last, {cause}")
-    return carry.free, history
+    return carry.free, history, update.layout
 
 
 def _plain(carry: _Carry) -> _Carry:

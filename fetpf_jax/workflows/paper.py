@@ -21,6 +21,7 @@ def run_paper(
     quick: bool = False,
     seed: int = 0,
     progress: Callable[[str], AbstractContextManager[Progress | None]] = lambda _: nullcontext(),
+    batch: int | None = None,
 ) -> dict[str, "xr.Dataset"]:
     """Summaries by name, resuming the sweeps in the folder. Quick leaves out the comparison."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -33,7 +34,9 @@ def run_paper(
         }
         path = folder / f"{name}{'-quick' * quick}.nc"
         with progress(name) as report:
-            dataset = sweep(setup, grid, **lengths, seed=seed, path=path, progress=report)
+            dataset = sweep(
+                setup, grid, **lengths, seed=seed, path=path, batch=batch, progress=report
+            )
         summaries[name] = summarise(dataset)
 
     for name, experiment in paper.experiments(quick).items():
