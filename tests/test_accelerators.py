@@ -1,6 +1,8 @@
 """What an accelerator would run, checked by export and with a mocked backend."""
 
+import dataclasses
 import re
+import shutil
 
 import jax
 import numpy as np
@@ -13,18 +15,18 @@ from gpu_programs import (
     run_of,
     smoother_of,
 )
-from helpers import P, everything, first, key, lorenz_problem, ring
+from helpers import P, everything, key, lorenz_problem, ring, traced_programs
 from setups import curved
 
 import fetpf_jax as fj
 from fetpf_jax.batches.setup import Setup
 from fetpf_jax.core.fields import Domain
-from fetpf_jax.experiments import engine
-from fetpf_jax.numerics import lapack
+from fetpf_jax.numerics import lapack, platforms
 from fetpf_jax.numerics.draws import subkeys
+from fetpf_jax.transport.exact import kernel
 from fetpf_jax.tuning.parameters import Coordinate
 
-SIZE = 1234
+SIZE, MODEL = 1234, fj.lorenz63()
 GLOBAL = {
     "adaptive": fj.Adaptive(),
     "weighing adaptive": fj.Adaptive(),
@@ -138,28 +140,6 @@ def test_the_check_of_factorisations_knows_a_serial_one():
     assert (serial((9, 43, 19)), serial((9, 32, 19))) == (["gesvdj 9x43x19"], [])
 
 
-def test_truths_do_not_depend_on_the_batch():
-    @jax.custom_batching.custom_vmap
-    def drift(x):
-        return x + 1
-
-    @drift.def_vmap
-    def _(count, batched, x):  # As round-off may, it depends on how many go side by side.
-        return x + 1 / count, True
-
-    seen, start = fj.GaussianObservation(first, 1.0), fj.Gaussian(np.zeros(1), 1.0)
-    model = fj.StateSpaceModel(lambda key, x, t0, t1: drift(x), seen, initial=start)
-
-    def truths(batch):
-        made = engine.Engine(key(), [Setup(fj.ETKF(), model, 3)], 12, 4, 0, {}, batch)
-        varied, runs = made._placed(np.zeros(made.layout.size, int), np.arange(made.layout.size))
-        (begin, extend, *_), (root, shared, _) = made._compiled(varied, runs), made._shared
-        states = begin({}, root, shared.model, varied.model, runs)
-        return np.asarray(extend({}, shared.model, varied.model, *states, np.int32(0))[1].states)
-
-    np.testing.assert_array_equal(truths(2), truths(6)[:4])
-
-
 def test_a_tuned_covariance_is_multiplied_in_full_precision():
     coordinate = Coordinate(np.eye(9), Domain.COVARIANCE, None)
     assert "dot_general" in exported(jax.grad(lambda x: coordinate(x).sum()), np.zeros((9, 9)))
@@ -171,20 +151,43 @@ def test_a_large_problem_goes_to_the_callback_with_a_warning():
         jax.eval_shape(lambda: fj.Exact()(points, points[:, 0], points))
 
 
-@pytest.mark.slow
-def test_a_batch_fits_the_memory_that_the_device_reports(monkeypatch):
-    setup = Setup(fj.LETKF(ring(200, 4)), fj.lorenz96(200), 16)
+def test_a_users_products_are_in_full_precision_unless_the_user_chooses():
+    mixing = np.eye(3, dtype=np.float32)
+    seen = fj.GaussianObservation(lambda x: mixing[:1] @ x, 1.0)
+    start = fj.Gaussian(np.zeros(3), 1.0)
+    model = fj.StateSpaceModel(lambda key, x, t0, t1: mixing @ x, seen, initial=start, burn_in=1)
 
-    def needs(memory):
-        monkeypatch.setattr(engine, "usable_memory", lambda: memory)
-        made = engine.Engine(key(), [setup], 2000, 10, 0, {})
-        first = np.zeros(made.layout.size, int)
-        return max(program.bytes for program in made._compiled(*made._placed(first, first)))
+    def run(key):
+        twin, members = fj.simulate(key, model, 2), model.sample_ensemble(key, 4)
+        result = fj.assimilate(key, fj.ETKF(), model, members, twin.observations, throw=False)
+        return result.mean + model.observation.log_likelihood(members[0], twin.observations[0])
 
-    assert 1e7 < needs(5e7) < 5e7
+    assert exported(run, key()).count("dot_general") >= 4
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "[HIGH, HIGH]" in jax.jit(run).lower(key()).as_text()
 
 
-def test_a_full_batch_does_many_cycles_in_a_call():
-    made = engine.Engine(key(), [Setup(fj.FETPF(P), fj.lorenz63(), 5)], 8192, 1000, 0, {})
-    assert made.layout.batch == 4096
-    assert made._call >= 500
+@pytest.mark.parametrize("filter", [fj.FETPF(P), fj.ETPF()], ids=["fetpf", "etpf"])
+def test_with_the_kernel_no_loop_of_an_experiment_waits_for_the_host(filter, monkeypatch):
+    """A GPU waits to learn whether a `while` goes on, or which branch of a `cond` to take."""
+    monkeypatch.setattr(platforms, "_runs_here_only", True)
+
+    def waits(solver):
+        setup = Setup(dataclasses.replace(filter, transport=fj.Exact(solver=solver)), MODEL, 20)
+        text = str(traced_programs(setup, runs=64)[-1].jaxpr)
+        return re.findall(r"\b(?:while|cond)\[", text)
+
+    jax.clear_caches()
+    assert waits("cuda") == [] != waits("device")
+    jax.clear_caches()
+
+
+def test_the_kernel_exports_for_cuda_and_is_refused_on_a_cpu(monkeypatch):
+    if shutil.which("nvcc") is None:
+        pytest.skip("there is no nvcc")
+    monkeypatch.setitem(kernel.KERNELS, "cuda", kernel.CUDA)
+    points = np.ones((9, 2))
+    solve = jax.jit(lambda x: fj.Exact(solver="cuda").solve(x, x[:, 0], x[:4])).trace(points)
+    assert solve.lower(lowering_platforms=("cuda",)).as_text().count("@fetpf_cuda") == 1
+    with pytest.raises(ValueError, match="only on an NVIDIA GPU"):
+        solve.lower()

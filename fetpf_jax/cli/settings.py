@@ -10,13 +10,23 @@ import jax
 _CACHE_BYTES = 2**28
 
 
+def _cores() -> int:
+    return (len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()) or 1
+
+
+def host_threads() -> int:
+    """One for each CPU device, which is each core unless the user says; beside a GPU, each core."""
+    return jax.local_device_count() if jax.default_backend() == "cpu" else _cores()
+
+
 def configure_jax() -> None:
     """float64, and one CPU device per core unless the environment asks for another number."""
     jax.config.update("jax_enable_x64", True)
+    if jax.default_matmul_precision.value is None:  # This covers what a model's file computes too.
+        jax.config.update("jax_default_matmul_precision", "highest")
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not forced and "JAX_NUM_CPU_DEVICES" not in os.environ:
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", _cores())
     # Every core has a device already. JAX loads its LAPACK later, so this is still in time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

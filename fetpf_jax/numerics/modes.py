@@ -1,7 +1,10 @@
-"""JAX's checking modes hold for users' code, and not for this package's.
+"""The settings of JAX that hold while this package runs.
 
-Ours broadcasts and promotes as NumPy does, and marks a missing observation by NaN. It reports any
-other NaN by a status.
+JAX's checking modes hold for users' code, and not for ours. Ours broadcasts and promotes as NumPy
+does, and marks a missing observation by NaN. It reports any other NaN by a status.
+
+Products are in full precision in both, unless the user has set a precision. By default a GPU rounds
+float32 factors to TF32, in which a temperature of 300 K is known to 0.25 K.
 """
 
 import contextlib
@@ -38,6 +41,8 @@ def _switched(modes: Modes, users: Modes | None) -> Iterator[None]:
         for setting, value in zip(_SETTINGS, modes, strict=True):
             if setting.value != value:
                 stack.enter_context(setting(value))
+        if jax.default_matmul_precision.value is None:
+            stack.enter_context(jax.default_matmul_precision("highest"))
         yield
 
 
