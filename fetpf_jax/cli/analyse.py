@@ -55,17 +55,12 @@ def analyse(
         tile_size: How many variables are analysed at once.
         config: A TOML file of any of these flags, which those of the command line override.
     """
-    import jax
-
     from ..workflows.executors import workers_for
     from ..workflows.members import analyse_files
+    from .settings import host_threads
     from .terminal import print_json, print_table, progress_bar
 
-    threads = (
-        ThreadPoolExecutor(jax.local_device_count())
-        if workers is None
-        else contextlib.nullcontext()
-    )
+    threads = ThreadPoolExecutor(host_threads()) if workers is None else contextlib.nullcontext()
     with threads as executor, workers_for(workers), progress_bar("Analysing") as progress:
         result = analyse_files(
             files,

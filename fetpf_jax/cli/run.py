@@ -1,7 +1,16 @@
 """`fetpf run`."""
 
 from ..flags import Dialect, FilterFlags, ModelFlags
-from .options import FilterGroup, Json, ModelGroup, Precision, ProtocolFlags, Reading, Workers
+from .options import (
+    Batch,
+    FilterGroup,
+    Json,
+    ModelGroup,
+    Precision,
+    ProtocolFlags,
+    Reading,
+    Workers,
+)
 
 
 def run(
@@ -9,6 +18,7 @@ def run(
     model: ModelGroup = ModelFlags(),
     filter: FilterGroup = FilterFlags(),
     protocol: ProtocolFlags = ProtocolFlags(),
+    batch: Batch = None,
     dialect: Reading = Dialect(),
     workers: Workers = None,
     precision: Precision = "float64",
@@ -22,6 +32,7 @@ def run(
     from ..workflows.executors import workers_for
     from ..workflows.filters import Builder
     from ..workflows.models import model_function, undriven_model
+    from .devices import device_row, devices_in_use, unused_gpu
     from .settings import set_precision
     from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
@@ -33,7 +44,9 @@ def run(
     lengths = protocol.lengths()
     with workers_for(workers, model), progress_bar("Filtering") as progress:
         key = jax.random.key(protocol.seed)
-        scores = twin_experiment(key, *setup, **lengths, throw=False, progress=progress)
+        scores = twin_experiment(
+            key, *setup, **lengths, batch=batch, throw=False, progress=progress
+        )
 
     good = scores.status == 0
 
@@ -53,6 +66,7 @@ def run(
             | {"rmse_time_mean": time_mean[0], "rmse_time_mean_standard_error": time_mean[1]}
             | {"failed_runs": failed, "compile_seconds": scores.compile_seconds}
             | {"run_seconds": scores.run_seconds, "model_runs": model_runs}
+            | {"devices": devices_in_use(), "unused_gpu": unused_gpu()}
         )
     else:
         print_table(
@@ -67,6 +81,7 @@ def run(
                 ("Spread", with_error(*spread)),
                 ("Model runs a cycle", f"{model_runs:.4g}"),
                 ("Failed runs", failed),
+                device_row(),
                 (
                     "Seconds",
                     f"{scores.compile_seconds:.1f} to compile, {scores.run_seconds:.1f} to run",

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import xarray as xr
 from helpers import NILE, ROOT, P, kalman_nile, key
 
 import fetpf_jax as fj
+from fetpf_jax.cli import settings
+from fetpf_jax.transport.exact import kernel
 
 SHORT = "--runs 2 --cycles 40"
 MODEL = """
@@ -209,6 +212,30 @@ def test_stored_work_of_format_version_1_resumes(fetpf, folder):
     (folder / "next.csv").write_text("time,y\n4,1000\n")
     fetpf("assimilate next.csv --resume state.json --save-state state.json")
     assert fj.load_state("state.json").cycle == 5
+
+
+@pytest.mark.parametrize("command", ["info", f"run {SHORT} --model local-level --filter etkf"])
+def test_the_devices_are_named_and_so_is_an_idle_gpu(fetpf, monkeypatch, command):
+    monkeypatch.setattr("fetpf_jax.cli.devices._DRIVER_FILES", ["nvidia0"])
+    printed = fetpf(command).out
+    assert "2 x cpu" in printed and "unused" not in printed
+    Path("nvidia0").touch()
+    assert "unused, since JAX_PLATFORMS is cpu" in fetpf(command).out
+    monkeypatch.delenv("JAX_PLATFORMS")
+    assert "'.[cuda]'" in json.loads(fetpf(f"{command} --json").out)["unused_gpu"]
+
+
+def test_beside_a_gpu_analyse_has_a_thread_for_each_core(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setattr("os.cpu_count", lambda: 16)
+    assert settings.host_threads() == 16
+
+
+def test_a_solver_for_another_device_is_refused_in_words(fetpf, monkeypatch):
+    monkeypatch.setitem(kernel.KERNELS, "cuda", kernel.CUDA)
+    error = fetpf(f"run {SHORT} --transport cuda", code=2).err
+    assert ("no nvcc" if kernel.load_error("cuda") else "only on an NVIDIA GPU") in error
 
 
 def test_info(fetpf):
