@@ -4,7 +4,7 @@ PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 BUILD = pyproject.toml constraints.txt $(wildcard fetpf_jax/transport/exact/native/*)
 PYTEST = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(VENV)/bin/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-all lint docs notebooks wheel
+.PHONY: run test test-all test-gpu lint docs notebooks wheel
 
 run: $(VENV)/.package
 	$(VENV)/bin/fetpf run $(ARGS)
@@ -14,6 +14,9 @@ test: $(VENV)/.test
 
 test-all: test
 	$(PYTEST) -m slow $(ARGS)
+
+test-gpu: $(VENV)/.gpu
+	$(VENV)/bin/pytest --quiet --gpu tests/gpu $(ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
@@ -40,6 +43,12 @@ $(VENV)/.package: $(BUILD) | $(VENV)/bin/python
 $(VENV)/.test: $(BUILD) | $(VENV)/bin/python
 	$(PIP) --editable '.[test,test-libraries]'
 	$(PIP) --no-deps pydartdiags # It would hold pandas back.
+	touch $@ $(VENV)/.package
+
+$(VENV)/.gpu: $(BUILD) | $(VENV)/bin/python
+	@command -v nvidia-smi >/dev/null || { echo "This needs an NVIDIA GPU, and there is no nvidia-smi."; exit 1; }
+	$(PIP) 'jax[cuda13]' # It brings an nvcc, which must be there before the package is built.
+	$(PIP) --editable '.[cuda]' pytest hypothesis
 	touch $@ $(VENV)/.package
 
 $(VENV)/.docs: $(BUILD) | $(VENV)/bin/python

@@ -1,6 +1,6 @@
 """What a cycle would do on an A100, from programs that XLA compiles without one.
 
-`python benchmarks/gpu_counts.py [SECTION ...]`, with JAX's CUDA plugin.
+`python benchmarks/gpu_counts.py [SECTION ...]`, with the extra `cuda`.
 """
 
 import collections
@@ -15,11 +15,18 @@ os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
 from common import ROOT, main, table
 
 # isort: split
+import equinox as eqx
 import jax
+import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 sys.path.append(str(ROOT / "tests"))
 from gpu_programs import PROBLEMS, gradient_of, one_at_a_time, run_of, smoother_of
+
+from fetpf_jax.batches.layout import Layout
+from fetpf_jax.batches.setup import Setup
+from fetpf_jax.experiments import engine
+from fetpf_jax.experiments.truths import Block
 
 jax.config.update("jax_enable_x64", False)
 jax.default_backend = lambda: "gpu"  # The package sizes its blocks by this.
@@ -36,8 +43,10 @@ gpu_device_info {
 }
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "A100"
 """
+(A100_DEVICE,) = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
 INSTRUCTION = re.compile(r"^\s+(?:ROOT )?\S+ = .*? ([a-z][\w-]*)\((.*)$", re.MULTILINE)
 NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+NO_KERNEL |= {"fusion-done", "async-done"}  # Each only ends the launch that a "start" began.
 
 
 @dataclasses.dataclass
@@ -45,11 +54,13 @@ class Counts:
     """Of a computation: what always runs, and the launches of each loop's pass and each branch."""
 
     launches: int = 0
+    branches: int = 0
     calls: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     loops: list = dataclasses.field(default_factory=list)
 
     def add(self, other, times=1):
         self.launches += times * other.launches
+        self.branches += times * other.branches
         self.calls.update({name: times * count for name, count in other.calls.items()})
         self.loops += other.loops
 
@@ -77,9 +88,10 @@ def counted(computations, name, in_cycle=False):
             names = re.findall(r"%[\w.-]+", " ".join(branches))
             least = min((counted(computations, x, True) for x in names), key=size_of)
             counts.add(least)
+            counts.branches += 1
         elif in_cycle and operation not in NO_KERNEL:
             counts.launches += 1
-            if target := re.search(r'custom_call_target="(?:__)?(\w+)', rest):
+            if target := re.search(r'custom_call_target="(?:__)?(cu\w+)', rest):
                 counts.calls["cuSOLVER" if "solver" in target[1] else "cuBLAS"] += 1
     return counts
 
@@ -89,8 +101,7 @@ def size_of(counts):
 
 
 def lowered_for_gpu(function, arguments):
-    (device,) = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
-    placed = jax.sharding.SingleDeviceSharding(device)
+    placed = jax.sharding.NamedSharding(Layout((A100_DEVICE,), 1).mesh, jax.P())
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=placed), arguments
     )
@@ -114,6 +125,7 @@ def row(name, program_of):
         name,
         counts.launches,
         ", ".join(map(str, counts.loops)) or "none",
+        counts.branches,
         f"{counts.calls['cuBLAS']}, {counts.calls['cuSOLVER']}",
         len(one_at_a_time(lowered.as_text())),
         f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.1f}",
@@ -121,12 +133,38 @@ def row(name, program_of):
 
 
 def report(title, program_of, names=PROBLEMS):
-    header = ["Launches", "In a pass of each loop", "cuBLAS, cuSOLVER", "Serial", "Memory, MB"]
+    header = [
+        "Launches",
+        "In a pass of each loop",
+        "Branches",
+        "cuBLAS, cuSOLVER",
+        "Serial",
+        "Memory, MB",
+    ]
     table([title, *header], (row(name, program_of) for name in names))
 
 
 def filters():
     report("`assimilate`", run_of)
+
+
+def experiments():
+    """The cycle of `twin_experiment`, for the filters that have the CUDA solver."""
+
+    def experiment_of(filter, model, members, runs, cycles):
+        setup, layout = Setup(filter, model, members), Layout((A100_DEVICE,), runs)
+        keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), (runs, 3)))
+        truths = jax.ShapeDtypeStruct((runs, 3), "f4")
+        nothing = eqx.filter(setup, False)
+
+        def run(keys, truths, block, span):
+            start = engine._start_filters(layout, {}, setup, nothing, keys, truths)
+            return engine._run_filters(layout, {}, setup, nothing, keys, start, block, span, cycles)
+
+        block = Block(*(jax.ShapeDtypeStruct((runs, 500, size), "f4") for size in (3, 1)))
+        return run, (keys, truths, block, engine.Span(*np.zeros(4, np.int32)))
+
+    report("`twin_experiment`", experiment_of, [name for name in PROBLEMS if "CUDA" in name])
 
 
 def smoothers():
@@ -159,4 +197,4 @@ def rare_branches():
 
 
 if __name__ == "__main__":
-    main(filters, smoothers, gradients, rare_branches)
+    main(filters, experiments, smoothers, gradients, rare_branches)

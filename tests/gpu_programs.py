@@ -10,7 +10,7 @@ from setups import curved
 
 import fetpf_jax as fj
 
-RUNS = 64
+RUNS, P, CUDA = 64, fj.LORENZ63_CLIMATOLOGY, fj.Exact(solver="cuda")
 
 
 def ring(filter_of, size, members, runs=RUNS):
@@ -25,8 +25,10 @@ def emulated():
 
 
 PROBLEMS = {
-    "FETPF, N = 5": lambda: (fj.FETPF(fj.LORENZ63_CLIMATOLOGY), fj.lorenz63(), 5, RUNS),
+    "FETPF, N = 5": lambda: (fj.FETPF(P), fj.lorenz63(), 5, RUNS),
     "ETPF, N = 20": lambda: (fj.ETPF(), fj.lorenz63(), 20, RUNS),
+    "FETPF, N = 5, CUDA solver": lambda: (fj.FETPF(P, transport=CUDA), fj.lorenz63(), 5, RUNS),
+    "ETPF, N = 20, CUDA solver": lambda: (fj.ETPF(transport=CUDA), fj.lorenz63(), 20, RUNS),
     "ETPF2, N = 20": lambda: (fj.ETPF(second_order=True), fj.lorenz63(), 20, RUNS),
     "Bootstrap, N = 1000": lambda: (fj.Bootstrap(), fj.lorenz63(), 1000, RUNS),
     "The same, with Multifidelity": emulated,

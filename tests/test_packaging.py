@@ -1,4 +1,5 @@
 import importlib.metadata
+import re
 import tomllib
 
 from helpers import ROOT
@@ -14,4 +15,5 @@ def test_the_floors_that_ci_installs_are_those_that_the_package_allows():
 
 def test_the_version_is_the_installed_one_and_the_changelogs_latest():
     assert fj.__version__ == importlib.metadata.version("fetpf-jax")
-    assert (ROOT / "CHANGELOG.md").read_text().split("## ")[1].startswith(f"{fj.__version__}\n")
+    releases = re.findall(r"^## ([\d.]+)$", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)
+    assert releases[0] == fj.__version__
