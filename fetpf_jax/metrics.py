@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ._jax.linalg import safe_sqrt
+from ._jax.modes import unchecked
 from .core.angles import unwrap
 from .core.checks import check_count
 from .core.space import Space
-from .numerics.linalg import safe_sqrt
-from .numerics.modes import unchecked
 
 PerCycle = Float[ArrayLike, "*batch cycles state"]
 Ensembles = Float[ArrayLike, "*batch members state"]

@@ -116,10 +116,10 @@ def shared_programs(monkeypatch):
 @pytest.fixture(autouse=True, scope="module")
 def only_the_cpus_code(request):
     """As on the command line. Tracing an accelerator's code too is left to the modules named."""
-    both = ("accelerators", "transformations", "checking_modes", "docs", "numerics", "transport")
+    both = ("accelerators", "transformations", "checking_modes", "docs", "jax_tools", "transport")
     with pytest.MonkeyPatch.context() as patch:
         here_only = not any(name in request.node.nodeid for name in both)
-        patch.setattr("fetpf_jax.numerics.platforms._runs_here_only", here_only)
+        patch.setattr("fetpf_jax._jax.platforms._runs_here_only", here_only)
         yield
 
 

@@ -19,10 +19,10 @@ from helpers import P, everything, key, lorenz_problem, ring, traced_programs
 from setups import curved
 
 import fetpf_jax as fj
+from fetpf_jax._jax import lapack, platforms
+from fetpf_jax._jax.draws import subkeys
 from fetpf_jax.batches.setup import Setup
 from fetpf_jax.core.fields import Domain
-from fetpf_jax.numerics import lapack, platforms
-from fetpf_jax.numerics.draws import subkeys
 from fetpf_jax.transport.exact import kernel
 from fetpf_jax.tuning.parameters import Coordinate
 

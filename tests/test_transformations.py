@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from setups import curved
 
 import fetpf_jax as fj
-from fetpf_jax.numerics.draws import subkeys
+from fetpf_jax._jax.draws import subkeys
 
 RUNS, SHARED = PartitionSpec("runs"), PartitionSpec()
 TABLE = FILTERS | {

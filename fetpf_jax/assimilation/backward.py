@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._jax.draws import subkey, subkeys
+from .._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
+from .._jax.loops import vary_like
 from ..core.angles import shortest, unwrap
 from ..core.bounds import confine
 from ..core.discrete import classes, inherited, systematic
@@ -20,9 +23,6 @@ from ..core.fields import with_private
 from ..core.space import Space
 from ..filters.localization import Neighbourhoods
 from ..models.observations import space_of
-from ..numerics.draws import subkey, subkeys
-from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
-from ..numerics.loops import vary_like
 from .backward_kernel import BackwardKernel
 from .cycle import Cycle
 from .regression import AbstractRegression, GlobalRegression, LocalRegression, Paired

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar, UInt32
 
+from .._jax.linalg import matmul, safe_sqrt
 from ..core.ensemble import Ensemble, Weights, effective_size, equal_weights
 from ..core.gaussianity import non_gaussianity
-from ..numerics.linalg import matmul, safe_sqrt
 
 Positions = Float[Array, "members rank"]
 Labels = UInt32[Array, " members"]

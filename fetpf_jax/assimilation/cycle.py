@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
+from .._jax.draws import subkey, subkeys
 from ..core.angles import shortest, unwrap
 from ..core.bounds import equally_weighted
 from ..core.checks import is_traced
@@ -30,7 +31,6 @@ from ..models.clock import anchored, tick
 from ..models.driven import Inputs, Model, model_at
 from ..models.host import HostDynamics
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
-from ..numerics.draws import subkey, subkeys
 from .misuse import warn_of_leaves
 from .propagation import Propagation
 from .state import FilterState, completed

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.draws import subkey, subkeys
 from ..core.angles import shortest, unwrap
 from ..core.ensemble import equal_weights
 from ..models.observations import can_sample, observed_periods
 from ..models.simulation import draw_observation
-from ..numerics.draws import subkey, subkeys
 from .cycle import Cycle
 
 _NUMBERS, _FEWEST_DRAWS, _MAX_DRAWS = 4000, 100, 400

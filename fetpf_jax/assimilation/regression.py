@@ -12,12 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ..core.ensemble import Ensemble, State, anomalies, mean
-from ..filters.info import Prior
-from ..filters.localization import Neighbourhoods
-from ..numerics.draws import gaussian
-from ..numerics.lapack import Square, cholesky
-from ..numerics.linalg import (
+from .._jax.draws import gaussian
+from .._jax.lapack import Square, cholesky
+from .._jax.linalg import (
     chain,
     matmul,
     round_off,
@@ -26,7 +23,10 @@ from ..numerics.linalg import (
     smallest_divisor,
     variance_ratio,
 )
-from ..numerics.spectral import symmetric_root
+from .._jax.spectral import symmetric_root
+from ..core.ensemble import Ensemble, State, anomalies, mean
+from ..filters.info import Prior
+from ..filters.localization import Neighbourhoods
 
 Anomalies = Float[Array, "members state"]
 """Anomalies, scaled so that `rows.T @ rows` is their covariance."""

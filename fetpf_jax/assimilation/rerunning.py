@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
+from .._jax.draws import subkey, subkeys
+from .._jax.loops import changed_if
 from ..core.angles import shortest, unwrap
 from ..core.ensemble import Ensemble, anomalies, mean
 from ..filters.info import Paths, Rerun
 from ..models import StateSpaceModel
 from ..models.driven import Inputs
-from ..numerics.draws import subkey, subkeys
-from ..numerics.loops import changed_if
 
 
 class Leg(NamedTuple):

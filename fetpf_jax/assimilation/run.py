@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import check_count, check_shape, concrete, is_traced
 from ..core.dates import as_dates
 from ..core.fields import with_private
@@ -18,7 +19,6 @@ from ..models.clock import run_dates, tick
 from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
 from ..models.host import driver
-from ..numerics.meshes import jit_on_any_mesh
 from .cycle import Row, check_start, flat_state
 from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain

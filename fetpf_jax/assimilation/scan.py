@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.loops import vary_like
 from ..core.ensemble import Ensemble
 from ..core.fields import with_private
 from ..core.space import Space
 from ..core.structure import Structure
 from ..filters import AbstractFilter
 from ..models.driven import Model, first_model, row_of
-from ..numerics.loops import vary_like
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare, run_cycle
 from .predictions import predict

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, equal_weights
 from ..core.fields import with_private
@@ -15,7 +16,6 @@ from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
 from ..models.host import driver
-from ..numerics.meshes import jit_on_any_mesh
 from .backward import Link, Smoothed, backward_pass, empty_window, joined, link_of, slide
 from .cycle import Cycle, Row
 from .run import checked_options, checked_run, finished

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
+from .._jax.modes import unchecked
 from ..core.bounds import equally_weighted
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
@@ -20,7 +21,6 @@ from ..filters.base import AbstractFilter, as_memory
 from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
-from ..numerics.modes import unchecked
 from .propagation import as_model_memory
 
 

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._jax.compiling import PartialJit
+from .._jax.meshes import explicit_mesh, jit_on_any_mesh
+from .._jax.unstable import is_tracer
 from ..core.checks import check_shape, is_traced
 from ..filters.base import AbstractFilter
 from ..models.driven import Model, as_inputs, model_at, row_of
 from ..models.flat_observations import flat_data
 from ..models.host import driver
-from ..numerics.compiling import PartialJit
-from ..numerics.meshes import explicit_mesh, jit_on_any_mesh
-from ..numerics.unstable import is_tracer
 from .cycle import Estimate, Row, check_start, cycle_keys, flat_state, prepare, run_cycle
 from .misuse import warn_if_carry_changes
 from .state import FilterState, dated_like, timed, undated

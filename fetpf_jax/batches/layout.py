@@ -12,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ..numerics.closures import call_traced, compiled_in, versions_of
-from ..numerics.unstable import gather_from_hosts
+from .._jax.closures import call_traced, compiled_in, versions_of
+from .._jax.unstable import gather_from_hosts
 
 PER_RUN = PartitionSpec("runs")
 SHARED = PartitionSpec()

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jax.draws import subkey, subkeys
 from ..assimilation.state import FilterState, completed
 from ..core.checks import check_count
 from ..core.ensemble import State
 from ..core.structure import Structure
 from ..filters.base import AbstractFilter, check_problem
 from ..models.driven import Inputs, Model, first_model, row_of
-from ..numerics.draws import subkey, subkeys
 
 
 class Setup(NamedTuple):

@@ -30,7 +30,7 @@ def main() -> NoReturn:
 
     def prepare() -> None:
         from .. import workflows  # noqa: F401  While Ctrl-C still ends the process at once.
-        from ..numerics.platforms import run_here_only
+        from .._jax.platforms import run_here_only
         from .settings import configure_jax, keep_compiled_programs
 
         gc.freeze()

@@ -8,7 +8,7 @@ from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool
 
-from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
+from .._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from .angles import unwrap
 from .discrete import inherited
 from .ensemble import Ensemble, State, Weights, anomalies, mean, variance

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics.unstable import is_tracer
+from .._jax.unstable import is_tracer
 
 MAX_ARRAY_ENTRIES = 2**28
 

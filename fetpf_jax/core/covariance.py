@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics.draws import gaussian
-from ..numerics.lapack import Square, cholesky
-from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt
-from ..numerics.spectral import symmetric_root
+from .._jax.draws import gaussian
+from .._jax.lapack import Square, cholesky
+from .._jax.linalg import matmul, round_off, safe_divide, safe_sqrt
+from .._jax.spectral import symmetric_root
 from .checks import check_shape
 from .fields import Domain, parameter
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from ..numerics.draws import subkey
-from ..numerics.linalg import safe_divide
+from .._jax.draws import subkey
+from .._jax.linalg import safe_divide
 from .checks import concrete
 from .ensemble import Ensemble, Weights
 from .labels import component_names, listing

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..numerics.draws import gaussian
-from ..numerics.linalg import matmul, reflect, safe_divide, safe_sqrt
-from ..numerics.spectral import symmetric_root
+from .._jax.draws import gaussian
+from .._jax.linalg import matmul, reflect, safe_divide, safe_sqrt
+from .._jax.spectral import symmetric_root
 from .checks import as_real, check_shape, concrete
 
 Ensemble = Float[Array, "members state"]

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.closures import is_installed
+from .._jax.closures import is_installed
 
 Fingerprint = dict[str, str]
 

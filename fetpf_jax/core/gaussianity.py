@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..numerics.elementary import cosine, sine
-from ..numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
+from .._jax.elementary import cosine, sine
+from .._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from .ensemble import Weights, effective_size, mean
 
 # In units of one over the spread. Lower ones see only the mean and the variance, and at higher

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.linalg import safe_sqrt
+from .._jax.linalg import safe_sqrt
 from . import angles
 from .checks import as_real, concrete
 from .ensemble import Ensemble, State, Weights, mean, variance

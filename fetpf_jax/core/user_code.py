@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.closures import reachable
+from .._jax.closures import reachable
 from .checks import is_traced
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)

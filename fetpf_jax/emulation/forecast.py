@@ -7,6 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._jax.draws import subkey, subkeys
+from .._jax.linalg import (
+    safe_divide,
+    safe_sqrt,
+    smallest_divisor,
+)
+from .._jax.loops import changed_if
 from ..core.angles import shortest, unwrap
 from ..core.checks import concrete
 from ..core.discrete import systematic
@@ -15,13 +22,6 @@ from ..core.fields import with_private
 from ..models import StateSpaceModel
 from ..models.driven import Inputs
 from ..models.multifidelity import Multifidelity, Stencils, leaf_numbers
-from ..numerics.draws import subkey, subkeys
-from ..numerics.linalg import (
-    safe_divide,
-    safe_sqrt,
-    smallest_divisor,
-)
-from ..numerics.loops import changed_if
 from .guards import Points, Runs, as_control_variate, without_wild_values
 from .kriging import Evidence, Shares, evidence_of, krige
 from .noise import draw_noise, inverse_size

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.ensemble import Weights, anomalies, mean, variance
-from ..numerics.linalg import (
+from .._jax.linalg import (
     safe_divide,
     safe_sqrt,
     variance_ratio,
 )
+from ..core.ensemble import Weights, anomalies, mean, variance
 
 _OUTLIER_DEVIATIONS = 5.0  # Standard deviations from the costly runs, beyond which it is wild.
 # Over the number of variables: how far so few runs may underrate the growth.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from .._jax.lapack import cholesky
+from .._jax.linalg import matmul, safe_divide
 from ..core.ensemble import anomalies, mean
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul, safe_divide
 
 _MIN_OWN = 0.01  # It keeps the covariance well conditioned.
 

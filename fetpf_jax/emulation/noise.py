@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.ensemble import Ensemble, State, anomalies
-from ..models.multifidelity import Stencils
-from ..numerics.draws import gaussian, subkey
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import (
+from .._jax.draws import gaussian, subkey
+from .._jax.lapack import cholesky
+from .._jax.linalg import (
     matmul,
     round_off,
     safe_divide,
     safe_sqrt,
     smallest_divisor,
 )
+from ..core.ensemble import Ensemble, State, anomalies
+from ..models.multifidelity import Stencils
 
 _SMOOTHINGS = 2  # By the stencil, of the angle that localizes the noise.
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
+from .._jax.lapack import cholesky
+from .._jax.linalg import matmul, round_off, safe_divide, safe_sqrt, smallest_divisor
 
 MAX_TERMS, _HIGHEST_DEGREE = 256, 6
 _PENALTY_PER_DEGREE = 4.0  # A term's prior variance falls by this with each further factor.

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Scalar
 
+from .._jax.compiling import compiler_options
+from .._jax.draws import subkey, subkeys
+from .._jax.meshes import outside_any_mesh
 from ..assimilation import FilterState
 from ..assimilation.cycle import Row
 from ..assimilation.run import checked_series
@@ -30,9 +33,6 @@ from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.host import driver
 from ..models.observations import can_sample
 from ..models.simulation import first_state, simulate_cycles
-from ..numerics.compiling import compiler_options
-from ..numerics.draws import subkey, subkeys
-from ..numerics.meshes import outside_any_mesh
 
 _CYCLES, _FEWEST_RUNS = 100, 8
 

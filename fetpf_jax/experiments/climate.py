@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.draws import subkey, subkeys
+from .._jax.linalg import matmul
+from .._jax.meshes import jit_on_any_mesh
 from ..assimilation import assimilate
 from ..assimilation.rerunning import forecast_members
 from ..assimilation.structured import flat_result
@@ -22,9 +25,6 @@ from ..models import simulate
 from ..models.by_leaf import as_vectors
 from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
 from ..models.host import driver
-from ..numerics.draws import subkey, subkeys
-from ..numerics.linalg import matmul
-from ..numerics.meshes import jit_on_any_mesh
 
 _MIN_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._jax.draws import subkeys
 from ..core.angles import unwrap
 from ..models.driven import Inputs, Model, first_model
-from ..numerics.draws import subkeys
 from .climate import climatology, run_freely
 
 _MAX_DENSE = 500  # A derived target of a larger state is diagonal.

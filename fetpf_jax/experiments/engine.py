@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.compiling import compiler_options
 from ..assimilation.cycle import Row, cycle_keys, prepare, run_cycle
 from ..assimilation.state import FilterState
 from ..batches.checkpoint import Checkpoint, Midway
@@ -22,7 +23,6 @@ from ..core.ensemble import Ensemble, Weights
 from ..core.status import Status, StatusCode, first_failure, require
 from ..models.clock import check_regular, tick
 from ..models.driven import Inputs, first_model, row_of
-from ..numerics.compiling import compiler_options
 from .truths import Block, extend_truths, start_truths, truths_at_once
 
 SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")

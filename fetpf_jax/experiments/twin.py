@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from .._jax.meshes import outside_any_mesh
 from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.progress import Counter, Progress
@@ -14,7 +15,6 @@ from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models.driven import Model, as_inputs
 from ..models.host import driver
-from ..numerics.meshes import outside_any_mesh
 from .engine import Engine, check_protocol
 
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree, Scalar
 
+from .._jax.meshes import jit_on_any_mesh
+from .._jax.modes import unchecked
 from ..core.checks import check_instance, check_shape, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import (
@@ -22,8 +24,6 @@ from ..models.by_leaf import as_vectors
 from ..models.distributions import as_observation
 from ..models.flat_observations import flat_data, flattened
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..numerics.meshes import jit_on_any_mesh
-from ..numerics.modes import unchecked
 from ..transport import AbstractTransport
 from .guarded import guarded_update
 from .info import AnalysisInfo

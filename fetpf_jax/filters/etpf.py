@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._jax.linalg import matmul, safe_sqrt
 from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..core.status import first_failure
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..numerics.linalg import matmul, safe_sqrt
 from ..transport import AbstractTransport, Exact
 from ..transport.base import check_plan_size
 from ..transport.riccati import riccati_correction

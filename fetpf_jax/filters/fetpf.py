@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._jax.draws import subkey, subkeys
+from .._jax.linalg import safe_sqrt
 from ..core.bounds import anamorphosis
 from ..core.checks import check_count, check_instance, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
@@ -18,8 +20,6 @@ from ..core.fields import Domain, Real, cast, function, parameter, with_private
 from ..core.status import Status, first_failure, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..numerics.draws import subkey, subkeys
-from ..numerics.linalg import safe_sqrt
 from ..shrinkage import RBLW, Shrinkage, gaussian
 from ..shrinkage.estimators import Estimator, SampledShrinkage
 from ..shrinkage.samplers import Sampler

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._jax.draws import subkey
+from .._jax.linalg import weighted_sums
 from ..core.angles import shortest, unwrap
 from ..core.discrete import Ancestors, classes, resample_in_place, within_classes
 from ..core.ensemble import Ensemble, Weights, effective_size, mean, reweigh
 from ..core.space import Space
 from ..core.status import StatusCode, first_failure
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..numerics.draws import subkey
-from ..numerics.linalg import weighted_sums
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
 from .info import AnalysisInfo, likelihood_status

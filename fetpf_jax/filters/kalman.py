@@ -8,17 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..core.bounds import confine, truncate
-from ..core.checks import check_instance, check_size
-from ..core.covariance import Rows
-from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
-from ..core.fields import Domain, Real, cast, parameter
-from ..core.status import Status, StatusCode, first_failure, require
-from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ..numerics.draws import gaussian
-from ..numerics.lapack import qr
-from ..numerics.least_squares import Ridge, solve_ridge
-from ..numerics.linalg import (
+from .._jax.draws import gaussian
+from .._jax.lapack import qr
+from .._jax.least_squares import Ridge, solve_ridge
+from .._jax.linalg import (
     apply,
     from_contrasts,
     matmul,
@@ -26,7 +19,14 @@ from ..numerics.linalg import (
     to_contrasts,
     variance_ratio,
 )
-from ..numerics.local_ridge import LocalRidge, solve_local_ridge
+from .._jax.local_ridge import LocalRidge, solve_local_ridge
+from ..core.bounds import confine, truncate
+from ..core.checks import check_instance, check_size
+from ..core.covariance import Rows
+from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
+from ..core.fields import Domain, Real, cast, parameter
+from ..core.status import Status, StatusCode, first_failure, require
+from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..shrinkage import LocalLearnedShrinkage
 from .base import AbstractFilter
 from .info import AnalysisInfo, likelihood_status, own_ancestors

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
+from .._jax.linalg import safe_divide
+from .._jax.loops import map_blocks
 from ..core.checks import as_real, check_instance, check_positive, concrete
 from ..core.fields import Domain, Real, parameter
 from ..core.status import Status, StatusCode, require
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed
-from ..numerics.linalg import safe_divide
-from ..numerics.loops import map_blocks
 from .local_likelihood import Predecessors
 
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.draws import subkeys
+from .._jax.linalg import safe_divide, safe_sqrt
 from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, State, Weights
 from ..core.fields import Domain, Real, parameter, with_private
@@ -20,8 +22,6 @@ from ..models.observations import (
     on_space,
     space_of,
 )
-from ..numerics.draws import subkeys
-from ..numerics.linalg import safe_divide, safe_sqrt
 from .base import AbstractFilter
 from .guarded import guarded_update
 from .info import AnalysisInfo

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
+from .._jax.compiling import jit_for_one_core
 from ..core.ensemble import mean, variance
 from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
 from ..filters.adaptive.nearby import Nearby
 from ..models.observations import Observed
-from ..numerics.compiling import jit_for_one_core
 from .search import Surface, columns_of
 from .tiles import Tile, TilePlan, tape, target_of, target_scale
 

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._jax.compiling import jit_for_one_core
 from ..core.bounds import confine
 from ..core.covariance import LowRankCovariance, RowsFactor, factorise
 from ..core.ensemble import Ensemble, variance
@@ -28,7 +29,6 @@ from ..filters.adaptive.nearby import Nearby
 from ..filters.info import likelihood_status
 from ..filters.local_likelihood import Predecessors
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
-from ..numerics.compiling import jit_for_one_core
 from ..shrinkage import Shrinkage
 
 

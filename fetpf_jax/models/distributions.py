@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.compiling import from_shapes
+from .._jax.draws import subkeys
+from .._jax.modes import checked
 from ..core.fields import function
 from ..core.structure import Structure
-from ..numerics.compiling import from_shapes
-from ..numerics.draws import subkeys
-from ..numerics.modes import checked
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 
 _NORMALS = {"Normal", "MultivariateNormalDiag"}

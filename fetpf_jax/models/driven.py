@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
+from .._jax.modes import unchecked
 from ..core.checks import check_instance, concrete
 from ..core.dates import by_date
 from ..core.fields import cast, function
 from ..core.labels import dates_of, find_names, labelled_columns, listing, plain_missing
 from ..core.structure import Structure
-from ..numerics.modes import unchecked
 from .geometry import Geometry
 from .state_space import StateSpaceModel
 

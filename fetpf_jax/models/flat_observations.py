@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.compiling import from_shapes
 from ..core.checks import as_real, concrete
 from ..core.ensemble import Ensemble, State
 from ..core.fields import with_private
 from ..core.labels import at_dates, by_name
 from ..core.structure import Structure, is_structured
-from ..numerics.compiling import from_shapes
 from .distributions import DistributionObservation, specialised
 from .observations import (
     AbstractIndependentObservation,

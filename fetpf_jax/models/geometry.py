@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._jax.host import call_host
 from ..core.angles import shortest
 from ..core.checks import check_positive, check_shape, is_traced
 from ..core.fields import with_private
 from ..core.leaves import Leaf
 from ..core.structure import Structure
-from ..numerics.host import call_host
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from .._jax.host import call_host
+from .._jax.modes import unchecked
 from ..core.checks import is_traced
 from ..core.ensemble import State
 from ..core.status import FilterError
 from ..core.structure import LIKE_REMEDY, Structure, is_column
 from ..core.workers import Failure, attempt, run_all
-from ..numerics.host import call_host
-from ..numerics.modes import unchecked
 
 Parameters = ParamSpec("Parameters")
 Value = TypeVar("Value")

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from .._jax.compiling import from_shapes
+from .._jax.draws import gaussian
+from .._jax.lapack import cholesky
+from .._jax.linalg import matmul
+from .._jax.modes import checked
 from ..core.angles import shortest
 from ..core.checks import check_shape, concrete, returned
 from ..core.covariance import check_fits, factorise
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, function, parameter, with_private
 from ..core.space import Space, as_periods
-from ..numerics.compiling import from_shapes
-from ..numerics.draws import gaussian
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul
-from ..numerics.modes import checked
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.loops import bounded_while_loop, vary_like
+from .._jax.modes import checked, unchecked
 from ..core.checks import check_positive, check_shape, returned
 from ..core.fields import Real, function
 from ..core.structure import is_column
-from ..numerics.loops import bounded_while_loop, vary_like
-from ..numerics.modes import checked, unchecked
 
 MAX_STEPS = 2**20
 

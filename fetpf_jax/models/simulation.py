@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._jax.draws import subkey, subkeys
+from .._jax.loops import vary_like
+from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import check_count, check_shape, check_size, concrete, returned
 from ..core.ensemble import State
 from ..core.fields import with_private
 from ..core.user_code import watching_draws
-from ..numerics.draws import subkey, subkeys
-from ..numerics.loops import vary_like
-from ..numerics.meshes import jit_on_any_mesh
 from .clock import Times, as_times, check_regular, from_first_date, run_dates, tick
 from .driven import Inputs, Model, as_inputs, first_model, model_at
 from .flat_observations import observed_form

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.draws import subkey, subkeys
+from .._jax.loops import vary_like, while_loop
+from .._jax.modes import checked, unchecked
 from ..core.checks import (
     check_count,
     check_instance,
@@ -26,9 +29,6 @@ from ..core.labels import component_names
 from ..core.space import Space, as_bounds, as_mask, as_periods
 from ..core.structure import Structure, is_structured
 from ..core.user_code import watching_draws
-from ..numerics.draws import subkey, subkeys
-from ..numerics.loops import vary_like, while_loop
-from ..numerics.modes import checked, unchecked
 from .by_leaf import as_vectors, by_component
 from .clock import tick
 from .distributions import as_initial, as_observation

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Scalar
 
+from .._jax.draws import gaussian
+from .._jax.linalg import safe_sqrt
 from ..core.checks import check_count, check_positive
 from ..core.ensemble import State
 from ..core.fields import Domain, Real, parameter
-from ..numerics.draws import gaussian
-from ..numerics.linalg import safe_sqrt
 from .geometry import Geometry
 from .observations import GaussianObservation, Observed
 from .rk4 import RK4

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from .._jax.linalg import matmul, variance_ratio
 from ..core.covariance import AbstractFactor, Covariance, Rows, RowsFactor, factorise
 from ..core.ensemble import Ensemble, State, anomalies
 from ..core.fields import Domain, Real, parameter
-from ..numerics.linalg import matmul, variance_ratio
 from .targets import TargetFactors
 
 TargetRule = Literal["highest", "lowest"]

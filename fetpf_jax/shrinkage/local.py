@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from .._jax.linalg import matmul
 from ..core.checks import check_count, check_instance, check_shape
 from ..core.covariance import RowsFactor
 from ..core.ensemble import Ensemble, as_ensemble, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..models import Geometry
-from ..numerics.linalg import matmul
 from .estimators import Shrinkage
 from .network import Layer, bounded, random_layers, zero_layer
 from .targets import TargetFactors

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics.draws import gaussian, subkeys
+from .._jax.draws import gaussian, subkeys
 
 __all__ = ["Sampler", "gaussian", "laplace"]
 

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.lapack import cholesky
+from .._jax.linalg import matmul, round_off, variance_ratio
+from .._jax.loops import vary_like
 from ..core.checks import check_size
 from ..core.ensemble import Ensemble, anomalies
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul, round_off, variance_ratio
-from ..numerics.loops import vary_like
 from .estimators import Shrinkage, rblw_gamma, sphericity
 from .targets import TargetFactors
 

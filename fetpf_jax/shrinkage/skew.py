@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.lapack import cholesky
+from .._jax.linalg import matmul, round_off, safe_divide, safe_sqrt
 from ..core.ensemble import anomalies
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import matmul, round_off, safe_divide, safe_sqrt
 
 Draws = Float[Array, "members white"]
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.linalg import round_off
 from ..core.covariance import (
     AbstractFactor,
     Covariance,
@@ -11,7 +12,6 @@ from ..core.covariance import (
     check_fits,
     factorise,
 )
-from ..numerics.linalg import round_off
 
 TargetFactors = tuple[AbstractFactor, ...]
 

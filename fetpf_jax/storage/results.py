@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import metrics
+from .._jax.modes import unchecked
 from ..assimilation import Result
 from ..assimilation.forecasting import PROBABILITIES
 from ..assimilation.structured import flat_result
@@ -18,7 +19,6 @@ from ..core.checks import check_shape, concrete
 from ..core.dates import as_dates
 from ..core.files import check_header, check_output, header, versions
 from ..core.labels import at_dates, by_name, component_names, listing
-from ..numerics.modes import unchecked
 from ..tables.files import PathLike, reading, sniff
 from ..tables.netcdf import open_netcdf
 from ..tables.series import METADATA

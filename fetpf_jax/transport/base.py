@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.linalg import weighted_sums
+from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import as_real, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.fields import cast
 from ..core.status import Status, StatusCode, first_failure, require
-from ..numerics.linalg import weighted_sums
-from ..numerics.meshes import jit_on_any_mesh
 
 Sources = Float[Array, "sources state"]
 SourceWeights = Float[Array, " sources"]

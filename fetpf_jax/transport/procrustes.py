@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from .._jax.linalg import from_contrasts, matmul, safe_sqrt, to_contrasts
+from .._jax.spectral import leading_basis, polar_factor
 from ..core.ensemble import mean
-from ..numerics.linalg import from_contrasts, matmul, safe_sqrt, to_contrasts
-from ..numerics.spectral import leading_basis, polar_factor
 from .base import Destinations, Sources, SourceWeights
 
 

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from .._jax import lapack
+from .._jax.lapack import Square
+from .._jax.linalg import matmul, round_off
+from .._jax.loops import vary_like, while_loop
+from .._jax.rules import CustomJVP
 from ..core.status import Status, StatusCode, require
-from ..numerics import lapack
-from ..numerics.lapack import Square
-from ..numerics.linalg import matmul, round_off
-from ..numerics.loops import vary_like, while_loop
-from ..numerics.rules import CustomJVP
 
 _MAX_DOUBLINGS = 40
 _SHIFT = 0.6  # Of the Cayley transform, near the middle of the spectrum.

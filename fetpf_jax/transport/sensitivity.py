@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Shaped
 
-from ..numerics.lapack import cholesky
-from ..numerics.linalg import chain, matmul, round_off
+from .._jax.lapack import cholesky
+from .._jax.linalg import chain, matmul, round_off
 from .base import Plan, SourceWeights
 
 KEEP_SMALL_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("plan")

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from .._jax.linalg import round_off, safe_divide, smallest_divisor
+from .._jax.loops import while_loop
+from .._jax.rules import CustomJVP
+from .._jax.unstable import sinkhorn_update
 from ..core.checks import check_count, check_positive
 from ..core.covariance import Covariance
 from ..core.fields import Domain, Real, parameter
 from ..core.status import Status, StatusCode, first_failure, require
-from ..numerics.linalg import round_off, safe_divide, smallest_divisor
-from ..numerics.loops import while_loop
-from ..numerics.rules import CustomJVP
-from ..numerics.unstable import sinkhorn_update
 from .base import (
     AbstractTransport,
     Destinations,

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jax.draws import subkey
+from .._jax.meshes import outside_any_mesh
 from ..batches.checkpoint import Checkpoint
 from ..batches.layout import Layout
 from ..batches.memory import check_batch
@@ -24,8 +26,6 @@ from ..core.user_code import warn_caller
 from ..filters import AbstractFilter
 from ..models import Driven
 from ..models.driven import Inputs, Model, as_inputs, first_model
-from ..numerics.draws import subkey
-from ..numerics.meshes import outside_any_mesh
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood

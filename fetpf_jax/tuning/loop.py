@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from .._jax.compiling import jit_for_one_core, quick_compiler_options
+from .._jax.linalg import safe_divide
 from ..batches.checkpoint import Checkpoint, Midway
 from ..batches.layout import PER_RUN, SHARED, Layout, Program
 from ..batches.memory import compile_to_fit
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
-from ..numerics.compiling import jit_for_one_core, quick_compiler_options
-from ..numerics.linalg import safe_divide
 from .parameters import FEW, in_network
 from .problem import Free, Problem, Run, segment_loss
 from .sources import Panel

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._jax.closures import compiled_in, reachable
 from ..core.fields import Domain, check_domain, domain_of
 from ..core.structure import path_name
-from ..numerics.closures import compiled_in, reachable
 from .arguments import ARGUMENTS
 
 FEW = 16

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
+from .._jax.draws import subkey
 from ..assimilation import FilterState
 from ..assimilation.cycle import Row
 from ..assimilation.scan import Options, scan_cycles
@@ -17,7 +18,6 @@ from ..batches.setup import Setup, run_keys
 from ..core.ensemble import State
 from ..core.status import StatusCode
 from ..models.driven import Inputs, first_model
-from ..numerics.draws import subkey
 from .arguments import ModelFunction, built
 from .objectives import Objective, losses_of
 from .parameters import Coordinate, replace_leaves

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .. import storage
+from .._jax.draws import subkeys
 from ..assimilation import FilterState
 from ..assimilation.smoothing import checked_lag
 from ..batches.setup import Setup
@@ -20,7 +21,6 @@ from ..diagnostics import FilterWarning
 from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
 from ..models import StateSpaceModel
 from ..models.systems import Select
-from ..numerics.draws import subkeys
 from ..storage.fields import with_leaves
 from ..storage.journal import journal_of
 from ..storage.objects import check_json_output

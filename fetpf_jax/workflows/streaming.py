@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._jax.compiling import jit
 from ..assimilation import FilterState, Result
 from ..assimilation.backward import (
     Link,
@@ -37,7 +38,6 @@ from ..metrics import wrapped_quantiles
 from ..models import StateSpaceModel
 from ..models.driven import Model, first_model
 from ..models.host import driver
-from ..numerics.compiling import jit
 from ..storage import to_xarray
 from ..storage.fields import without_leaves
 from ..tables import Series

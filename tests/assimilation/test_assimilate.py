@@ -9,7 +9,7 @@ from helpers import P, kalman_nile, key, lorenz_problem
 from jax.sharding import PartitionSpec
 
 import fetpf_jax as fj
-from fetpf_jax.numerics.draws import subkeys
+from fetpf_jax._jax.draws import subkeys
 
 
 @pytest.mark.slow

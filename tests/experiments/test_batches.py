@@ -36,7 +36,7 @@ def gpu_with(monkeypatch):
 
     def pretend(usable):
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        monkeypatch.setattr("fetpf_jax.numerics.platforms._runs_here_only", False)
+        monkeypatch.setattr("fetpf_jax._jax.platforms._runs_here_only", False)
         for module in (memory, truths):
             monkeypatch.setattr(module, "usable_memory", lambda: usable)
         monkeypatch.setattr(layout.Program, "start_compiling", noted)

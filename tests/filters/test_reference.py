@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fetpf_jax as fj
-from fetpf_jax.numerics.draws import subkeys
+from fetpf_jax._jax.draws import subkeys
 
 natives = pytest.mark.parametrize("native", [True, False])
 

@@ -10,8 +10,8 @@ from unittest import mock
 import jax
 import pytest
 
+from fetpf_jax._jax import platforms
 from fetpf_jax.experiments import truths
-from fetpf_jax.numerics import platforms
 
 
 @pytest.fixture(scope="session")

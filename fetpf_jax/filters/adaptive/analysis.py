@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._jax import lapack
+from ..._jax.draws import subkeys
+from ..._jax.linalg import apply, chain, matmul, safe_sqrt
 from ...core.bounds import confine
 from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, reweigh
 from ...core.gaussianity import non_gaussianity
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...numerics import lapack
-from ...numerics.draws import subkeys
-from ...numerics.linalg import apply, chain, matmul, safe_sqrt
 from ...transport import AbstractTransport
 from ..info import AnalysisInfo, Prior
 from . import constants

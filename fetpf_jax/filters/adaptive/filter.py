@@ -8,6 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._jax.draws import gaussian, subkeys
+from ..._jax.linalg import safe_sqrt
 from ...core.angles import unwrap
 from ...core.bounds import equally_weighted
 from ...core.checks import check_instance, check_size
@@ -17,8 +19,6 @@ from ...core.ensemble import Ensemble, Weights, anomalies
 from ...core.fields import Domain, Real, cast, parameter
 from ...models import Geometry
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...numerics.draws import gaussian, subkeys
-from ...numerics.linalg import safe_sqrt
 from ...shrinkage import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...transport import AbstractTransport, Exact

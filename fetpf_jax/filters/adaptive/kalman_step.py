@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ...core.discrete import inherited
-from ...core.ensemble import Ensemble, State, anomalies, mean
-from ...models.observations import Observed, space_of
-from ...numerics.linalg import (
+from ..._jax.linalg import (
     apply,
     from_contrasts,
     safe_sqrt,
     to_contrasts,
 )
-from ...numerics.local_ridge import LocalRidge, solve_local_ridge
+from ..._jax.local_ridge import LocalRidge, solve_local_ridge
+from ...core.discrete import inherited
+from ...core.ensemble import Ensemble, State, anomalies, mean
+from ...models.observations import Observed, space_of
 from ..kalman import on_members
 from ..localization import in_blocks, taper_at
 from .bridging import GaussianApproximation

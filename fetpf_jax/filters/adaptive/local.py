@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._jax.draws import subkeys
+from ..._jax.linalg import safe_divide
 from ...core.bounds import confine, truncate
 from ...core.discrete import Ancestors, inherited
 from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, variance
 from ...core.fields import Real
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...numerics.draws import subkeys
-from ...numerics.linalg import safe_divide
 from ..importance import ancestors_by_local_weights
 from ..kalman import rotate
 from ..local_likelihood import Predecessors, conditional_log_densities

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
+from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ...core.ensemble import Ensemble, anomalies
 from ...models import Geometry
-from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..localization import in_blocks, taper_at
 from . import constants
 

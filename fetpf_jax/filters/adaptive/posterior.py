@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._jax.linalg import matmul
+from ..._jax.loops import changed_if, redone_if
 from ...core.ensemble import effective_size, reweigh
 from ...core.status import Status, StatusCode, first_failure, require
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
-from ...numerics.linalg import matmul
-from ...numerics.loops import changed_if, redone_if
 from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
+from ..._jax import lapack
+from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
+from ..._jax.spectral import symmetric_root
 from ...core.discrete import class_offsets, inherited
 from ...core.ensemble import Ensemble, anomalies
 from ...core.space import Space
 from ...models.observations import PerMember
-from ...numerics import lapack
-from ...numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
-from ...numerics.spectral import symmetric_root
 from . import constants
 from .learning import Target
 from .subspace import Subspace, subspace_of, within_bounds

@@ -7,6 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._jax import lapack
+from ..._jax.affine import is_affine
+from ..._jax.draws import gaussian
+from ..._jax.least_squares import solve_ridge
+from ..._jax.linalg import matmul, safe_divide
 from ...core.ensemble import Ensemble, anomalies, mean, reweigh
 from ...models.observations import (
     AbstractObservation,
@@ -15,11 +20,6 @@ from ...models.observations import (
     PerMember,
     space_of,
 )
-from ...numerics import lapack
-from ...numerics.affine import is_affine
-from ...numerics.draws import gaussian
-from ...numerics.least_squares import solve_ridge
-from ...numerics.linalg import matmul, safe_divide
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
 from .subspace import Subspace, within_bounds

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
+from ..._jax import lapack
+from ..._jax.draws import gaussian, subkey, subkeys
+from ..._jax.linalg import matmul, round_off
+from ..._jax.loops import while_loop
 from ...core.discrete import systematic
 from ...core.ensemble import anomalies, equal_weights, mean, reweigh
-from ...numerics import lapack
-from ...numerics.draws import gaussian, subkey, subkeys
-from ...numerics.linalg import matmul, round_off
-from ...numerics.loops import while_loop
 from ..tempering import tempering_power, to_power
 from . import constants
 from .prior import Coordinates, Kernels, Mixture

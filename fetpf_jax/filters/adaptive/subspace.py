@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.angles import Periods, shortest
-from ...core.ensemble import Ensemble, State, anomalies, mean
-from ...core.space import Space
-from ...numerics.linalg import (
+from ..._jax.linalg import (
     from_contrasts,
     matmul,
     round_off,
@@ -19,7 +16,10 @@ from ...numerics.linalg import (
     smallest_divisor,
     to_contrasts,
 )
-from ...numerics.spectral import frozen_svd, polar_factor
+from ..._jax.spectral import frozen_svd, polar_factor
+from ...core.angles import Periods, shortest
+from ...core.ensemble import Ensemble, State, anomalies, mean
+from ...core.space import Space
 
 
 class Subspace(NamedTuple):

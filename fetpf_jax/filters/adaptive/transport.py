@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from ..._jax.draws import subkey
+from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
+from ..._jax.loops import changed_if
 from ...core.angles import unwrap
 from ...core.discrete import Ancestors, inherited, systematic
 from ...core.ensemble import Ensemble, draw_like, mean
 from ...core.space import Space
 from ...core.status import Status, StatusCode, require
 from ...models.observations import AbstractObservation, space_of
-from ...numerics.draws import subkey
-from ...numerics.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
-from ...numerics.loops import changed_if
 from ...transport import AbstractTransport
 from ...transport.base import Sources, SourceWeights
 from ...transport.procrustes import match_moments

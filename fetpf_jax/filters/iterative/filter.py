@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._jax.linalg import variance_ratio
 from ...core.bounds import equally_weighted, truncate
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...models import Geometry
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...numerics.linalg import variance_ratio
 from ..base import AbstractFilter
 from ..info import AnalysisInfo, Paths, Rerun, likelihood_status, own_ancestors
 from ..kalman import rotate

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.ensemble import Ensemble, mean
-from ...numerics.lapack import eigh
-from ...numerics.linalg import (
+from ..._jax.lapack import eigh
+from ..._jax.linalg import (
     apply,
     chain,
     from_contrasts,
@@ -25,7 +24,8 @@ from ...numerics.linalg import (
     smallest_divisor,
     to_contrasts,
 )
-from ...numerics.loops import while_loop
+from ..._jax.loops import while_loop
+from ...core.ensemble import Ensemble, mean
 from ..info import Paths, Rerun
 
 MAX_ITERATIONS = 10

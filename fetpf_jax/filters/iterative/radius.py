@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
+from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ...core.ensemble import Ensemble, anomalies
 from ...core.fields import with_private
 from ...models import Geometry
-from ...numerics.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..localization import taper_at
 from .gauss_newton import Sites
 

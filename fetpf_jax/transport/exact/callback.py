@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._jax.host import call_host
 from ...core.status import Status
-from ...numerics.host import call_host
 from ..base import Destinations, Sources, SourceWeights
 from .kernel import Solution, solution_shapes
 

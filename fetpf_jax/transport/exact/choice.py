@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from ..._jax.platforms import by_platform
+from ..._jax.rules import CustomJVP
 from ...core.checks import check_count
 from ...core.covariance import Covariance
 from ...core.fields import Domain, parameter
 from ...core.status import StatusCode
-from ...numerics.platforms import by_platform
-from ...numerics.rules import CustomJVP
 from ..base import AbstractTransport, Destinations, Plan, Sources, SourceWeights, as_problem
 from ..sensitivity import shares_tangent, worth_keeping
 from . import callback, device, kernel

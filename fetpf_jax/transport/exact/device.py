@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from ..._jax.linalg import matmul, round_off, safe_divide
+from ..._jax.loops import while_loop
 from ...core.status import Status, StatusCode, first_failure, require
-from ...numerics.linalg import matmul, round_off, safe_divide
-from ...numerics.loops import while_loop
 from ..base import Destinations, Sources, SourceWeights, problem_status
 from .kernel import Solution
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..._jax.loops import vary_like
+from ..._jax.platforms import only_on
 from ...core.status import StatusCode
-from ...numerics.loops import vary_like
-from ...numerics.platforms import only_on
 from ..base import Destinations, Plan, Sources, SourceWeights
 
 Solution = tuple[Plan, Bool[Array, "sources targets"], StatusCode]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fetpf_jax.numerics.host import call_host, call_with_copies
+from fetpf_jax._jax.host import call_host, call_with_copies
 
 
 @pytest.mark.parametrize("call", [call_host, call_with_copies])

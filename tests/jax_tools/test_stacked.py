@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fetpf_jax.numerics import stacked
+from fetpf_jax._jax import stacked
 
 precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from fetpf_jax.numerics.least_squares import solve_ridge
-from fetpf_jax.numerics.spectral import leading_basis, polar_factor, symmetric_root
+from fetpf_jax._jax.least_squares import solve_ridge
+from fetpf_jax._jax.spectral import leading_basis, polar_factor, symmetric_root
 
 
 def projector(rank):

@@ -5,8 +5,8 @@ from helpers import key
 from scipy import stats
 
 import fetpf_jax as fj
+from fetpf_jax._jax.draws import subkey, subkeys
 from fetpf_jax.core.ensemble import anomalies, draw_like, reweigh
-from fetpf_jax.numerics.draws import subkey, subkeys
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])

@@ -8,8 +8,8 @@ import numpy as np
 from helpers import ROOT
 from jax.sharding import Mesh, PartitionSpec
 
-from fetpf_jax.numerics import unstable
-from fetpf_jax.numerics.compiling import compiler_options, is_known_option
+from fetpf_jax._jax import unstable
+from fetpf_jax._jax.compiling import compiler_options, is_known_option
 
 
 def test_no_other_module_uses_them():

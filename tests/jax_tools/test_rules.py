@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from fetpf_jax.numerics.rules import CustomJVP
+from fetpf_jax._jax.rules import CustomJVP
 
 
 def second_derivative_in_a_scan(decorator):

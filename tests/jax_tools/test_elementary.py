@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from fetpf_jax.numerics.elementary import cosine, log_of_float64, sine
+from fetpf_jax._jax.elementary import cosine, log_of_float64, sine
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from fetpf_jax.numerics.loops import bounded_while_loop, redone_if
+from fetpf_jax._jax.loops import bounded_while_loop, redone_if
 
 
 def test_the_bounded_loop_stops_each_run_in_time_and_has_a_reverse_derivative():

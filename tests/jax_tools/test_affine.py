@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fetpf_jax.numerics.affine import is_affine
+from fetpf_jax._jax.affine import is_affine
 
 MATRIX = np.arange(12.0).reshape(3, 4)
 
