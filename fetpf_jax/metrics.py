@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ._jax.boundary import entry_point
 from ._jax.linalg import safe_sqrt
-from ._jax.modes import unchecked
 from .core.angles import unwrap
 from .core.checks import check_count
 from .core.space import Space
@@ -25,7 +25,7 @@ def _squared_error(estimate: PerCycle, truth: PerCycle) -> Float[Array, "*batch 
     return jnp.mean((estimate - truth) ** 2, axis=-1)
 
 
-@unchecked
+@entry_point
 def rmse(estimate: PerCycle, truth: PerCycle) -> Score:
     """The root mean squared error, with one root over time and components, as in the FETPF paper.
 
@@ -42,7 +42,7 @@ def rmse(estimate: PerCycle, truth: PerCycle) -> Score:
     return safe_sqrt(_squared_error(estimate, truth).mean(axis=-1))
 
 
-@unchecked
+@entry_point
 def rmse_time_mean(estimate: PerCycle, truth: PerCycle) -> Score:
     """The time mean of each cycle's root mean squared error: the convention of DAPPER.
 
@@ -55,7 +55,7 @@ def rmse_time_mean(estimate: PerCycle, truth: PerCycle) -> Score:
     return safe_sqrt(_squared_error(estimate, truth)).mean(axis=-1)
 
 
-@unchecked
+@entry_point
 def spread_error_ratio(
     spread: PerCycle, estimate: PerCycle, truth: PerCycle, *, members: int | None = None
 ) -> Score:
@@ -115,7 +115,7 @@ def _errors(members: Array, truth: ArrayLike) -> Array:
     return members - truth[..., None, :]
 
 
-@unchecked
+@entry_point
 def crps(
     ensembles: Ensembles,
     truth: Float[ArrayLike, "*batch state"],
@@ -136,7 +136,7 @@ def crps(
     return jnp.sum(each * (jnp.abs(errors) - (2 * middles - 1) * errors), axis=-2)
 
 
-@unchecked
+@entry_point
 def quantiles(
     ensembles: Ensembles, levels: Float[ArrayLike, " levels"], weights: ArrayLike | None = None
 ) -> Float[Array, "*batch state levels"]:
@@ -155,7 +155,7 @@ def quantiles(
     return interpolate(jnp.asarray(levels), jax.lax.cummax(knots, knots.ndim - 1), values)
 
 
-@unchecked
+@entry_point
 def wrapped_quantiles(
     space: Space, ensembles: Array, levels: Float[ArrayLike, " levels"], weights: Array | None
 ) -> Float[Array, "cycles state levels"]:
@@ -175,7 +175,7 @@ def wrapped_quantiles(
     return jnp.where(space.discrete_mask(ensembles.shape[-1])[:, None], whole, found)
 
 
-@unchecked
+@entry_point
 def ranks(
     ensembles: Ensembles, truth: Float[ArrayLike, "*batch state"], weights: ArrayLike | None = None
 ) -> Int[Array, "*batch state"]:
@@ -194,7 +194,7 @@ def ranks(
     return jnp.where(jnp.isnan(errors).any(axis=-2), -1, below).astype(jnp.int32)
 
 
-@unchecked
+@entry_point
 def rank_histogram(
     ensembles: Float[ArrayLike, "cycles members state"],
     truth: Float[ArrayLike, "cycles state"],
@@ -216,7 +216,7 @@ def rank_histogram(
     return jnp.bincount(found + 1, length=jnp.shape(ensembles)[-2] + 2)[1:]
 
 
-@unchecked
+@entry_point
 def normalised_innovation(innovation: PerCycle, variance: PerCycle) -> Score:
     """Mean of squared innovation over its predicted variance, where observed: near 1 on track.
 

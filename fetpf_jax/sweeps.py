@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ._jax.meshes import outside_any_mesh
+from ._jax.boundary import entry_point, outside_any_mesh
 from .batches.checkpoint import Checkpoint
 from .batches.layout import from_each_host
 from .core.files import PathLike, check_output, header, versions
 from .core.progress import Progress
 from .experiments.grid import Grid, ScoreTable
-from .models.host import driver
 from .storage.sweeps import load_scores, sweep_dataset
 from .storage.writing import check_storable, write_netcdf
 
@@ -23,8 +22,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@driver
-@outside_any_mesh
+@entry_point
+@outside_any_mesh()
 def sweep(
     setup: Callable[..., tuple],
     grid: Mapping[str, Sequence[Any]],

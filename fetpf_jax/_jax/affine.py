@@ -55,6 +55,8 @@ def _is_linear(step: JaxprEqn, operands: list[bool]) -> bool:
         if not jnp.issubdtype(found, jnp.floating) or found.itemsize < kind.itemsize:
             return False
     name = step.primitive.name
+    if name == "scatter" and step.params["update_jaxpr"] is not None:
+        return False  # It is `x.at[...].apply(function)`, for any function.
     if name in _PRODUCTS:
         return sum(operands) == 1
     return name in _LINEAR or (name == "div" and not operands[1])

@@ -8,7 +8,10 @@ CPU the callback reads the program's own buffers, and needs no other thread. Tha
 `call_with_copies`. A hang of this kind is https://github.com/jax-ml/jax/issues/24255.
 """
 
+import itertools
+import re
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +24,24 @@ from .unstable import buffer_callback
 
 HostFunction = Callable[..., Sequence[np.ndarray]]
 Results = Sequence[jax.ShapeDtypeStruct]
+
+# An exception cannot pass through a compiled program. Its text can, with its number in this table.
+_errors: dict[int, Exception] = {}
+_numbers = itertools.count()
+
+
+def raise_from_callback(error: Exception) -> NoReturn:
+    """Ends the program that called back. An entry point then raises this very error."""
+    _errors[number := next(_numbers)] = error
+    raise RuntimeError(
+        "\n".join([f"{error} [host error {number}]", *getattr(error, "__notes__", ())])
+    )
+
+
+def error_of_callback(error: Exception) -> Exception | None:
+    """The error that a callback raised, if that is what this error of JAX's reports."""
+    found = re.search(r"\[host error (\d+)\]", str(error))
+    return found and _errors.pop(int(found[1]), None)
 
 
 def call_host(function: HostFunction, results: Results, *arguments: Array) -> tuple[Array, ...]:

@@ -9,14 +9,10 @@ float32 factors to TF32, in which a temperature of 300 K is known to 0.25 K.
 
 import contextlib
 import contextvars
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
-
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
 
 
 class Modes(NamedTuple):
@@ -46,15 +42,9 @@ def _switched(modes: Modes, users: Modes | None) -> Iterator[None]:
         yield
 
 
-def unchecked(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """For the package's own code."""
-
-    @functools.wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
-        with _switched(Modes(), users_modes()):
-            return function(*arguments, **keywords)
-
-    return call
+def our_modes() -> contextlib.AbstractContextManager:
+    """For this package's own code."""
+    return _switched(Modes(), users_modes()) if _users.get() is None else contextlib.nullcontext()
 
 
 def checked() -> contextlib.AbstractContextManager:

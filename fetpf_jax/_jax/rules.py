@@ -14,7 +14,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .modes import unchecked
+from .boundary import entry_point
 
 
 class CustomJVP:
@@ -40,13 +40,13 @@ def _run(*arguments: Any, program: ClosedJaxpr) -> list:
     return jaxpr_as_fun(program)(*arguments)
 
 
-@unchecked
+@entry_point
 def _jvp(primals: list, tangents: list, program: ClosedJaxpr) -> tuple[list, list]:
     whole = tuple(map(ad.instantiate_zeros, tangents))
     return jax.jvp(jaxpr_as_fun(program), tuple(primals), whole)
 
 
-@unchecked
+@entry_point
 def _batched(_: Any, arguments: list, axes: list, program: ClosedJaxpr) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _SEALED.bind(*arguments, program=program), [None] * len(program.out_avals)

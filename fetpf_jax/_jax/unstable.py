@@ -1,6 +1,6 @@
 """Every use of a part of JAX, Equinox or ott-jax that is private, internal or experimental.
 
-These can change in any release, so they are kept together, and `tests/numerics/test_unstable.py`
+These can change in any release, so they are kept together, and `tests/jax_tools/test_unstable.py`
 checks what is assumed of each.
 """
 
@@ -14,6 +14,15 @@ import jax.core
 from jaxtyping import Array, Float, PyTree
 
 Potentials = tuple[Float[Array, " sources"], Float[Array, " targets"]]
+
+
+ARRAY_TYPES = (jax.Array, jax.core.Tracer)  # A tracer's class is no subclass of `jax.Array`.
+
+
+def function_of(partial: jax.tree_util.Partial) -> Callable:
+    """The callable that it was made from. JAX wraps a `functools.partial` in a shim of its own."""
+    function: Any = partial.func
+    return function.fun if type(function).__name__ == "_HashableCallableShim" else function
 
 
 def is_tracer(value: Any) -> bool:

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.arguments import holds_users_code
+from .._jax.boundary import Parts
 from .._jax.draws import subkey, subkeys
 from ..core.angles import shortest, unwrap
 from ..core.bounds import equally_weighted
@@ -31,9 +34,10 @@ from ..models.clock import anchored, tick
 from ..models.driven import Inputs, Model, model_at
 from ..models.host import HostDynamics
 from ..models.observations import AbstractObservation, Observed, observed_periods, on_space
+from ..models.rehearsal import model_parts
 from .misuse import warn_of_leaves
 from .propagation import Propagation
-from .state import FilterState, completed
+from .state import FilterState, completed, undated
 from .whole_series import Solved
 
 
@@ -91,6 +95,10 @@ class Row(NamedTuple):
     inputs: Inputs
     form: Structure | None = None
 
+    def one_of(self) -> "Row":
+        """The shapes of one row of a stack."""
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self)
+
 
 class Cycle(NamedTuple):
     """All that one cycle used and produced. Drivers keep what they need, and XLA drops the rest."""
@@ -112,13 +120,16 @@ def cycle_keys(key: PRNGKeyArray, cycle: Array) -> PRNGKeyArray:
 
 def flat_state(model: StateSpaceModel, start: Any) -> FilterState:
     """From a user's ensemble or state."""
-    is_state = isinstance(start, FilterState)
-    members = as_ensemble(
-        "ensemble", model.vectors("ensemble", start.ensemble if is_state else start, 1)
-    )
-    if not is_state:
-        return FilterState(members)
-    return with_private(start, ensemble=members, weights=cast(start.weights, members.dtype))
+    if not isinstance(start, FilterState):
+        return FilterState(as_ensemble("ensemble", model.vectors("ensemble", start, 1)))
+    members = start.ensemble
+    # A state's constructor has already checked a plain array of members.
+    usual = np.float32, jax.dtypes.canonicalize_dtype(float)
+    is_plain = isinstance(members, jax.Array) and members.ndim == 2 and members.dtype in usual
+    if model.space.structure is not None or not is_plain:
+        members = as_ensemble("ensemble", model.vectors("ensemble", members, 1))
+    weights = None if start.weights is None else cast(start.weights, members.dtype)
+    return with_private(start, ensemble=members, weights=weights)
 
 
 def check_start(
@@ -131,6 +142,27 @@ def check_start(
         Emulation(model, state.ensemble.shape[1], state.time, None, {}).check(state.ensemble)
     if model.space.structure is not None and not is_traced(state):
         warn_of_leaves(filter, model, state.ensemble)
+
+
+def run_parts(
+    filter: AbstractFilter, model: Model, state: FilterState, row: Row, draws: bool = False
+) -> Parts | None:
+    """What cycles like this one ask of the user's code; None if only the whole run can show it."""
+    parts = model_parts(model, row.inputs, state.ensemble, row.y, row.form, draws=draws)
+    if not holds_users_code(filter):
+        return parts
+    if filter.cycles_rerun() != 0:
+        return None
+    return {**parts, "the filter": (_rehearse_filter, filter, model, undated(state), row)}
+
+
+def _rehearse_filter(filter: AbstractFilter, model: Model, state: FilterState, row: Row) -> PyTree:
+    filter, state = prepare(filter, model, row.inputs, state)
+    members, y = state.ensemble, row.y.astype(state.ensemble.dtype)
+    observation = model_at(model, row.inputs, members.dtype).likelihood(members, row.form, len(y))
+    problem = members, state.weights, observation, y, state.memory
+    analysis, info = guarded_update(filter, jax.random.key(0), *problem)
+    return analysis, info, info.memory is not None and filter.report(info.memory)
 
 
 def prepare(

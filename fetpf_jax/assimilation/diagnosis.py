@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._jax.boundary import warn_caller
 from ..core.checks import check_shape, is_traced
 from ..core.discrete import warn_if_categorical
-from ..core.user_code import warn_caller
 from ..diagnostics import FilterWarning, Record, findings_in
 from ..models import StateSpaceModel
 from .scan import Result

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import metrics
+from .._jax.boundary import entry_point
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
 from ..core.fields import Domain, check_domain, with_private
@@ -18,7 +19,6 @@ from ..core.structure import Structure
 from ..filters import AbstractFilter, AnalysisInfo
 from ..filters.info import own_ancestors
 from ..models.driven import Model, as_inputs, first_model
-from ..models.host import driver
 from ..models.observations import AbstractObservation, Observed, can_sample
 from .cycle import flat_state
 from .run import assimilate
@@ -70,7 +70,7 @@ class _NoAnalysis(AbstractFilter):
         return forecast, AnalysisInfo(zero, len(forecast), weights=weights, ancestors=own)
 
 
-@driver
+@entry_point
 def forecast(
     key: PRNGKeyArray,
     model: Model,

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._jax.boundary import warn_caller
 from ..core.checks import is_traced
 from ..core.ensemble import Ensemble
 from ..core.fields import with_private
 from ..core.labels import listing
-from ..core.user_code import warn_caller
 from ..filters import AbstractFilter
 from ..models import StateSpaceModel
 from .state import FilterState

@@ -1,5 +1,6 @@
 """A filter over a series: the checks before the scan, and the error after it."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax.meshes import jit_on_any_mesh
+from .._jax.boundary import compiled, entry_point
 from ..core.checks import check_count, check_shape, concrete, is_traced
 from ..core.dates import as_dates
 from ..core.fields import with_private
@@ -18,8 +19,7 @@ from ..filters import AbstractFilter
 from ..models.clock import run_dates, tick
 from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
-from ..models.host import driver
-from .cycle import Row, check_start, flat_state
+from .cycle import Row, check_start, flat_state, run_parts
 from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain
 from .misuse import warning_of_uncut_gradients
@@ -30,7 +30,7 @@ from .structured import structured_result
 Observations = Float[Array, "cycles observed"]
 
 
-@driver
+@entry_point
 def assimilate(
     key: PRNGKeyArray,
     filter: AbstractFilter,
@@ -80,11 +80,10 @@ def assimilate(
     """
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
     options = checked_options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
-    result = _compiled(key, filter, model, undated(state), rows, options).result
+    run = key, filter, model, undated(state), rows, options
+    parts = functools.partial(run_parts, filter, model, state, rows.one_of(), keep_predictions)
+    result = compiled(scan_cycles, *run, parts=parts).result
     return finished(result, filter, model, state, rows, throw, gradient_window)
-
-
-_compiled = jit_on_any_mesh(scan_cycles)
 
 
 def checked_series(

@@ -1,5 +1,6 @@
 """The scan over cycles, for `assimilate`, `smooth`, `check` and `tune`."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -112,7 +113,7 @@ def scan_cycles(
     solved = solve_series(keys, filter, model, state, rows) if whole else None
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
-    @eqx.filter_checkpoint(prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
     def advance(carry: _Carry, given: tuple) -> tuple[_Carry, tuple]:
         cycle_key, row, solved = given
         cycle = run_cycle(

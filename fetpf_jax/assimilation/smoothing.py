@@ -1,12 +1,13 @@
 """Estimates that use later observations too."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._jax.meshes import jit_on_any_mesh
+from .._jax.boundary import compiled, entry_point
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, equal_weights
 from ..core.fields import with_private
@@ -15,15 +16,14 @@ from ..core.status import Status
 from ..filters import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..models.driven import Model
-from ..models.host import driver
 from .backward import Link, Smoothed, backward_pass, empty_window, joined, link_of, slide
-from .cycle import Cycle, Row
+from .cycle import Cycle, Row, run_parts
 from .run import checked_options, checked_run, finished
 from .scan import Options, Result, scan_cycles
 from .state import FilterState, undated
 
 
-@driver
+@entry_point
 def smooth(
     key: PRNGKeyArray,
     filter: AbstractFilter,
@@ -65,9 +65,9 @@ def smooth(
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
     options = checked_options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
     lag = checked_lag(lag, len(rows.y), state)
-    result = _smooth(
-        key, filter, model, undated(state), rows, options, filter.neighbourhoods(), lag
-    )
+    run = key, filter, model, undated(state), rows, options
+    parts = functools.partial(run_parts, filter, model, state, rows.one_of(), keep_predictions)
+    result = compiled(_smooth, *run, filter.neighbourhoods(), lag, parts=parts)
     return finished(result, filter, model, state, rows, throw, gradient_window)
 
 
@@ -81,7 +81,6 @@ def checked_lag(lag: int | None, cycles: int, state: FilterState) -> int | None:
     return lag
 
 
-@jit_on_any_mesh
 def _smooth(
     key: PRNGKeyArray,
     filter: AbstractFilter,

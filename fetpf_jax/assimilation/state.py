@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
-from .._jax.modes import unchecked
+from .._jax.boundary import entry_point
 from ..core.bounds import equally_weighted
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, TimeUnit, as_dates
@@ -52,7 +52,7 @@ class FilterState(eqx.Module):
     time_unit: TimeUnit = eqx.field(static=True)
     model_memory: PyTree
 
-    @unchecked
+    @entry_point
     def __init__(
         self,
         ensemble: Any,
@@ -87,7 +87,7 @@ class FilterState(eqx.Module):
         self.status = jnp.asarray(status, np.int32)
 
     @classmethod
-    @unchecked
+    @entry_point
     def start(
         cls,
         filter: AbstractFilter,

@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._jax.closures import call_traced, compiled_in, versions_of
+from .._jax.arguments import Arguments
+from .._jax.boundary import traced
 from .._jax.unstable import gather_from_hosts
 
 PER_RUN = PartitionSpec("runs")
@@ -155,14 +156,10 @@ class Program:
         options: Mapping[str, Any],
         **fixed: Any,
     ) -> None:
-        arrays, static = eqx.partition(arguments, _is_data)
-        leaves, structure = jax.tree.flatten((layout, function, placement, static, fixed))
-        roots = compiled_in(static)
-        versions = versions_of(roots)
-        self.layout, self._placement = layout, placement
-        jitted = _jitted(structure, tuple(leaves), versions)
-        self._traced = call_traced(lambda: jitted.trace(arrays), roots, versions)
-        self.jaxpr, self._options = self._traced.jaxpr.jaxpr, dict(options)
+        self.layout, self._placement, self._options = layout, placement, dict(options)
+        call = layout, function, placement, arguments, fixed
+        self._traced = traced(_placed_results, *call)
+        self.jaxpr = self._traced.jaxpr.jaxpr
 
     @property
     def results(self) -> PyTree:
@@ -172,7 +169,8 @@ class Program:
             sharding = NamedSharding(self.layout.mesh, spec)
             return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding)
 
-        shapes = self._traced.out_info
+        arrays, outline = self._traced.out_info
+        shapes = outline.with_arrays(arrays)
         return jax.tree.map(placed, shapes, jax.tree.broadcast(self._placement, shapes))
 
     def start_compiling(self, pool: Executor) -> None:
@@ -186,18 +184,12 @@ class Program:
         return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
 
     def __call__(self, *arguments: Any) -> PyTree:
-        return self._compiled.result()(eqx.filter(arguments, _is_data))
+        arrays, outline = self._compiled.result()(Arguments(arguments).arrays)
+        return outline.with_arrays(arrays)
 
 
-def _is_data(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
-
-
-@functools.lru_cache(maxsize=64)
-def _jitted(structure: Any, leaves: tuple, versions: tuple[int, ...]) -> Any:
-    """Cached, so that JAX knows a program that it has compiled before."""
-    layout, function, placement, static, fixed = jax.tree.unflatten(structure, leaves)
-    return jax.jit(
-        lambda arrays: function(layout, *eqx.combine(arrays, static), **fixed),
-        out_shardings=jax.tree.map(lambda spec: NamedSharding(layout.mesh, spec), placement),
-    )
+def _placed_results(
+    layout: Layout, function: Callable, placement: PyTree, arguments: tuple, fixed: dict
+) -> PyTree:
+    shardings = jax.tree.map(lambda spec: NamedSharding(layout.mesh, spec), placement)
+    return jax.lax.with_sharding_constraint(function(layout, *arguments, **fixed), shardings)

@@ -36,6 +36,9 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def as_real(name: str, value: Any) -> Array:
     """An array of float32 or float64. What is concrete stays so, even inside `jit`."""
+    usual = np.float32, jax.dtypes.canonicalize_dtype(float)
+    if isinstance(value, jax.Array) and value.dtype in usual and not value.weak_type:
+        return value  # It need not leave its device.
     try:
         known = concrete(value)
     except (TypeError, ValueError) as error:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from .._jax.boundary import warn_caller
 from .._jax.draws import subkey
 from .._jax.linalg import safe_divide
 from .checks import concrete
 from .ensemble import Ensemble, Weights
 from .labels import component_names, listing
 from .space import Space
-from .user_code import warn_caller
 
 Ancestors = Int[Array, " members"]
 """For each new member, the index of the old one that it comes from."""

@@ -1,6 +1,5 @@
 """Fields of modules. A field's domain is declared once, for checking and for tuning."""
 
-import copy
 import dataclasses
 import enum
 from collections.abc import Callable, Mapping
@@ -125,7 +124,7 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 def with_private(module: Module, **values: Any) -> Module:
     """A copy of the module with these fields set, without running its constructor again."""
-    changed = copy.copy(module)
-    for name, value in values.items():
-        object.__setattr__(changed, name, value)
+    # Equinox would take a `copy.copy` to be still under construction, and would never free it.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **values)
     return changed

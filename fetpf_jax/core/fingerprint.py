@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import numbers
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -13,8 +14,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from .._jax.closures import is_installed
 
 Fingerprint = dict[str, str]
 
@@ -32,6 +31,13 @@ def fingerprint(trees: Iterable[Mapping[str, Any]]) -> Fingerprint:
 def differences(stored: Fingerprint, current: Fingerprint) -> list[str]:
     """Paths on one side alone are no difference: a later release may add a setting."""
     return [path for path, digest in current.items() if stored.get(path, digest) != digest]
+
+
+def is_installed(code: Any) -> bool:
+    """Whether a function or a class belongs to a library, and is not the user's own."""
+    name = code.__module__ or ""
+    source = getattr(sys.modules.get(name), "__file__", None) or ""
+    return name.startswith("fetpf_jax.") or "site-packages" in source
 
 
 def _describe(path: str, value: Any, within: frozenset[int]) -> Iterator[tuple[str, bytes]]:

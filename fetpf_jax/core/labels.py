@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.boundary import warn_caller
 from .checks import concrete, is_traced
 from .dates import by_date, index_dates
-from .user_code import warn_caller
 
 
 def simplify(name: object) -> str:

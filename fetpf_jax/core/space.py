@@ -161,3 +161,7 @@ class Space(eqx.Module):
         )
         inside = jnp.where(jnp.isfinite(states), jnp.clip(mirrored, lower, upper), jnp.nan)
         return self.wrap(jnp.where(self.outside(states), inside, states))
+
+
+PLAIN = Space()
+"""That of real vectors, on which every operation does nothing."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Scalar
 
-from .._jax.compiling import compiler_options
+from .._jax.boundary import entry_point, outside_any_mesh
+from .._jax.compiler import compiler_options
 from .._jax.draws import subkey, subkeys
-from .._jax.meshes import outside_any_mesh
 from ..assimilation import FilterState
 from ..assimilation.cycle import Row
 from ..assimilation.run import checked_series
@@ -30,7 +30,6 @@ from ..filters import AbstractFilter, Adaptive
 from ..models import Twin
 from ..models.clock import Times, as_times, from_first_date, run_dates, tick
 from ..models.driven import Inputs, Model, as_inputs, first_model
-from ..models.host import driver
 from ..models.observations import can_sample
 from ..models.simulation import first_state, simulate_cycles
 
@@ -50,8 +49,8 @@ def _to_stderr(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-@outside_any_mesh
-@driver
+@entry_point
+@outside_any_mesh()
 def check(
     key: PRNGKeyArray,
     filter: AbstractFilter,

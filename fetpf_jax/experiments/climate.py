@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.boundary import compiled, entry_point
 from .._jax.draws import subkey, subkeys
 from .._jax.linalg import matmul
-from .._jax.meshes import jit_on_any_mesh
 from ..assimilation import assimilate
 from ..assimilation.rerunning import forecast_members
 from ..assimilation.structured import flat_result
@@ -24,12 +24,11 @@ from ..filters import AbstractFilter
 from ..models import simulate
 from ..models.by_leaf import as_vectors
 from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
-from ..models.host import driver
 
 _MIN_DIAGONAL = 1e-3  # The share of each variance that a low-rank target keeps on its diagonal.
 
 
-@driver
+@entry_point
 def free_run(
     key: PRNGKeyArray, model: Model, cycles: int = 50_000, *, inputs: Any = None
 ) -> PyTree:
@@ -51,10 +50,13 @@ def free_run(
     return first.structured(run_freely(key, model, cycles, inputs))
 
 
-@jit_on_any_mesh
+@entry_point
 def run_freely(key: PRNGKeyArray, model: Model, cycles: int, inputs: Inputs) -> Array:
-    """`free_run` without its checks."""
+    """`free_run` without its checks, and with flat states."""
+    return compiled(_run_freely, key, model, cycles, inputs)
 
+
+def _run_freely(key: PRNGKeyArray, model: Model, cycles: int, inputs: Inputs) -> Array:
     def advance(state: State, cycle: Array) -> tuple[State, State]:
         current = model_at(model, row_of(inputs, cycle))
         state = current.advance(subkey(key, cycle + 1), state, *current.span(0.0, cycle))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._jax.compiling import compiler_options
+from .._jax.compiler import compiler_options
 from ..assimilation.cycle import Row, cycle_keys, prepare, run_cycle
 from ..assimilation.state import FilterState
 from ..batches.checkpoint import Checkpoint, Midway

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._jax.meshes import outside_any_mesh
+from .._jax.boundary import entry_point, outside_any_mesh
 from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.progress import Counter, Progress
 from ..core.status import FilterError, describe_failures
 from ..filters import AbstractFilter
 from ..models.driven import Model, as_inputs
-from ..models.host import driver
 from .engine import Engine, check_protocol
 
 
@@ -41,8 +40,8 @@ class Scores:
     model_runs: Float[np.ndarray, " runs"] | None = None
 
 
-@driver
-@outside_any_mesh
+@entry_point
+@outside_any_mesh()
 def twin_experiment(
     key: PRNGKeyArray,
     filter: AbstractFilter,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree, Scalar
 
-from .._jax.meshes import jit_on_any_mesh
-from .._jax.modes import unchecked
+from .._jax.arguments import holds_users_code
+from .._jax.boundary import compiled, entry_point
 from ..core.checks import check_instance, check_shape, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import (
@@ -24,6 +24,7 @@ from ..models.by_leaf import as_vectors
 from ..models.distributions import as_observation
 from ..models.flat_observations import flat_data, flattened
 from ..models.observations import AbstractObservation, Observed, space_of
+from ..models.rehearsal import rehearse_observation
 from ..transport import AbstractTransport
 from .guarded import guarded_update
 from .info import AnalysisInfo
@@ -162,7 +163,7 @@ class AbstractFilter(eqx.Module):
         """`prepared`, and work that would go stale if a field changed. Only drivers hold this."""
         return self.prepared(size)
 
-    @unchecked
+    @entry_point
     def analyse(
         self,
         key: PRNGKeyArray,
@@ -197,7 +198,12 @@ class AbstractFilter(eqx.Module):
         check_problem(self, forecast, observation, len(y))
         weights = None if weights is None else as_weights(weights, forecast)
         memory = as_memory(self, forecast, memory)
-        analysis, info = _analyse(self, key, forecast, weights, observation, y, memory)
+        problem = self, key, forecast, weights, observation, y, memory
+        state = jax.ShapeDtypeStruct(forecast.shape[1:], forecast.dtype)
+        parts = {"the observation model": (rehearse_observation, observation, state, y)}
+        if holds_users_code(self):
+            parts = {"the filter or the observation model": (_analyse, *problem)}
+        analysis, info = compiled(_analyse, *problem, parts=lambda: parts)
         return analysis if like is None else like.unflatten(analysis), info
 
 
@@ -233,7 +239,6 @@ def check_problem(
     check_size("an ensemble", ensemble.shape, copies=8, remedy="use fewer members")
 
 
-@jit_on_any_mesh
 def _analyse(
     filter: AbstractFilter,
     key: PRNGKeyArray,

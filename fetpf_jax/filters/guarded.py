@@ -19,7 +19,6 @@ from ..core.ensemble import (
 )
 from ..core.fields import Real
 from ..core.status import Status, first_failure, require
-from ..core.user_code import watching_draws
 from ..models.observations import AbstractObservation, Observed, space_of
 from .info import AnalysisInfo, Prior, Rerun
 
@@ -46,8 +45,7 @@ def guarded_update(
     space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
     remembered |= {} if rerun is None else {"rerun": rerun}
     unwrapped = unwrap(forecast, space.lengths, weights)
-    with watching_draws("the filter or the observation model", (filter, observation), forecast):
-        analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
+    analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
     check_shape("the analysis", analysis.shape, *forecast.shape)
     analysis = space.wrap(confine(space, analysis, info.weights))
     if space.discrete is not None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
-from .._jax.compiling import jit_for_one_core
+from .._jax.compiler import compiled_quickly
 from ..core.ensemble import mean, variance
 from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
@@ -78,7 +78,6 @@ def suggested_radius(
     return _RADIUS_SHARE * distance / _BIN**0.5 / _HALF_TAPER
 
 
-@jit_for_one_core
 def _analyse(
     plan: TilePlan, predicted: Tile, nearby: Nearby, memory: Memory, radius: Scalar, rate: Scalar
 ) -> tuple[TilePlan, Memory, Observed]:
@@ -116,7 +115,8 @@ class _Trial(NamedTuple):
     def run(self, rate: float, *, left_out: bool = False) -> tuple[TilePlan, Memory, Observed]:
         tile, others = self.predicted(self.radius)
         numbers = (jnp.asarray(x, float) for x in (self.radius, rate))
-        return _analyse(self.plan, tile, others if left_out else tile.nearby, self.memory, *numbers)
+        nearby = others if left_out else tile.nearby
+        return compiled_quickly(_analyse, self.plan, tile, nearby, self.memory, *numbers)
 
     def with_setting(self, name: str, value: float) -> "_Trial":
         setting = getattr(self.memory, name)._replace(value=jnp.asarray(value, float))

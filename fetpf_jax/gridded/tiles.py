@@ -11,7 +11,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax.compiling import jit_for_one_core
 from ..core.bounds import confine
 from ..core.covariance import LowRankCovariance, RowsFactor, factorise
 from ..core.ensemble import Ensemble, variance
@@ -115,7 +114,6 @@ def target_of(plan: TilePlan, tile: Tile) -> Target:
     )
 
 
-@jit_for_one_core
 def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, StatusCode]:
     """Each group of `shared` variables has the same observations, at the same distances."""
     space = Space(tile.bounds)
@@ -139,7 +137,6 @@ def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, Sta
     return confine(space, analysis), status
 
 
-@jit_for_one_core
 def plan_fixed(plan: TilePlan, predicted: Tile) -> TilePlan:
     """The plan of a filter whose settings are given."""
     if plan.filter.target_use() == "required":

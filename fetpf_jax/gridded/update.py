@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from .._jax.compiler import compiled_quickly
 from ..core.progress import Counter, Progress
 from ..core.space import Space
 from ..core.status import FilterError, Status
@@ -126,7 +127,7 @@ def _run_tile(job: _Job, part: StatePart, size: int, shared: int) -> tuple[np.nd
     with jax.enable_x64():
         tile = part.chosen(np.minimum(np.arange(size), count - 1)).as_tile(search, widths)
         plan = plan._replace(key=jax.random.wrap_key_data(plan.key))
-        analysis, status = analyse_tile(plan, tile, shared)
+        analysis, status = compiled_quickly(analyse_tile, plan, tile, shared)
     reached = everywhere | (tile.nearby.distances[:count].min(axis=1) < search.reach)
     reached &= np.ptp(part.members, axis=0) > 0 if not len(part.target) else True
     return np.where(reached, np.asarray(analysis)[:, :count], unchanged), int(status)
@@ -198,7 +199,7 @@ def _planned(
 
     search = search_at(float(filter.localization.radius))
     widths = Widths.of(search, [part.places for part in states], len(padded.y))
-    plan = plan_fixed(plan, padded.predicted.as_tile(search, widths))
+    plan = compiled_quickly(plan_fixed, plan, padded.predicted.as_tile(search, widths))
     return _Job(plan, search, widths, filter.acts_unobserved()), memory
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from .._jax.boundary import warn_caller
 from ..core.checks import as_real
 from ..core.covariance import LowRankCovariance
 from ..core.labels import by_name, listing
 from ..core.structure import LIKE_REMEDY, Structure, is_structured
-from ..core.user_code import warn_caller
 
 
 def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from .._jax.boundary import warn_caller
 from ..core.checks import as_real, check_shape, concrete
 from ..core.dates import Calendar, as_dates, is_even
 from ..core.labels import dates_of
-from ..core.user_code import warn_caller
 
 Times = Float[Array, " cycles"]
 
@@ -128,6 +128,11 @@ def check_regular(time: ArrayLike, done: ArrayLike, cycles: int, interval: float
         return
     kind = jax.dtypes.canonicalize_dtype(float)
     origin = float(now) - int(before) * interval
+    if (
+        np.finfo(kind).eps * (abs(float(now)) + abs(origin) + cycles * interval)
+        < _GAP_ERROR * interval
+    ):
+        return  # The usual case needs none of the arrays below.
 
     def blurred(origin: float) -> bool:
         ends = tick(origin, int(before) + np.array([0, 1, cycles]), interval)

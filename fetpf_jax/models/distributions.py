@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from .._jax.compiling import from_shapes
+from .._jax.boundary import from_shapes
 from .._jax.draws import subkeys
 from .._jax.modes import checked
 from ..core.fields import function

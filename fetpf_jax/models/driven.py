@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
-from .._jax.modes import unchecked
+from .._jax.boundary import entry_point
 from ..core.checks import check_instance, concrete
 from ..core.dates import by_date
 from ..core.fields import cast, function
@@ -65,7 +65,7 @@ class Driven(eqx.Module):
         check_instance("the value of build", model, StateSpaceModel, "StateSpaceModel(...)")
         return model
 
-    @unchecked
+    @entry_point
     def sample_ensemble(
         self, key: PRNGKeyArray, members: int, truth: PyTree = None, *, inputs: Any = None
     ) -> PyTree:

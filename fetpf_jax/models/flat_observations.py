@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
-from .._jax.compiling import from_shapes
+from .._jax.boundary import from_shapes
 from ..core.checks import as_real, concrete
 from ..core.ensemble import Ensemble, State
 from ..core.fields import with_private
@@ -228,9 +228,9 @@ def flat_data(
         flat = flat[..., None] if flat.ndim == axes else flat
         if form is not None and flat.ndim == axes + 1:
             _check_size(form, flat.shape[-1])
-        elif flat.ndim == axes + 1:
+        elif flat.ndim == axes + 1 and not isinstance(observation, GaussianObservation):
             form = observed_form(observation, state, flat.shape[-1])
-    known = concrete(flat)
+    known = None if form is None else concrete(flat)
     if form is not None and known is not None and known.ndim == axes + 1:
         for place in np.argwhere(form.mask("whole") & (known % 1 > 0))[:1]:
             raise ValueError(f"{what} must be whole numbers for this model, got {known[*place]:g}")

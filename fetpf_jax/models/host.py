@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import itertools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor
-from typing import Any, Literal, NoReturn, ParamSpec, TypeVar
+from typing import Any, ClassVar, Literal, NoReturn
 
 import equinox as eqx
 import jax
@@ -14,21 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._jax.host import call_host
-from .._jax.modes import unchecked
-from ..core.checks import is_traced
+from .._jax.host import call_host, raise_from_callback
 from ..core.ensemble import State
 from ..core.status import FilterError
 from ..core.structure import LIKE_REMEDY, Structure, is_column
 from ..core.workers import Failure, attempt, run_all
 
-Parameters = ParamSpec("Parameters")
-Value = TypeVar("Value")
-
-# An exception cannot pass through a compiled program. Its text can, with its number in this table.
-_errors: dict[int, FilterError] = {}
-_numbers = itertools.count()
-_in_use: list[bool] = []
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -62,6 +51,7 @@ class HostDynamics(eqx.Module):
     on_failure: Literal["raise", "drop"] = eqx.field(static=True)
     arguments: tuple[Array, ...]
     _executor: Executor | None = eqx.field(static=True)
+    _calls_users_code: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -97,7 +87,6 @@ class HostDynamics(eqx.Module):
         like: Structure | None = None,
     ) -> State:
         """The same for a flat state, which the function gets in the structure `like`."""
-        _in_use[:] = [True]
         times = jnp.stack([jnp.asarray(t0, float), jnp.asarray(t1, float)])
         shape = jax.ShapeDtypeStruct(state.shape, state.dtype)
         run = functools.partial(
@@ -187,26 +176,7 @@ def _fail(what: str, member: Any, times: np.ndarray, traceback: str = "") -> NoR
     error = FilterError(f"from time {start:.10g} to {end:.10g}, the model of {who} {what}")
     if traceback:
         error.add_note(traceback)
-    _errors[number := next(_numbers)] = error
-    raise RuntimeError(f"{error} [host error {number}]\n{traceback}")
-
-
-def driver(function: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
-    """The function outside JAX's checking modes, with a host model's errors as `FilterError`."""
-
-    @functools.wraps(function)
-    @unchecked
-    def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Value:
-        try:
-            value = function(*arguments, **options)
-            return jax.block_until_ready(value) if _in_use and not is_traced(value) else value
-        except (RuntimeError, ValueError) as error:
-            found = re.search(r"\[host error (\d+)\]", str(error))
-            if found is None or int(found[1]) not in _errors:
-                raise
-            raise _errors.pop(int(found[1])) from None
-
-    return run
+    raise_from_callback(error)
 
 
 @contextlib.contextmanager

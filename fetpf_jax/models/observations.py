@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from .._jax.compiling import from_shapes
+from .._jax.boundary import from_shapes
 from .._jax.draws import gaussian
 from .._jax.lapack import cholesky
 from .._jax.linalg import matmul
@@ -21,7 +21,7 @@ from ..core.checks import check_shape, concrete, returned
 from ..core.covariance import check_fits, factorise
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, function, parameter, with_private
-from ..core.space import Space, as_periods
+from ..core.space import PLAIN, Space, as_periods
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]
@@ -90,7 +90,7 @@ def can_sample(observation: AbstractObservation) -> bool:
 
 def space_of(observation: AbstractObservation) -> Space:
     """The states on which a likelihood is defined."""
-    return observation._space or Space()
+    return observation._space or PLAIN
 
 
 def on_space(observation: AbstractObservation, space: Space) -> AbstractObservation:

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.boundary import entry_point
 from .._jax.loops import bounded_while_loop, vary_like
-from .._jax.modes import checked, unchecked
+from .._jax.modes import checked
 from ..core.checks import check_positive, check_shape, returned
 from ..core.fields import Real, function
 from ..core.structure import is_column
@@ -43,7 +44,7 @@ class RK4(eqx.Module):
     def __check_init__(self) -> None:
         check_positive("dt", self.dt)
 
-    @unchecked
+    @entry_point
     def __call__(self, key: PRNGKeyArray | None, state: PyTree, t0: Real, t1: Real) -> PyTree:
         """Traced times cost only the steps that they need; past `MAX_STEPS` the result is NaN."""
         if jax.tree_util.all_leaves([state]) or is_column(state):
@@ -70,7 +71,7 @@ class RK4(eqx.Module):
         )
         return _on_floats(lambda x: jnp.where(feasible, x, jnp.nan), state)
 
-    @unchecked
+    @entry_point
     def advance(self, state: PyTree, start: Real, duration: float) -> PyTree:
         """The same for a duration that is known when compiling, which is much faster."""
         steps = max(math.ceil(abs(duration) / self.dt - _SLACK), 1)

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._jax.boundary import Parts, compiled, entry_point
 from .._jax.draws import subkey, subkeys
 from .._jax.loops import vary_like
-from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import check_count, check_shape, check_size, concrete, returned
 from ..core.ensemble import State
 from ..core.fields import with_private
-from ..core.user_code import watching_draws
 from .clock import Times, as_times, check_regular, from_first_date, run_dates, tick
-from .driven import Inputs, Model, as_inputs, first_model, model_at
+from .driven import Inputs, Model, as_inputs, first_model, model_at, row_of
 from .flat_observations import observed_form
-from .host import driver
 from .observations import AbstractObservation, Observed
+from .rehearsal import model_parts
 from .state_space import StateSpaceModel
 
 
@@ -77,13 +76,10 @@ def simulate_cycles(
 
 
 def draw_observation(key: PRNGKeyArray, observation: AbstractObservation, state: State) -> Observed:
-    with watching_draws("the observation model", observation, state):
-        return jnp.atleast_1d(
-            returned("an observation", observation.sample(key, state), state.dtype)
-        )
+    return jnp.atleast_1d(returned("an observation", observation.sample(key, state), state.dtype))
 
 
-@driver
+@entry_point
 def simulate(
     key: PRNGKeyArray,
     model: Model,
@@ -131,8 +127,16 @@ def simulate(
     if initial_state is not None:
         initial_state = first.vectors("initial_state", initial_state)
         check_shape("initial_state", initial_state.shape, "state")
+        first.space.check(len(initial_state))
         first.check_inside("initial_state", initial_state[None])
-    twin = _simulate(key, model, cycles, times, initial_state, inputs)
+
+    def parts() -> Parts:
+        state = first.state_shape() if initial_state is None else initial_state
+        return model_parts(
+            model, row_of(inputs, 0), state, starts=initial_state is None, draws=True
+        )
+
+    twin = compiled(_simulate, key, model, cycles, times, initial_state, inputs, parts=parts)
     form = observed_form(first.observation, twin.initial_state)
     return with_private(
         twin,
@@ -142,7 +146,6 @@ def simulate(
     )
 
 
-@jit_on_any_mesh
 def _simulate(
     key: PRNGKeyArray,
     model: Model,

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from .._jax.boundary import entry_point
 from .._jax.draws import subkey, subkeys
 from .._jax.loops import vary_like, while_loop
-from .._jax.modes import checked, unchecked
+from .._jax.modes import checked
 from ..core.checks import (
     check_count,
     check_instance,
@@ -26,9 +27,8 @@ from ..core.discrete import inherited, with_new_keys
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter, with_private
 from ..core.labels import component_names
-from ..core.space import Space, as_bounds, as_mask, as_periods
+from ..core.space import PLAIN, Space, as_bounds, as_mask, as_periods
 from ..core.structure import Structure, is_structured
-from ..core.user_code import watching_draws
 from .by_leaf import as_vectors, by_component
 from .clock import tick
 from .distributions import as_initial, as_observation
@@ -60,7 +60,7 @@ class Gaussian(eqx.Module):
     def __check_init__(self) -> None:
         check_fits("covariance", self.covariance, self.mean.size)
 
-    @unchecked
+    @entry_point
     def __call__(self, key: PRNGKeyArray) -> State:
         return _scatter(key, jnp.atleast_1d(self.mean), self.covariance, 1)[0]
 
@@ -161,7 +161,8 @@ class StateSpaceModel(eqx.Module):
         structure, discrete = self.like or self._structure, self.discrete
         if not (any(discrete) if isinstance(discrete, tuple) else discrete):
             discrete = False if structure and any(x.is_discrete for x in structure.leaves) else None
-        return Space(self.bounds, self.periods, discrete, structure=structure)
+        parts = {"bounds": self.bounds, "periods": self.periods, "discrete": discrete}
+        return with_private(PLAIN, **parts, structure=structure)  # A constructor takes far longer.
 
     @property
     def flat(self) -> "StateSpaceModel":
@@ -196,8 +197,10 @@ class StateSpaceModel(eqx.Module):
 
     def check_inside(self, what: str, states: Ensemble) -> None:
         """Refuse states outside the bounds, if they are known before the run."""
+        if self.bounds is None:
+            return
         self.space.check(states.shape[1])
-        outside = None if self.bounds is None else concrete(self.space.outside(states))
+        outside = concrete(self.space.outside(states))
         if outside is not None and outside.any():
             row, component = np.argwhere(outside)[0]
             name = component_names(self.names, "x", states.shape[1])[component]
@@ -239,12 +242,12 @@ class StateSpaceModel(eqx.Module):
             return self.space.reflect(dynamics.advance(key, state, start, end, self._structure))
         moves, later = end is None or end > start, start + self.interval
         later = later if end is None else jnp.where(moves, end, later)
-        moved = self._moved("the dynamics", lambda x: dynamics(key, x, start, later), state, key)
+        moved = self._moved("the dynamics", lambda x: dynamics(key, x, start, later), state)
         return moved if end is None else jnp.where(moves, moved, state)
 
-    def _moved(self, what: str, move: Callable, state: State, key: Any = None) -> State:
+    def _moved(self, what: str, move: Callable, state: State) -> State:
         given = self.structured(state)
-        with watching_draws(what, self.dynamics, (key, state)), pointing_to_host(what), checked():
+        with pointing_to_host(what), checked():
             moved = move(given)
         name = "the state that dynamics returns"
         if self._structure is not None or is_structured(moved, 0):
@@ -260,7 +263,7 @@ class StateSpaceModel(eqx.Module):
                 "the model has no initial distribution; give it one, such as "
                 "StateSpaceModel(..., initial=fj.Gaussian(mean, covariance))"
             )
-        with watching_draws("the initial distribution", self.initial, key), checked():
+        with checked():
             state = self.initial(key)
         state = jnp.atleast_1d(self.vectors("the initial state", state))
         check_shape("the initial state", state.shape, len(self.names) if self.names else "state")
@@ -282,7 +285,7 @@ class StateSpaceModel(eqx.Module):
         number = while_loop(rejected, lambda number: number + 1, jnp.zeros((), int), key, self)
         return self.space.reflect(attempt(number))
 
-    @unchecked
+    @entry_point
     def sample_state(self, key: PRNGKeyArray) -> PyTree:
         """A draw of the state at time 0."""
         if self.like is not None:
@@ -295,7 +298,7 @@ class StateSpaceModel(eqx.Module):
 
         return jax.lax.scan(burn, vary_like(state, key, self), jnp.arange(1, self.burn_in + 1))[0]
 
-    @unchecked
+    @entry_point
     def sample_ensemble(self, key: PRNGKeyArray, members: int, truth: PyTree = None) -> PyTree:
         """Members at time 0.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._jax.boundary import warn_caller
 from ..assimilation import FilterState
 from ..core.checks import check_instance
 from ..core.covariance import Covariance, LowRankCovariance
@@ -21,7 +22,6 @@ from ..core.files import atomic, check_header, check_output, header, versions
 from ..core.labels import listing
 from ..core.leaves import is_key
 from ..core.structure import path_name
-from ..core.user_code import warn_caller
 from ..filters import AbstractFilter, Localization
 from ..filters.registry import CLASSES
 from ..models import Geometry

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import metrics
-from .._jax.modes import unchecked
+from .._jax.boundary import entry_point
 from ..assimilation import Result
 from ..assimilation.forecasting import PROBABILITIES
 from ..assimilation.structured import flat_result
@@ -34,7 +34,7 @@ SERIES = "series"  # In a result of several, the label of each row.
 CHOOSE_SERIES = "choose one, as by result.isel(time=result.series == LABEL)"
 
 
-@unchecked
+@entry_point
 def to_xarray(
     result: Result,
     *,

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.boundary import compiled, entry_point
 from .._jax.linalg import weighted_sums
-from .._jax.meshes import jit_on_any_mesh
 from ..core.checks import as_real, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.fields import cast
@@ -36,6 +36,7 @@ class AbstractTransport(eqx.Module):
     ) -> tuple[Plan, StatusCode]:
         """The plan for checked arrays, at Euclidean distance. Subclasses define this."""
 
+    @entry_point
     def __call__(
         self, sources: ArrayLike, weights: ArrayLike, targets: ArrayLike
     ) -> tuple[Plan, StatusCode]:
@@ -49,8 +50,9 @@ class AbstractTransport(eqx.Module):
         Returns:
             An array of shape `(K, N)`, and a status that is 0 on success.
         """
-        return _plan(self, *self._checked(sources, weights, targets))
+        return compiled(_plan, self, *self._checked(sources, weights, targets))
 
+    @entry_point
     def move(
         self, sources: ArrayLike, weights: ArrayLike, targets: ArrayLike
     ) -> tuple[Destinations, StatusCode]:
@@ -64,7 +66,7 @@ class AbstractTransport(eqx.Module):
         Returns:
             An array of shape `(N, state)`, and a status that is 0 on success.
         """
-        return _moved(self, *self._checked(sources, weights, targets))
+        return compiled(_moved, self, *self._checked(sources, weights, targets))
 
     def _move(
         self, sources: Sources, weights: SourceWeights, targets: Destinations
@@ -101,7 +103,6 @@ def as_problem(
     return cast((sources, weights, targets), jnp.result_type(sources, targets))
 
 
-@jit_on_any_mesh
 def _plan(
     transport: AbstractTransport, sources: Sources, weights: SourceWeights, targets: Destinations
 ) -> tuple[Plan, StatusCode]:
@@ -110,7 +111,6 @@ def _plan(
     return transport.solve(transport.coordinates(sources), weights, transport.coordinates(targets))
 
 
-@jit_on_any_mesh
 def _moved(
     transport: AbstractTransport, sources: Sources, weights: SourceWeights, targets: Destinations
 ) -> tuple[Destinations, StatusCode]:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jax.arguments import holds_users_code
+from .._jax.boundary import entry_point, outside_any_mesh, warn_caller
 from .._jax.draws import subkey
-from .._jax.meshes import outside_any_mesh
 from ..batches.checkpoint import Checkpoint
 from ..batches.layout import Layout
 from ..batches.memory import check_batch
@@ -20,16 +21,14 @@ from ..batches.setup import Setup
 from ..core.checks import check_count, check_positive
 from ..core.files import PathLike, check_output, versions
 from ..core.fingerprint import fingerprint
-from ..core.labels import listing
 from ..core.progress import Progress
-from ..core.user_code import warn_caller
 from ..filters import AbstractFilter
 from ..models import Driven
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
-from .parameters import Coordinate, assumed_positive, coordinates, hidden_modules, in_network
+from .parameters import Coordinate, assumed_positive, coordinates, in_network
 from .problem import Problem
 from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Recorded, Simulated, Source
@@ -82,7 +81,8 @@ def default_optimiser(steps: int, learning_rate: float = 0.05) -> "optax.Gradien
     return optax.adam(optax.cosine_decay_schedule(learning_rate, steps, alpha=0.01), b2=0.99)
 
 
-@outside_any_mesh
+@entry_point
+@outside_any_mesh()
 def tune(
     key: PRNGKeyArray,
     filter: AbstractFilter,
@@ -336,10 +336,10 @@ def _coordinates(
     try:
         return coordinates(setup, names, constraints, numeric_arguments(function), relative)
     except ValueError as error:
-        if "there is no parameter" in str(error) and (hidden := hidden_modules(setup.model)):
+        if "there is no parameter" in str(error) and holds_users_code(setup.model):
             raise ValueError(
-                f"{error}. A function of the model closes over {listing(hidden[:2])}, which "
-                "hides its weights; pass the module itself, as in RK4(module, dt), hold it in an "
+                f"{error}. If a function of the model closes over a module, that hides its "
+                "weights; pass the module itself, as in RK4(module, dt), hold it in an "
                 "Equinox module, or bind it by jax.tree_util.Partial"
             ) from None
         raise

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from .._jax.compiling import jit_for_one_core, quick_compiler_options
+from .._jax.compiler import compiled_quickly, quick_compiler_options
 from .._jax.linalg import safe_divide
 from ..batches.checkpoint import Checkpoint, Midway
 from ..batches.layout import PER_RUN, SHARED, Layout, Program
@@ -72,12 +72,10 @@ class _Record(NamedTuple):
     values: dict[str, Any]
 
 
-_start_runs, _each_run = jit_for_one_core(Problem.begin), jit_for_one_core(Problem.each_run)
-
-
 def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
     layout = problem.layout
-    return _start_runs(problem, key, layout.split(np.arange(layout.size)))
+    numbers = layout.split(np.arange(layout.size))
+    return compiled_quickly(Problem.begin, problem, key, numbers)
 
 
 def _recorded(problem: Problem, free: Free) -> dict[str, Array]:
@@ -251,7 +249,8 @@ class Scorer:
             np.zeros(len(self.counted), int),
         )
         for index in range(self._segments):
-            losses, (batch, *rest) = _each_run(problem, segment_loss, free, batch, np.int32(index))
+            step = Problem.each_run, problem, segment_loss, free, batch, np.int32(index)
+            losses, (batch, *rest) = compiled_quickly(*step)
             losses, scored, status, series = (
                 x[: self._runs] for x in problem.layout.gather((losses, *rest))
             )

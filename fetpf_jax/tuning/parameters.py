@@ -1,6 +1,5 @@
 """Leaves chosen by name, and the free coordinates in which they are tuned."""
 
-import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._jax.closures import compiled_in, reachable
 from ..core.fields import Domain, check_domain, domain_of
 from ..core.structure import path_name
 from .arguments import ARGUMENTS
@@ -158,14 +156,6 @@ def _declared(tree: PyTree, path: tuple) -> tuple[Domain | None, float | None]:
         children = jax.tree.leaves_with_path(owner, is_leaf=lambda node, top=owner: node is not top)
         owner = dict(children)[(entry,)]
     return domain_of(owner, path_name(path[-1:]))
-
-
-def hidden_modules(model: PyTree) -> list[str]:
-    """The classes of modules with real arrays that the model's functions only close over."""
-    found = (x for root in compiled_in(model) for x in reachable(root)[0])
-    modules = (x for x in found if callable(x) and not isinstance(x, type | functools.partial))
-    with_weights = (x for x in modules if any(map(eqx.is_inexact_array, jax.tree.leaves(x))))
-    return list(dict.fromkeys(type(x).__name__ for x in with_weights))
 
 
 def assumed_positive(chosen: Mapping[str, Coordinate], constraints: Mapping[str, str]) -> list[str]:

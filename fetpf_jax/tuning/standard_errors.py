@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .._jax.boundary import warn_caller
 from ..core.fields import Domain
-from ..core.user_code import warn_caller
 from .loop import Scorer
 from .peak import find_peak
 from .problem import Free, Problem

@@ -5,12 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax.compiling import jit
+from .._jax.boundary import compiled, entry_point
 from ..assimilation import FilterState, Result
 from ..assimilation.backward import (
     Link,
@@ -37,7 +36,6 @@ from ..filters.localization import Neighbourhoods
 from ..metrics import wrapped_quantiles
 from ..models import StateSpaceModel
 from ..models.driven import Model, first_model
-from ..models.host import driver
 from ..storage import to_xarray
 from ..storage.fields import without_leaves
 from ..tables import Series
@@ -68,8 +66,8 @@ class Smoother:
     def estimates(self) -> Smoothed:
         whole = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
         if self._window is not None:
-            return jax.device_get(eqx.filter_jit(joined)(whole, self._window, _quantiles))
-        return jax.device_get(eqx.filter_jit(backward_pass)(whole, _quantiles))
+            return jax.device_get(compiled(joined, whole, self._window, _quantiles))
+        return jax.device_get(compiled(backward_pass, whole, _quantiles))
 
 
 def _quantiles(space: Space, members: Ensemble) -> Float[Array, "state levels"]:
@@ -101,7 +99,7 @@ class Stream:
     repeated_times: bool = False
     forecasts: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
-    @driver
+    @entry_point
     def run(
         self, series: Series, times: np.ndarray, smoother: Smoother | None = None
     ) -> "xr.Dataset":
@@ -147,7 +145,7 @@ class Stream:
         )
         around = None if smoother is None else smoother.around
         run = self.key, self.filter, self.model, undated(state), given, options
-        result, _, links = _scan_block(*run, smoother is not None, around)
+        result, _, links = compiled(_scan_block, *run, smoother is not None, around)
         if np.any(result.status[:real]):
             row, cause = explain(result, self.filter, self.model, state, given)
             raise FilterError(f"row {series.lines[row]}: {cause}")
@@ -188,7 +186,6 @@ def _can_predict(model: StateSpaceModel, state: State) -> bool:
         return False
 
 
-@jit
 def _scan_block(
     key: PRNGKeyArray,
     filter: AbstractFilter,

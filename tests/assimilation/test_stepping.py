@@ -1,6 +1,7 @@
-"""A loop of steps skips the checks that it has made, and must still notice every change."""
+"""A loop of steps must notice every change."""
 
-import gc
+import inspect
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,7 +9,6 @@ import pytest
 from helpers import everything, key
 
 import fetpf_jax as fj
-from fetpf_jax.assimilation import stepping
 
 MEMBERS = np.random.default_rng(0).normal(size=(6, 2))
 DRIFT = {"rate": 1.0}
@@ -25,15 +25,16 @@ def after_steps(count=2):
     return state
 
 
-def test_only_the_first_step_is_checked_and_nothing_is_kept_afterwards(monkeypatch):
-    checks = []
-    monkeypatch.setattr(stepping, "check_start", lambda *_: checks.append(1))
-    known = set(stepping._checked)
-    state = after_steps(5)
-    assert len(checks) == 1 and set(stepping._checked) - known == {id(state)}
-    del state
-    gc.collect()
-    assert set(stepping._checked) <= known
+def test_a_step_reaches_the_solver_through_few_frames_and_one_jit():
+    class Noting(fj.Exact):
+        def solve(self, *problem):
+            frames[:] = [x for x in inspect.stack(0) if "fetpf_jax" in Path(x.filename).parts]
+            return super().solve(*problem)
+
+    frames, filter = [], fj.FETPF(1.0, 5, transport=Noting())
+    fj.step(key(), filter, MODEL, fj.FilterState(MEMBERS), np.ones(2))
+    assert 10 < len(frames) <= 18
+    assert [x.function for x in frames].count("run") == 1
 
 
 @pytest.mark.parametrize(

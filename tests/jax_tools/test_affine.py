@@ -45,6 +45,8 @@ CURVED = {
     "its own index": lambda x: x[jnp.argmax(x)],
     "sort": jnp.sort,
     "scattered product": lambda x: x.at[np.array([0])].multiply(x[1]),
+    "applied in place": lambda x: x.at[0].apply(jnp.exp),
+    "scattered maximum": lambda x: x.at[np.array([0, 1])].max(x[2:]),
     "loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * x, x),
     "callback": lambda x: jax.pure_callback(np.sin, x, x),
     "no derivative": jax.lax.stop_gradient,

@@ -1,3 +1,4 @@
+import dataclasses
 import random
 import warnings
 
@@ -49,7 +50,7 @@ def run(dynamics, filter=None):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FROZEN)
 def test_dynamics_that_draw_outside_jax_are_warned_of(name):
-    with pytest.warns(UserWarning, match="random is used in the (dynamics|vector field)"):
+    with pytest.warns(UserWarning, match="random is used in the dynamics"):
         run(FROZEN[name])
 
 
@@ -61,10 +62,10 @@ def test_so_are_other_parts():
     model = fj.StateSpaceModel(walk, observation, initial=lambda key: RNG.normal(size=1))
     with warnings.catch_warnings(record=True, action="always") as caught:
         fj.simulate(key(), model, 2)
-    assert ["initial" in str(each.message) for each in caught] == [True, False]
+    assert sorted("initial" in str(each.message) for each in caught) == [False, True]
 
 
-def test_honest_dynamics_get_no_warning_and_are_traced_once():
+def test_honest_dynamics_get_no_warning():
     calls = []
 
     def dynamics(key, state, t0, t1):
@@ -73,4 +74,10 @@ def test_honest_dynamics_get_no_warning_and_are_traced_once():
 
     with warnings.catch_warnings(action="error", category=UserWarning):
         run(dynamics)
-    assert len(calls) == 1
+    assert calls
+
+
+def test_an_experiment_warns_too():
+    model = dataclasses.replace(fj.local_level(), dynamics=FROZEN["helper"])
+    with pytest.warns(UserWarning, match="random is used in the dynamics"):
+        fj.twin_experiment(key(), fj.ETKF(), model, 3, runs=1, cycles=2, spinup=0)

@@ -233,3 +233,19 @@ def test_a_kill_loses_one_cycle(fetpf, folder, calls):
     assert sorted(set(calls()[:, 0])) == [3, 4, 5]
     xr.testing.assert_equal(fj.load_result("resumed.nc"), fj.load_result("whole.nc"))
     assert not (folder / "s.json.journal").exists()
+
+
+def test_only_a_model_on_the_host_makes_a_driver_wait(monkeypatch):
+    host, waits = fj.HostDynamics(lambda rng, x, t0, t1: x), []
+    hidden = jax.jit(lambda *arguments: host(*arguments))
+    monkeypatch.setattr(jax, "block_until_ready", waits.append)
+
+    def is_waited_for(dynamics):
+        model, state = fj.StateSpaceModel(dynamics, fj.local_level().observation), np.eye(3, 1)
+        for _ in range(2):  # The second step finds a compiled program.
+            waits.clear()
+            fj.step(jax.random.key(0), fj.ETKF(), model, fj.FilterState(state), 1.0)
+        return bool(waits)
+
+    models = host, hidden, fj.local_level().dynamics, lambda key, x, t0, t1: x
+    assert list(map(is_waited_for, models)) == [True, True, False, False]

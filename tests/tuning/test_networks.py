@@ -44,7 +44,7 @@ def test_tune_trains_a_module_and_leaves_the_users_own(layer):
 @pytest.mark.parametrize("layer", [equinox_layer, flax_layer])
 def test_tune_says_when_a_closure_hides_the_weights(layer):
     field = layer()
-    with pytest.raises(ValueError, match=r"closes over 'Linear'.*RK4\(module"):
+    with pytest.raises(ValueError, match=r"closes over a module.*RK4\(module"):
         fj.tune(key(), fj.ETKF(), model_with(lambda t, x: field(x)), 8, "vector_field")
 
 
