@@ -59,6 +59,8 @@ def sweep(
         run scores NaN, which xarray's `mean` skips unless given `skipna=False`.
     """
     points = Grid(setup, grid, runs, cycles, spinup, seed, inputs)
+    if path is not None:
+        points.add_behaviour()
     precision = jax.dtypes.canonicalize_dtype(float).name
     settings = {"runs": runs, "cycles": cycles, "spinup": spinup, "seed": seed}
     settings |= {"precision": precision, "grid": points.axes}

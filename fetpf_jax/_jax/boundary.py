@@ -164,12 +164,16 @@ def _program(given: Arguments, parts_of: Callable, options: Mapping) -> tuple[An
     learnt = _learnt_in_this_call((key, _shapes(given)))
     if not learnt:
         jitted, parts = _new_jit(name, options), parts_of()
-        found = {"all": _signature(jitted, given)} if parts is None else _signatures(parts)
+        with_rules = any(map(is_tracer, given.arrays))  # Only then can it be differentiated.
+        if parts is None:
+            found = {"all": _signature(jitted, given, with_rules)}
+        else:
+            found = _signatures(parts, with_rules)
         tokens = [token for each in found.values() for token in each]
         # A program that closes over a tracer ends with that tracer's transformation.
         known = {} if any(x is TRACER for x in tokens) else _kept((key, tuple(tokens)))
         if not known:
-            warn_of_frozen_draws(parts or {}, found)
+            warn_of_frozen_draws(parts or {}, None if with_rules else found)
             # The program holds what the user's functions close over, so it ends with them.
             watchers = [weakly(x, lambda _: known.clear()) for x in given.users_code]
             known.update(
@@ -196,18 +200,21 @@ def _shapes(given: Arguments) -> tuple:
     return tuple(x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in given.arrays)
 
 
-def _signature(jitted: Any, given: Arguments) -> Signature:
+def _signature(jitted: Any, given: Arguments, with_rules: bool) -> Signature:
     with _Call(given) as call:
         trace = jitted.trace(call, given.arrays)
-    may_be_differentiated = any(map(is_tracer, given.arrays))
     # JAX passes in the tracers that a function closes over as further arguments.
     closed_over = [TRACER] * (len(trace.jaxpr.in_avals) - len(given.arrays))
-    return *closed_over, *signature(trace.jaxpr, may_be_differentiated), trace.out_info[1]
+    return *closed_over, *signature(trace.jaxpr, with_rules), trace.out_info[1]
 
 
-def _signatures(parts: Parts) -> dict[str, Signature]:
+def _signatures(parts: Parts, with_rules: bool = False) -> dict[str, Signature]:
     calls = {what: Arguments(call) for what, call in parts.items()}
-    return {k: _signature(_new_jit("part", {}), x) for k, x in calls.items() if x.users_code}
+    return {
+        what: _signature(_new_jit("part", {}), call, with_rules)
+        for what, call in calls.items()
+        if call.users_code
+    }
 
 
 def warn_of_frozen_draws(parts: Parts, first: Mapping[str, Signature] | None = None) -> None:

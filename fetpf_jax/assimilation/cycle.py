@@ -153,10 +153,11 @@ def run_parts(
         return parts
     if filter.cycles_rerun() != 0:
         return None
-    return {**parts, "the filter": (_rehearse_filter, filter, model, undated(state), row)}
+    return {**parts, "the filter": (rehearse_filter, filter, model, undated(state), row)}
 
 
-def _rehearse_filter(filter: AbstractFilter, model: Model, state: FilterState, row: Row) -> PyTree:
+def rehearse_filter(filter: AbstractFilter, model: Model, state: FilterState, row: Row) -> PyTree:
+    """The analysis of the state's own members, and all else that a cycle asks of the filter."""
     filter, state = prepare(filter, model, row.inputs, state)
     members, y = state.ensemble, row.y.astype(state.ensemble.dtype)
     observation = model_at(model, row.inputs, members.dtype).likelihood(members, row.form, len(y))

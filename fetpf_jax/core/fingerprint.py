@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Fingerprint = dict[str, str]
+Fingerprint = dict[str, Any]
+"""By name: a digest, or the values and the tolerances of `behaviour`."""
 
 
 def fingerprint(trees: Iterable[Mapping[str, Any]]) -> Fingerprint:
@@ -30,7 +31,17 @@ def fingerprint(trees: Iterable[Mapping[str, Any]]) -> Fingerprint:
 
 def differences(stored: Fingerprint, current: Fingerprint) -> list[str]:
     """Paths on one side alone are no difference: a later release may add a setting."""
-    return [path for path, digest in current.items() if stored.get(path, digest) != digest]
+    return [
+        path for path, digest in current.items() if not _agree(stored.get(path, digest), digest)
+    ]
+
+
+def _agree(stored: Any, current: Any) -> bool:
+    if isinstance(current, str):
+        return stored == current
+    values = [np.array(x["values"]) for x in (stored, current)]
+    same_shape = values[0].shape == values[1].shape
+    return same_shape and bool(np.all(abs(values[0] - values[1]) <= current["tolerances"]))
 
 
 def is_installed(code: Any) -> bool:

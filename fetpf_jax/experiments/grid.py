@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..batches.behaviour import behaviour
 from ..batches.checkpoint import Checkpoint
 from ..batches.memory import check_batch
 from ..batches.setup import Setup
 from ..core.checks import check_count
 from ..core.fingerprint import fingerprint
 from ..core.progress import Counter, Progress
-from ..models.driven import as_inputs
+from ..models.driven import as_inputs, first_model
 from ..transport import Sinkhorn
 from .engine import SCORES, Engine, check_protocol
 
@@ -64,6 +65,16 @@ class Grid:
                 each.check(self.inputs)
             content = b"".join(leaf.tobytes() for leaf in leaves)
             self._groups.setdefault(program, {}).setdefault(content, []).append(point)
+
+    def add_behaviour(self) -> None:
+        """Add to the fingerprint what the user's code gives, at both ends of each group."""
+        for group in self._groups.values():
+            points = [twins[0] for twins in group.values()]
+            for point in dict.fromkeys([points[0], points[-1]]):
+                model = first_model(self.setups[point].model, self.inputs)
+                sizes = model.state_shape().size, model.observed_size()
+                found = behaviour(self.setups[point], self.inputs, *sizes, form=None, draws=True)
+                self.fingerprint |= {f"{name} at point {point}": x for name, x in found.items()}
 
     def empty_table(self) -> ScoreTable:
         shape = (len(self.setups), self.runs)

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._jax.arguments import holds_users_code
 from .._jax.boundary import entry_point, outside_any_mesh, warn_caller
 from .._jax.draws import subkey
+from ..batches.behaviour import behaviour
 from ..batches.checkpoint import Checkpoint
 from ..batches.layout import Layout
 from ..batches.memory import check_batch
@@ -22,7 +23,7 @@ from ..core.checks import check_count, check_positive
 from ..core.files import PathLike, check_output, versions
 from ..core.fingerprint import fingerprint
 from ..core.progress import Progress
-from ..filters import AbstractFilter
+from ..filters import ETKF, AbstractFilter
 from ..models import Driven
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
@@ -31,7 +32,7 @@ from .objectives import Objective, as_objective, negative_log_likelihood
 from .parameters import Coordinate, assumed_positive, coordinates, in_network
 from .problem import Problem
 from .series import Data, Series, checked_panel, of_many, of_one
-from .sources import Recorded, Simulated, Source
+from .sources import Panel, Recorded, Simulated, Source
 from .standard_errors import refined
 from .trouble import ended_worse, held_positive, leave_out_failed
 
@@ -282,7 +283,18 @@ def _checkpoint(
     check_output(path)
     described = {name: x for name, x in vars(problem).items() if name != "layout"}
     described |= {"key": key, "rate": rate, "schedule": schedule._replace(optimiser=None)}
-    identity = {"fingerprint": fingerprint([described]), "versions": versions()}
+    digests, setup, source = fingerprint([described]), problem.setup, problem.source
+    size = first_model(setup.model, problem.inputs).state_shape().size
+    if isinstance(source, Simulated):
+        seen = first_model(source.model, problem.inputs).observed_size()
+        of_truth = Setup(ETKF(), source.model, 2)
+        found = behaviour(of_truth, problem.inputs, size, seen, form=None, draws=True)
+        digests |= {f"{name}, for truths": x for name, x in found.items()}
+    else:
+        rows = source.segments if isinstance(source, Panel) else source
+        seen = rows.observations.shape[-1]
+    digests |= behaviour(setup, problem.inputs, size, seen, source.form, draws=False)
+    identity = {"fingerprint": digests, "versions": versions()}
     return Checkpoint(Path(path), "tuning", identity)
 
 

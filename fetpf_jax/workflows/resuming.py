@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..assimilation import FilterState
-from ..core.fingerprint import differences
+from ..core.fingerprint import Fingerprint, differences
 from ..flags import SeriesFlags
 from ..storage import save_state
 from ..storage.journal import append_to_journal, journal_of, read_journal, start_journal
@@ -25,7 +25,7 @@ def read_saved(path: Path) -> dict[str, Any]:
 
 
 def resumed(
-    document: dict[str, Any], digests: dict[str, str], seed: int | None, series: SeriesFlags
+    document: dict[str, Any], digests: Fingerprint, seed: int | None, series: SeriesFlags
 ) -> tuple[int, FilterState]:
     notes = document["notes"]
     changed = differences(notes["fingerprint"], digests)

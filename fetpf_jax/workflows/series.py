@@ -11,6 +11,7 @@ from .. import storage
 from .._jax.draws import subkeys
 from ..assimilation import FilterState
 from ..assimilation.smoothing import checked_lag
+from ..batches.behaviour import behaviour
 from ..batches.setup import Setup
 from ..core.checks import check_count
 from ..core.files import check_apart, check_output
@@ -134,9 +135,13 @@ def filter_series(
     setup = builder.setup(filter, members=100)
     setup = setup._replace(model=with_errors(setup.model, observed.errors))
     digests = fingerprint([{"filter": setup.filter, "model": setup.model}])
+    state = saved["state"] if saved else _first_state(setup, observed, seed or 0, ensemble, dialect)
+    if saved or save_state:
+        (members, size), seen = state.ensemble.shape, len(observed.series.names)
+        probed = setup._replace(members=members), observed.inputs, size, seen
+        digests |= behaviour(*probed, form=None, draws=False)
     if saved is None:
         seed = seed or 0
-        state = _first_state(setup, observed, seed, ensemble, dialect)
     else:
         refuse(
             [name for name, x in {"ensemble": ensemble, "start": series.start}.items() if x],

@@ -1,9 +1,10 @@
+import dataclasses
 import json
 
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import key
+from helpers import default_precision, key
 
 import fetpf_jax as fj
 from fetpf_jax.batches import checkpoint
@@ -107,6 +108,72 @@ def test_resuming_with_other_settings_is_refused(folder):
         with pytest.raises(ValueError, match=f"other settings .*{named}"):
             fj.sweep(build, axes, **PROTOCOL | changes, path="sweep.nc")
     assert (folder / "sweep.nc").read_bytes() == before
+
+
+class Settings:
+    noise = 1.0
+    gain = 0.9
+
+
+def walk(key, x, t0, t1):
+    return x + Settings.noise * fj.gaussian(key, x.shape)
+
+
+class Damped(fj.AbstractFilter):
+    def update(self, key, forecast, weights, observation, y):
+        return Settings.gain * forecast, fj.AnalysisInfo(y[0], 1.0)
+
+
+@pytest.mark.parametrize(("changed", "named"), [("noise", "model.dynamics"), ("gain", "filter")])
+def test_a_number_that_no_digest_sees_is_noticed_when_resuming(folder, monkeypatch, changed, named):
+    def own(members):
+        return Damped(), dataclasses.replace(fj.local_level(), dynamics=walk), members
+
+    with default_precision():  # A change of 1% in noise of 1, on a level of 1000.
+        for _ in range(2):
+            fj.sweep(own, {"members": [3]}, **PROTOCOL, path="sweep.nc")
+        monkeypatch.setattr(Settings, changed, 1.01 * getattr(Settings, changed))
+        with pytest.raises(ValueError, match=f"other settings .the float32 values of {named}"):
+            fj.sweep(own, {"members": [3]}, **PROTOCOL, path="sweep.nc")
+
+
+def test_a_tuning_of_a_changed_model_starts_afresh(folder, monkeypatch):
+    def first_step_heard(stop):
+        def progress(done, total):
+            heard.append(done)
+            if done == stop:
+                raise KeyboardInterrupt
+
+        heard, model = [], dataclasses.replace(fj.local_level(), dynamics=walk)
+        with pytest.raises(KeyboardInterrupt):
+            fj.tune(key(), fj.ETKF(), model, 3, runs=2, checkpoint="partial", progress=progress)
+        return heard[0]
+
+    monkeypatch.setitem(checkpoint.SECONDS_BETWEEN_SAVES, "tuning", 0)
+    assert (first_step_heard(2), first_step_heard(3)) == (1, 2)
+    monkeypatch.setattr(Settings, "noise", 2.0)
+    assert first_step_heard(4) == 1
+
+
+def test_a_command_does_not_resume_with_a_changed_model(fetpf, folder):
+    (folder / "mine.py").write_text(
+        "import json, pathlib, jax\nimport fetpf_jax as fj\n"
+        "class Settings:\n    gain = json.loads(pathlib.Path('gain.json').read_text())\n"
+        "step = jax.jit(lambda key, x, t0, t1: Settings.gain * x)\n"
+        "seen = fj.local_level().observation\n"
+        "model = fj.StateSpaceModel(step, seen, initial=fj.Gaussian(0, 1))\n"
+    )
+    (folder / "gain.json").write_text("0.9")
+    (folder / "first.csv").write_text("t,y\n0,1\n1,2\n")
+    (folder / "next.csv").write_text("t,y\n2,1\n")
+    flags = "--model mine.py:model --filter etkf --members 4"
+    fetpf(f"assimilate first.csv {flags} --save-state state.json")
+    fetpf(f"assimilate next.csv {flags} --resume state.json")
+    (folder / "gain.json").write_text("0.8")
+    (folder / "mine.py").rename("again.py")  # A process imports a model's file only once.
+    flags = flags.replace("mine", "again")
+    error = fetpf(f"assimilate next.csv {flags} --resume state.json", code=2).err
+    assert "values of model.dynamics" in error
 
 
 def test_failed_runs_are_counted_and_shown():
