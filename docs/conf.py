@@ -1,6 +1,7 @@
 """Sphinx's settings. Its source is the whole checkout, so that links also work in the files."""
 
 import inspect
+import operator
 import re
 
 from docutils import nodes
@@ -66,7 +67,7 @@ def plain_types(app, what, name, value, options, *signature):
 
 
 def entry(name):
-    value = getattr(fetpf_jax, name)
+    value = operator.attrgetter(name)(fetpf_jax)
     if inspect.isclass(value):
         return f".. autoclass:: fetpf_jax.{name}\n   :members:\n   :special-members: __call__\n"
     return f".. {'autofunction' if callable(value) else 'py:data'}:: fetpf_jax.{name}\n"
@@ -77,7 +78,8 @@ def add_entries(app, page, source):
 
     def with_entries(table):
         first_cells = " ".join(row.split("|")[1] for row in table[0].splitlines())
-        names = [x for x in re.findall(r"`(\w+)", first_cells) if x in fetpf_jax.__all__]
+        names = re.findall(r"`((?:functional\.)?\w+)", first_cells)
+        names = [x for x in names if x.partition(".")[0] in fetpf_jax.__all__]
         entries = [entry(name) for name in names]
         if "AbstractFilter" in names:
             entries += [f".. autoclass:: fetpf_jax.filters.{x}\n" for x in FOR_SUBCLASSES]
@@ -94,7 +96,7 @@ def link_names(app, tree):
         linked = isinstance(
             code.parent, nodes.reference | pending_xref | nodes.title | desc_signature
         )
-        if found and found[1] in fetpf_jax.__all__ and not linked:
+        if found and found[1] in set(fetpf_jax.__all__) - {"functional"} and not linked:
             target = {"refdomain": "py", "reftype": "obj", "reftarget": f"fetpf_jax.{found[1]}"}
             code.replace_self(pending_xref("", code.deepcopy(), **target))
 

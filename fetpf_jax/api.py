@@ -1,5 +1,6 @@
 """The public names, which `fetpf_jax` offers as its own."""
 
+from . import functional
 from .assimilation import (
     Estimate,
     FilterState,
@@ -148,6 +149,7 @@ __all__ = [
     "forecast",
     "forecast_clusters",
     "free_run",
+    "functional",
     "gaussian",
     "laplace",
     "load_filter",

@@ -9,12 +9,13 @@ from helpers import default_precision
 
 import fetpf_jax as fj
 
-PUBLIC = [name for name in fj.__all__ if callable(getattr(fj, name))]
+NAMED = {name: getattr(module, name) for module in (fj, fj.functional) for name in module.__all__}
+PUBLIC = [name for name, value in NAMED.items() if callable(value)]
 
 
 @pytest.mark.parametrize("name", [x for x in PUBLIC if x not in ("Status", "FilterError")])
 def test_every_argument_and_result_is_described(name):
-    public = getattr(fj, name)
+    public = NAMED[name]
     text, signature = inspect.cleandoc(public.__doc__), inspect.signature(public)
     entries = re.findall(r"^    ([\w, ]+):", text, re.MULTILINE)
     assert set(signature.parameters) - set(", ".join(entries).split(", ")) == set()
@@ -23,9 +24,9 @@ def test_every_argument_and_result_is_described(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [x for x in PUBLIC if ">>>" in getattr(fj, x).__doc__])
+@pytest.mark.parametrize("name", [x for x in PUBLIC if ">>>" in NAMED[x].__doc__])
 def test_examples(name):
     names = {"jax": jax, "jnp": jnp, "fj": fj}
-    example = doctest.DocTestParser().get_doctest(getattr(fj, name).__doc__, names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(NAMED[name].__doc__, names, name, None, 0)
     with default_precision():
         assert doctest.DocTestRunner().run(example).failed == 0

@@ -1,13 +1,14 @@
 """Covariances in every accepted form, and the factors through which they are used."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._jax.draws import gaussian
 from .._jax.lapack import Square, cholesky
@@ -161,6 +162,34 @@ def factorise(covariance: Covariance | AbstractFactor, size: int) -> AbstractFac
     if array.ndim < 2:
         return DiagonalFactor(jnp.broadcast_to(jnp.sqrt(array), size))
     return DenseFactor(*cholesky(array))
+
+
+def whitened(
+    residuals: Float[Array, "members observed"],
+    seen: Bool[Array, " observed"],
+    covariance: Array,
+    independent: bool = False,
+) -> tuple[Float[Array, "members observed"], Float[Array, " observed"]]:
+    """Rows of `R^(-1/2) residual`, and each component's share of the Gaussian density's constant.
+
+    Both are zero for a component that is not seen. With `independent`, a correlated R gives NaN.
+    """
+    residuals, size = jnp.where(seen, residuals, 0), len(seen)
+    if covariance.ndim == 2 and not independent:
+        # With rows of the identity in their place, the missing components drop out of the factor.
+        identity = jnp.eye(size, dtype=residuals.dtype)
+        root, inverse = cholesky(jnp.where(seen & seen[:, None], covariance, identity))
+        residuals, scales = matmul(residuals, inverse.T), jnp.diag(root)
+    else:
+        scales = jnp.sqrt(variances_of(covariance, size))
+        if covariance.ndim == 2:
+            scales = jnp.where(jnp.count_nonzero(covariance) > size, jnp.nan, scales)
+        residuals = residuals / scales
+    return residuals, jnp.where(seen, -jnp.log(scales) - math.log(2 * math.pi) / 2, 0)
+
+
+def variances_of(covariance: Array, size: int) -> Float[Array, " size"]:
+    return jnp.diag(covariance) if covariance.ndim == 2 else jnp.broadcast_to(covariance, size)
 
 
 def draw(key: PRNGKeyArray, covariance: Covariance, count: int, size: int, dtype: Any) -> Rows:

@@ -56,6 +56,17 @@ def check_domain(name: str, value: ArrayLike, domain: Domain) -> None:
         raise ValueError(f"{name} must be {wanted}, got {known[~holds(known)].flat[0]:g}")
 
 
+def as_setting(
+    name: str, value: Any, domain: Domain, dtype: Any = None, *, scalar: bool = True
+) -> Array:
+    """A real array, which is checked unless it is traced."""
+    array = as_real(name, value)
+    if scalar and array.ndim:
+        raise ValueError(f"{name} must be a scalar, got shape {array.shape}; vmap over a batch")
+    check_domain(name, array, domain)
+    return array if dtype is None else array.astype(dtype)
+
+
 def parameter(
     name: str,
     domain: Domain,
@@ -79,11 +90,7 @@ def parameter(
             for array in arrays.values():
                 check_domain(name, array.ravel(), domain)
             return arrays
-        array = as_real(name, value)
-        if scalar and array.ndim:
-            raise ValueError(f"{name} must be a scalar, got shape {array.shape}; vmap over a batch")
-        check_domain(name, array, domain)
-        return array
+        return as_setting(name, value, domain, scalar=scalar)
 
     return eqx.field(converter=convert, metadata={"domain": domain, "bound": bound}, **options)
 

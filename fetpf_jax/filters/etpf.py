@@ -3,14 +3,14 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._jax.linalg import matmul, safe_sqrt
+from .._jax.linalg import matmul
 from ..core.checks import check_instance
-from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
+from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..core.status import first_failure
+from ..functional.steps import rejuvenate
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..transport import AbstractTransport, Exact
 from ..transport.base import check_plan_size
@@ -26,14 +26,6 @@ from .importance import (
 )
 from .info import AnalysisInfo
 from .localization import Localization
-
-
-def rejuvenate(
-    key: PRNGKeyArray, analysis: Ensemble, forecast_anomalies: Ensemble, rejuvenation: Real
-) -> Ensemble:
-    """Add centred noise, with `rejuvenation` times the forecast's covariance."""
-    scale = safe_sqrt(jnp.asarray(rejuvenation) / (len(analysis) - 1))
-    return analysis + draw_like(key, forecast_anomalies, scale, centred=True)
 
 
 class ETPF(AbstractFilter):

@@ -7,28 +7,28 @@ from typing import TYPE_CHECKING, Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._jax.draws import subkey, subkeys
 from .._jax.linalg import safe_sqrt
 from ..core.bounds import anamorphosis
-from ..core.checks import check_count, check_instance, check_shape, check_size
+from ..core.checks import check_count, check_instance, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.discrete import inherited, systematic
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
-from ..core.fields import Domain, Real, cast, function, parameter, with_private
-from ..core.status import Status, first_failure, require
+from ..core.fields import Domain, Real, function, parameter, with_private
+from ..core.status import first_failure
+from ..functional.steps import Synthetic, augment, rejuvenate, shrinkage_status, synthetic_members
 from ..models import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..shrinkage import RBLW, Shrinkage, gaussian
-from ..shrinkage.estimators import Estimator, SampledShrinkage
+from ..shrinkage.estimators import Estimator, SampledShrinkage, estimate
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import TargetFactors, factorise_targets
 from ..transport import AbstractTransport, Exact
 from ..transport.base import Sources, SourceWeights
 from ..transport.procrustes import match_moments
 from .base import AbstractFilter, SampledTarget, TargetUse
-from .etpf import rejuvenate
 from .importance import (
     Transported,
     ancestors_by_local_weights,
@@ -40,7 +40,6 @@ from .importance import (
 from .info import AnalysisInfo, Prior
 from .localization import Localization
 
-Synthetic = Float[Array, "synthetic state"]
 Parents = Int[Array, " lenders"]
 """The member whose discrete components each source has; unused if there are none."""
 
@@ -112,19 +111,19 @@ class _AbstractAugmentedFilter(AbstractFilter):
             )
         else:
             memory = self.initial_memory(forecast) if memory is None else memory
-            # 1. Estimate the synthetic members' covariance, and their share gamma of the prior.
+            # These are the steps of `functional.fetpf`, with the space's own between them.
             shrinkage = self._estimate(forecast, weights, memory)
-            # 2. Draw them.
-            synthetic = mean(forecast, weights) + self._draw(key, shrinkage, forecast)
-            synthetic = anamorphosis(space, synthetic)
+            centre, sampler = (
+                shrinkage.shifted(mean(forecast, weights)),
+                shrinkage.warped(self.sampler),
+            )
+            scales = shrinkage.target, shrinkage.mu, self.synthetic_size, shrinkage.inflation
+            synthetic = anamorphosis(space, synthetic_members(key, centre, *scales, sampler))
             if space.discrete is not None:
                 lenders = self._parents(key, prior)
                 synthetic = inherited(space, synthetic, forecast[lenders])
                 parents = jnp.concatenate([parents, lenders])
-            # 3. Add them to the members.
-            sources, gamma = jnp.concatenate([forecast, synthetic]), shrinkage.gamma
-            prior = jnp.concatenate([(1 - gamma) * prior, gamma * equal_weights(synthetic)])
-            # 4 and 5. Weigh all by the observation, and transport them onto the members.
+            sources, prior = augment(forecast, synthetic, shrinkage.gamma, prior)
             analysis, info, posterior = self._transport(
                 key, sources, prior, parents, forecast, observation, y
             )
@@ -145,44 +144,18 @@ class _AbstractAugmentedFilter(AbstractFilter):
         return order[systematic(prior[order], self.synthetic_size, 0.5)]
 
     def _estimate(self, forecast: Ensemble, weights: Weights | None, memory: PyTree) -> Shrinkage:
-        """The estimator's choice, with its target factorised and this filter's inflation in it."""
-        size, dtype = forecast.shape[1], forecast.dtype
         if weights is not None:
             forecast = mean(forecast, weights) + anomalies(forecast, weights)
-        targets = self._factors or factorise_targets(self.target, size)
         remembered = {} if memory is None else {"memory": memory}
-        shrinkage = self.shrinkage(forecast, cast(targets, dtype), **remembered)
-        check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
-        shrinkage = cast(shrinkage, dtype)
-        inflation = jnp.asarray(self.inflation * shrinkage.inflation, dtype)
-        # A source has one weight for all its variables.
-        gamma, target = (
-            jnp.mean(jnp.asarray(shrinkage.gamma, dtype)),
-            factorise(shrinkage.target, size),
-        )
-        return with_private(shrinkage, gamma=gamma, target=target, inflation=inflation)
-
-    def _draw(self, key: PRNGKeyArray, shrinkage: Shrinkage, forecast: Ensemble) -> Synthetic:
-        """Departures from the forecast's mean, of covariance `inflation**2 * mu * target`."""
-        factor = factorise(shrinkage.target, forecast.shape[1])
-        shape = (self.synthetic_size, factor.white_size)
-        draws = jnp.asarray(self.sampler(key, shape, forecast.dtype), forecast.dtype)
-        check_shape("the value of sampler", draws.shape, *shape)
-        if shrinkage.warp is not None:
-            draws = jnp.asarray(shrinkage.warp(draws), forecast.dtype)
-            check_shape("the value of warp", draws.shape, *shape)
-        scale = shrinkage.inflation * safe_sqrt(jnp.asarray(shrinkage.mu))
-        centred = scale * anomalies(factor.colour(draws))
-        return centred if shrinkage.shift is None else centred + shrinkage.shift
+        targets = self._factors or self.target
+        return estimate(self.shrinkage, forecast, targets, self.inflation, **remembered)
 
     def _with_shrinkage(
         self, info: AnalysisInfo, shrinkage: Shrinkage, synthetic: Synthetic
     ) -> AnalysisInfo:
         """The record of the shrinkage. Invalid synthetic members come before other failures."""
         gamma, mu = shrinkage.gamma, shrinkage.mu
-        # They are centred, so one that is not finite spoils them all.
-        valid = jnp.isfinite(synthetic[0]).all() & (gamma >= 0) & (gamma <= 1)
-        status = first_failure(require(valid, Status.INVALID_SHRINKAGE), jnp.asarray(info.status))
+        status = first_failure(shrinkage_status(synthetic, gamma), jnp.asarray(info.status))
         rows, diagonal = factorise(shrinkage.target, synthetic.shape[1]).parts()
         scale = jnp.asarray(gamma * mu * shrinkage.inflation**2)
         prior = Prior(1 - gamma, safe_sqrt(scale) * rows, scale * diagonal)
@@ -193,7 +166,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
 
 
 class FETPF(_AbstractAugmentedFilter):
-    """The fortified ensemble transform particle filter (Popov, Subrahmanya and Sandu, 2021).
+    """The foresight ensemble transform particle filter (Popov, Subrahmanya and Sandu, 2021).
 
     It is an `ETPF` with stochastic covariance shrinkage. M synthetic members are drawn around the
     forecast's mean with the covariance `inflation**2 * mu * target`, and share the prior weight

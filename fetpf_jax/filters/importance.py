@@ -13,10 +13,11 @@ from ..core.discrete import Ancestors, classes, resample_in_place, within_classe
 from ..core.ensemble import Ensemble, Weights, effective_size, mean, reweigh
 from ..core.space import Space
 from ..core.status import StatusCode, first_failure
+from ..functional.steps import likelihood_status
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
-from .info import AnalysisInfo, likelihood_status
+from .info import AnalysisInfo
 from .localization import Localization
 
 

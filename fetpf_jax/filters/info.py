@@ -15,7 +15,7 @@ from ..core.ensemble import (
     Weights,
 )
 from ..core.fields import Real
-from ..core.status import Status, StatusCode, first_failure, require
+from ..core.status import StatusCode, first_failure
 from ..models.observations import AbstractObservation, space_of
 
 
@@ -94,7 +94,3 @@ def own_ancestors(observation: AbstractObservation, forecast: Ensemble) -> Ances
     if space_of(observation).discrete is None:
         return None
     return jnp.arange(len(forecast), dtype=jnp.int32)
-
-
-def likelihood_status(log_likelihood: Array) -> StatusCode:
-    return require(jnp.isfinite(log_likelihood), Status.INVALID_LIKELIHOOD)

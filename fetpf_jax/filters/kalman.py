@@ -8,50 +8,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._jax.draws import gaussian
-from .._jax.lapack import qr
-from .._jax.least_squares import Ridge, solve_ridge
+from .._jax.least_squares import solve_ridge
 from .._jax.linalg import (
     apply,
     from_contrasts,
-    matmul,
     safe_sqrt,
     to_contrasts,
     variance_ratio,
 )
-from .._jax.local_ridge import LocalRidge, solve_local_ridge
+from .._jax.local_ridge import solve_local_ridge
 from ..core.bounds import confine, truncate
 from ..core.checks import check_instance, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, parameter
-from ..core.status import Status, StatusCode, first_failure, require
+from ..core.status import first_failure
+from ..functional.kalman import inflated, kalman_status, log_likelihood_of, square_root_update
 from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..shrinkage import LocalLearnedShrinkage
 from .base import AbstractFilter
-from .info import AnalysisInfo, likelihood_status, own_ancestors
+from .info import AnalysisInfo, own_ancestors
 from .local_likelihood import conditional_log_densities
 from .localization import Localization
-
-# The most that round-off may do to an analysis, as a share of its spread.
-_LARGEST_ERROR = 0.05
-
-
-def _log_likelihood(ridge: Ridge | LocalRidge) -> Array:
-    """Without the constant of the observations' density."""
-    return -(ridge.misfit + ridge.log_determinant) / 2
-
-
-def _kalman_status(residuals: Array, error: Array) -> StatusCode:
-    accurate = ~(error > _LARGEST_ERROR)
-    return first_failure(likelihood_status(residuals), require(accurate, Status.PRECISION_LOST))
-
-
-def rotate(key: PRNGKeyArray, deviations: Ensemble) -> Ensemble:
-    """Mix the anomalies by a uniformly random orthogonal matrix that keeps them centred."""
-    members = len(deviations)
-    q, r = qr(gaussian(key, (members - 1, members - 1), deviations.dtype))
-    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(deviations)))
 
 
 def on_members(state_rows: Float[Array, "block rows"], own: int) -> Float[Array, "block own"]:
@@ -81,8 +59,7 @@ class _AbstractKalmanFilter(AbstractFilter):
         return self.rotate or bool(self.inflation != 1)
 
     def _inflated(self, key: PRNGKeyArray, analysis: Ensemble) -> Ensemble:
-        deviations = rotate(key, anomalies(analysis)) if self.rotate else anomalies(analysis)
-        return mean(analysis) + self.inflation * deviations
+        return inflated(key if self.rotate else None, analysis, self.inflation)
 
 
 class ETKF(_AbstractKalmanFilter):
@@ -113,16 +90,9 @@ class ETKF(_AbstractKalmanFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert isinstance(observation, GaussianObservation)
         residuals, constants = observation.whitened_residuals(forecast, y)
-        divisor = math.sqrt(len(forecast) - 1)
-        responses = -to_contrasts(anomalies(residuals, weights)).T / divisor
-        contrasts = to_contrasts(anomalies(forecast, weights))
-        ridge = solve_ridge(responses[None], mean(residuals, weights)[None], contrasts[None])
-
-        centre = mean(forecast, weights) + apply(contrasts.T, ridge.coefficients[0]) / divisor
-        analysis = self._inflated(key, centre + from_contrasts(ridge.root[0]))
-        log_likelihood = _log_likelihood(ridge)[0] + constants.sum()
-        status, own = _kalman_status(residuals, ridge.error), own_ancestors(observation, forecast)
-        info = AnalysisInfo(log_likelihood, len(forecast), status, ancestors=own)
+        analysis, fit, status = square_root_update(forecast, residuals, weights)
+        analysis, own = self._inflated(key, analysis), own_ancestors(observation, forecast)
+        info = AnalysisInfo(fit + constants.sum(), len(forecast), status, ancestors=own)
         return truncate(space_of(observation), analysis, forecast, weights), info
 
 
@@ -235,12 +205,12 @@ class LETKF(_AbstractKalmanFilter):
         def by_variable(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
             ridge = solve_local_ridge(*problems(near, taper), state_rows)
             shift = jnp.sum(ridge.coefficients * state_rows, axis=1)
-            return shift, ridge.transformed, ridge.error, _log_likelihood(ridge)
+            return shift, ridge.transformed, ridge.error, log_likelihood_of(ridge)
 
         def by_group(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
             ridge = solve_ridge(*problems(near, taper), state_rows.mT)
             shift = apply(state_rows, ridge.coefficients)
-            return shift, ridge.root.mT, ridge.error, _log_likelihood(ridge)
+            return shift, ridge.root.mT, ridge.error, log_likelihood_of(ridge)
 
         shift, transformed, errors, local_fits = (
             self.localization.map(by_variable, state_rows)
@@ -254,7 +224,7 @@ class LETKF(_AbstractKalmanFilter):
         # With nothing to localize, each variable's analysis is the ETKF's, and so is its fit.
         fit = jnp.where(self.localization.is_global(), local_fits[0], fits.sum())
         log_likelihood = fit + constants.sum()
-        status = first_failure(self.localization.status(), _kalman_status(residuals, errors))
+        status = first_failure(self.localization.status(), kalman_status(residuals, errors))
         info = AnalysisInfo(
             log_likelihood,
             len(forecast),

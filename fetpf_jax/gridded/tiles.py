@@ -25,8 +25,8 @@ from ..filters.adaptive.local import (
     responses_of,
 )
 from ..filters.adaptive.nearby import Nearby
-from ..filters.info import likelihood_status
 from ..filters.local_likelihood import Predecessors
+from ..functional.steps import likelihood_status
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
 from ..shrinkage import Shrinkage
 

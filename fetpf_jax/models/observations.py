@@ -1,7 +1,6 @@
 """Observation models. In an observation `y`, NaN means missing."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._jax.boundary import from_shapes
 from .._jax.draws import gaussian
-from .._jax.lapack import cholesky
-from .._jax.linalg import matmul
 from .._jax.modes import checked
 from ..core.angles import shortest
 from ..core.checks import check_shape, concrete, returned
-from ..core.covariance import check_fits, factorise
+from ..core.covariance import check_fits, factorise, variances_of, whitened
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, function, parameter, with_private
 from ..core.space import PLAIN, Space, as_periods
@@ -198,8 +195,7 @@ class GaussianObservation(AbstractObservation):
         return predicted, self.variances(len(predicted))
 
     def variances(self, size: int) -> Observed:
-        covariance = jnp.asarray(self.covariance)
-        return jnp.diag(covariance) if covariance.ndim == 2 else jnp.broadcast_to(covariance, size)
+        return variances_of(jnp.asarray(self.covariance), size)
 
     def sample(self, key: PRNGKeyArray, state: State) -> Observed:
         predicted = self.predict(state)
@@ -236,18 +232,11 @@ class GaussianObservation(AbstractObservation):
         seen = ~jnp.isnan(y)
         ensemble = space_of(self).wrap(ensemble)
         residuals = jnp.where(seen, y, 0) - jax.vmap(self.predict)(ensemble)
-        residuals = jnp.where(seen, shortest(residuals, observed_periods(self, ensemble[0])), 0)
+        residuals = shortest(residuals, observed_periods(self, ensemble[0]))
         covariance = jnp.asarray(self.covariance)
-        if covariance.ndim == 2 and not independent:
-            identity = jnp.eye(len(y), dtype=y.dtype)
-            root, inverse = cholesky(jnp.where(seen & seen[:, None], covariance, identity))
-            residuals, scales = matmul(residuals, inverse.T), jnp.diag(root)
-        else:
-            scales = jnp.sqrt(self.variances(len(y)))
-            if covariance.ndim == 2:
-                scales = jnp.where(jnp.count_nonzero(covariance) > len(y), jnp.nan, scales)
-            residuals = residuals / scales
-        return residuals, jnp.where(seen, -jnp.log(scales) - math.log(2 * math.pi) / 2, 0)
+        if covariance.ndim < 2:  # A subclass may have its own variances.
+            covariance = self.variances(len(y))
+        return whitened(residuals, seen, covariance, independent)
 
 
 @from_shapes

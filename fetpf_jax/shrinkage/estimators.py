@@ -1,7 +1,7 @@
 """Estimators decide, from the forecast, how to draw and weigh the synthetic members.
 
 An estimator is any callable `(forecast, targets) -> Shrinkage`. `targets` is a tuple with a factor
-of each target covariance.
+of each target covariance. The built-in ones also take a plain covariance in its place.
 
 An estimator with a memory also has `initial_memory(ensemble)` and `remember(sources, weights)`, and
 is called with `memory=`. `remember` sees the weighted members and synthetic members, which hold
@@ -9,18 +9,20 @@ more than the analysis can. In the `LFETPF`, the weights have a row for each var
 """
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from .._jax.linalg import matmul, variance_ratio
+from ..core.checks import check_instance, check_shape
 from ..core.covariance import AbstractFactor, Covariance, Rows, RowsFactor, factorise
 from ..core.ensemble import Ensemble, State, anomalies
-from ..core.fields import Domain, Real, parameter
-from .targets import TargetFactors
+from ..core.fields import Domain, Real, cast, parameter, with_private
+from .samplers import Sampler
+from .targets import TargetFactors, as_targets
 
 TargetRule = Literal["highest", "lowest"]
 
@@ -48,8 +50,40 @@ class Shrinkage(eqx.Module):
     warp: Callable[[Array], Array] | None = None
     shift: State | None = eqx.field(default=None, kw_only=True)
 
+    def shifted(self, centre: State) -> State:
+        """The synthetic members' centre, for a forecast with this mean."""
+        return centre if self.shift is None else centre + self.shift
+
+    def warped(self, sampler: Sampler) -> Sampler:
+        """The sampler, followed by the warp."""
+
+        def sample(key: PRNGKeyArray, shape: tuple[int, int], dtype: Any) -> Array:
+            draws = jnp.asarray(sampler(key, shape, dtype), dtype)
+            check_shape("the value of sampler", draws.shape, *shape)
+            draws = jnp.asarray(warp(draws), dtype)
+            check_shape("the value of warp", draws.shape, *shape)
+            return draws
+
+        return sampler if (warp := self.warp) is None else sample
+
 
 Estimator = Callable[[Ensemble, TargetFactors], Shrinkage]
+
+
+def estimate(
+    estimator: Estimator, forecast: Ensemble, targets: Any, inflation: Real, **memory: Any
+) -> Shrinkage:
+    """An estimator's choice, with its target factorised and the filter's inflation in its own."""
+    size, dtype = forecast.shape[1], forecast.dtype
+    shrinkage = estimator(forecast, as_targets(targets, forecast), **memory)
+    check_instance("the value of shrinkage", shrinkage, Shrinkage, "Shrinkage(gamma, mu, P)")
+    shrinkage = cast(shrinkage, dtype)
+    return with_private(
+        shrinkage,
+        gamma=jnp.mean(jnp.asarray(shrinkage.gamma, dtype)),  # One weight serves a whole member.
+        target=factorise(shrinkage.target, size),
+        inflation=jnp.asarray(inflation * shrinkage.inflation, dtype),
+    )
 
 
 def sphericity(forecast: Ensemble, target: AbstractFactor | Covariance) -> tuple[Scalar, Scalar]:
@@ -86,10 +120,12 @@ def rblw_gamma(sphericity: Scalar, members: int, size: int) -> Scalar:
 
 
 def _choose(
-    forecast: Ensemble, targets: TargetFactors, rule: TargetRule
+    forecast: Ensemble, targets: TargetFactors | Covariance, rule: TargetRule
 ) -> tuple[Scalar, Scalar, AbstractFactor, Array | int]:
     """Sphericity, mu, factor and index of the chosen target."""
-    candidates = [(*sphericity(forecast, target), target) for target in targets]
+    candidates = [
+        (*sphericity(forecast, target), target) for target in as_targets(targets, forecast)
+    ]
     if len(candidates) == 1:
         return *candidates[0], 0
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
@@ -117,7 +153,7 @@ class RBLW(eqx.Module):
     def __check_init__(self) -> None:
         _check_rule(self.rule)
 
-    def __call__(self, forecast: Ensemble, targets: TargetFactors) -> Shrinkage:
+    def __call__(self, forecast: Ensemble, targets: TargetFactors | Covariance) -> Shrinkage:
         mismatch, mu, target, index = _choose(forecast, targets, self.rule)
         return Shrinkage(rblw_gamma(mismatch, *forecast.shape), mu, target, target_index=index)
 
@@ -136,7 +172,7 @@ class FixedGamma(eqx.Module):
     def __check_init__(self) -> None:
         _check_rule(self.rule)
 
-    def __call__(self, forecast: Ensemble, targets: TargetFactors) -> Shrinkage:
+    def __call__(self, forecast: Ensemble, targets: TargetFactors | Covariance) -> Shrinkage:
         _, mu, target, index = _choose(forecast, targets, self.rule)
         return Shrinkage(self.gamma, mu, target, target_index=index)
 

@@ -17,7 +17,7 @@ from ..core.fields import Domain, parameter
 from .estimators import Shrinkage
 from .network import Layer, bounded, random_layers, zero_layer
 from .skew import Bend, Folds
-from .targets import TargetFactors
+from .targets import TargetFactors, as_targets
 
 _MAX_STATE_SIZE = 100
 _SCALAR_OUTPUTS = 3
@@ -129,7 +129,9 @@ class LearnedShrinkage(eqx.Module):
         gamma, mixture = jax.nn.sigmoid(scalars[0] + 1), jax.nn.sigmoid(scalars[1] - 1)
         room = jnp.maximum(math.log(_WIDEST) - cloud.log_spread, 0)
         inflation = jnp.exp(jnp.minimum(scalars[2] / 2, room))
-        target = (1 - mixture) * self._deformed(targets, entries) + mixture * cloud.shape
+        target = (1 - mixture) * self._deformed(
+            as_targets(targets, forecast), entries
+        ) + mixture * cloud.shape
         target += round_off(forecast) ** 0.5 * jnp.eye(size, dtype=forecast.dtype)
         return Shrinkage(
             gamma,

@@ -11,7 +11,7 @@ from .._jax.loops import vary_like
 from ..core.checks import check_size
 from ..core.ensemble import Ensemble, anomalies
 from .estimators import Shrinkage, rblw_gamma, sphericity
-from .targets import TargetFactors
+from .targets import TargetFactors, as_targets
 
 _ROUNDS = 200
 
@@ -30,7 +30,7 @@ class MultiTarget(eqx.Module):
     """
 
     def __call__(self, forecast: Ensemble, targets: TargetFactors) -> Shrinkage:
-        members, size = forecast.shape
+        (members, size), targets = forecast.shape, as_targets(targets, forecast)
         check_size("a mixture of targets", (len(targets), size, size), 4, remedy="use RBLW")
         parts = [target.parts() for target in targets]
         matrices = jnp.stack(

@@ -1,5 +1,7 @@
 """Target covariances: those of the paper, and the factors of any."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..core.covariance import (
     check_fits,
     factorise,
 )
+from ..core.fields import Domain, as_setting, cast
 
 TargetFactors = tuple[AbstractFactor, ...]
 
@@ -37,6 +40,20 @@ def factorise_targets(target: Covariance, size: int) -> TargetFactors:
     check_fits("target", target, size, stack=True)
     stack = target if getattr(target, "ndim", 0) == 3 else [target]
     return tuple(factorise(each, size) for each in stack)  # pyright: ignore[reportGeneralTypeIssues]
+
+
+def as_targets(targets: Any, forecast: Rows) -> TargetFactors:
+    """Factors for these members: from a tuple of targets, or from one covariance or a stack."""
+    listed = isinstance(targets, tuple | list) and not isinstance(targets[0], int | float | list)
+    factors: list[AbstractFactor] = []
+    for target in targets if listed else [targets]:
+        if isinstance(target, AbstractFactor):
+            factors.append(target)
+            continue
+        if not isinstance(target, LowRankCovariance):
+            target = as_setting("target", target, Domain.COVARIANCE, scalar=False)
+        factors += factorise_targets(target, forecast.shape[1])
+    return cast(tuple(factors), forecast.dtype)
 
 
 def sampled_covariance(rows: Rows) -> LowRankCovariance:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .._jax import lapack
+from .._jax.boundary import entry_point
 from .._jax.lapack import Square
 from .._jax.linalg import matmul, round_off
 from .._jax.loops import vary_like, while_loop
@@ -15,11 +16,19 @@ _MAX_DOUBLINGS = 40
 _SHIFT = 0.6  # Of the Cayley transform, near the middle of the spectrum.
 
 
+@entry_point
 def riccati_correction(plan: Square, weights: Float[Array, " size"]) -> tuple[Square, StatusCode]:
     """The D for which `(plan + D).T @ X` has the weighted covariance of X, with divisor N.
 
     It is the symmetric positive semi-definite solution of `(B + D) (B + D)' = C`, where
-    `B = T - w 1'` and `C = N (diag(w) - w w')`.
+    `B = T - w 1'` and `C = N (diag(w) - w w')`. This is the correction of the ETPF2.
+
+    Args:
+        plan: T, of shape `(N, N)`, whose columns sum to 1.
+        weights: The posterior's w, which sum to 1.
+
+    Returns:
+        D, and a status that is 0 on success.
     """
     size, rows = len(plan), plan.sum(axis=1)
     # B, C and D all annihilate the ones. Adding 1 / N lifts that zero eigenvalue of B and C, which

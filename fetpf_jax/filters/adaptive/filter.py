@@ -17,13 +17,14 @@ from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
 from ...core.discrete import Ancestors, inherited, resample_in_place
 from ...core.ensemble import Ensemble, Weights, anomalies
 from ...core.fields import Domain, Real, cast, parameter
+from ...functional.steps import likelihood_status
 from ...models import Geometry
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...shrinkage import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...transport import AbstractTransport, Exact
 from ..base import AbstractFilter, SampledTarget, TargetUse
-from ..info import AnalysisInfo, likelihood_status
+from ..info import AnalysisInfo
 from ..local_likelihood import Predecessors
 from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants

@@ -12,9 +12,9 @@ from ...core.bounds import confine, truncate
 from ...core.discrete import Ancestors, inherited
 from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, variance
 from ...core.fields import Real
+from ...functional.kalman import rotate
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..importance import ancestors_by_local_weights
-from ..kalman import rotate
 from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import taper_at
 from ..tempering import to_power

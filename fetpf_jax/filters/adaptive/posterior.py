@@ -11,8 +11,8 @@ from ..._jax.linalg import matmul
 from ..._jax.loops import changed_if, redone_if
 from ...core.ensemble import effective_size, reweigh
 from ...core.status import Status, StatusCode, first_failure, require
+from ...functional.steps import likelihood_status
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
-from ..info import likelihood_status
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
 from .proposal import Guide, Sample, exact_guide, propose

@@ -61,7 +61,7 @@ def to_members(
         )
 
     ours, theirs = (inherited(space, x, jnp.zeros_like(x)) for x in (moved, standard))
-    matched = match_moments(ours, theirs, weights, lambda points: points)
+    matched = match_moments(ours, theirs, weights)
     matched = inherited(space, matched * math.sqrt(1 - 1 / len(members)), moved)
     analysis, _ = within_bounds(space, centre + spread * moved, centre + spread * matched)
     analysis = jnp.where(inverse > 0, unwrap(analysis, space.lengths), members)

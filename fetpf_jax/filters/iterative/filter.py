@@ -11,11 +11,12 @@ from ..._jax.linalg import variance_ratio
 from ...core.bounds import equally_weighted, truncate
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
+from ...functional.kalman import rotate
+from ...functional.steps import likelihood_status
 from ...models import Geometry
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..base import AbstractFilter
-from ..info import AnalysisInfo, Paths, Rerun, likelihood_status, own_ancestors
-from ..kalman import rotate
+from ..info import AnalysisInfo, Paths, Rerun, own_ancestors
 from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import Neighbourhoods
 from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
