@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import ROOT, key, main, mean_and_error, side_by_side, table
-from setups import DESCRIPTIONS, ITERATIVE, Case, cases, curved
+from setups import DESCRIPTIONS, ITERATIVE, Case, cases, curved, ikeda
 
 import fetpf_jax as fj
 
@@ -189,5 +189,22 @@ def speed():
     )
 
 
+def batches(runs=32, cycles=500):
+    """Twin runs that sometimes temper: side by side, as by default, and one after another."""
+
+    def row(name, model, members):
+        def timer(batch):
+            lengths = {"runs": runs, "cycles": cycles, "spinup": 0, "batch": batch}
+            run = functools.partial(fj.twin_experiment, key(0), fj.Adaptive(), model, members)
+            return lambda: 1e6 * run(**lengths).run_seconds / (runs * cycles)
+
+        together, in_turn = side_by_side(timer(None), timer(1))
+        return name, members, f"{together:.0f}", f"{in_turn:.0f}", f"{together / in_turn:.2f}"
+
+    models = {"Lorenz '63, nonlinear operator": curved(fj.lorenz63()), "Ikeda map, range": ikeda()}
+    header = ["Per run and cycle", "N", "In a batch, µs", "Run by run, µs", "Ratio"]
+    table(header, (row(name, x, members) for name, x in models.items() for members in (5, 20)))
+
+
 if __name__ == "__main__":
-    main(kalman, literature, unseen, speed)
+    main(kalman, literature, unseen, speed, batches)

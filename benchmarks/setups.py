@@ -115,3 +115,14 @@ def curved(model):
     linear = model.observation
     seen = fj.GaussianObservation(lambda x: linear.operator(x + x**3 / 1000), linear.covariance)
     return dataclasses.replace(model, observation=seen)
+
+
+def ikeda():
+    """The Ikeda map with a little noise, seen by a sharp sensor of its distance from the origin."""
+
+    def advance(key, x, t0, t1):
+        turned = 1 + 0.9 * (x[0] + 1j * x[1]) * jnp.exp(1j * (0.4 - 6 / (1 + x @ x)))
+        return jnp.stack([turned.real, turned.imag]) + 0.03 * fj.gaussian(key, (2,), x.dtype)
+
+    seen, start = fj.GaussianObservation(jnp.linalg.norm, 0.02**2), fj.Gaussian([0.5, 0.0], 0.01)
+    return fj.StateSpaceModel(advance, seen, initial=start, burn_in=20)

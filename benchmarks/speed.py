@@ -13,7 +13,7 @@ from common import CORES, compared, fetpf, key, main, mean_and_error, seconds, s
 from scipy.spatial.distance import cdist
 
 import fetpf_jax as fj
-from fetpf_jax._jax.compiling import compiler_options
+from fetpf_jax._jax.compiler import compiler_options
 from fetpf_jax._jax.draws import subkey
 from fetpf_jax._jax.linalg import matmul
 from fetpf_jax.shrinkage.targets import factorise_targets

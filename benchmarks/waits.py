@@ -1,5 +1,6 @@
 """What users wait for besides the cycles: `python benchmarks/waits.py [SECTION ...]`."""
 
+import dataclasses
 import functools
 import os
 import subprocess
@@ -49,7 +50,7 @@ def compiling():
     table(["Compiling, s", "A run", "Its gradient"], rows)
 
 
-def loop(cycles=900):
+def loop(cycles=300):
     def row(name, filter, model, members):
         twin = fj.simulate(key(0), model, cycles)
         start = fj.FilterState(model.sample_ensemble(key(1), members, twin.initial_state))
@@ -62,11 +63,15 @@ def loop(cycles=900):
         plain, jitted = side_by_side(timer(step), timer(jax.jit(step)), repeats=7)
         return name, f"{plain:.0f}", f"{jitted:.0f}", f"{plain / jitted:.1f}"
 
-    ring = fj.lorenz96()
+    def walk(key, x, t0, t1):
+        return x + jax.random.normal(key, x.shape)
+
+    ring, own = fj.lorenz96(), dataclasses.replace(fj.local_level(), dynamics=walk)
     cases = [
         ("ETKF, N = 10", fj.ETKF(1.04), MODEL, 10),
         ("FETPF, N = 5", fj.FETPF(fj.LORENZ63_CLIMATOLOGY), MODEL, 5),
         ("LETKF, N = 10, n = 40", fj.LETKF(fj.Localization(ring.geometry, 4), 1.04), ring, 10),
+        ("ETKF, on a random walk of your own", fj.ETKF(), own, 10),
     ]
     header = ["`fj.step` in a Python loop", "µs", "Under `jax.jit`", "Ratio"]
     table(header, (row(*x) for x in cases))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import shutil
 
 import jax
 import numpy as np
@@ -183,9 +182,9 @@ def test_with_the_kernel_no_loop_of_an_experiment_waits_for_the_host(filter, mon
 
 
 def test_the_kernel_exports_for_cuda_and_is_refused_on_a_cpu(monkeypatch):
-    if shutil.which("nvcc") is None:
-        pytest.skip("there is no nvcc")
     monkeypatch.setitem(kernel.KERNELS, "cuda", kernel.CUDA)
+    if reason := kernel.load_error("cuda"):
+        pytest.skip(reason)
     points = np.ones((9, 2))
     solve = jax.jit(lambda x: fj.Exact(solver="cuda").solve(x, x[:, 0], x[:4])).trace(points)
     assert solve.lower(lowering_platforms=("cuda",)).as_text().count("@fetpf_cuda") == 1

@@ -18,6 +18,7 @@ jobs:
         with:
           python-version: |
             3.13
+            3.12
             3.11
       - run: sudo apt-get update -qq && sudo apt-get install -y -qq g++ clang libclang-rt-dev
       - run: .ci/run

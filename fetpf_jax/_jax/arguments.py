@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -92,16 +92,32 @@ def _weak_key(tree: PyTree) -> Hashable:
 
     def of(leaf: Any) -> Hashable:
         if isinstance(leaf, Partial):
-            return weakly(function_of(leaf)), _weak_key((leaf.args, leaf.keywords))
-        return None if _is_data(type(leaf)) else (type(leaf), weakly(leaf))
+            return Weak(function_of(leaf)), _weak_key((leaf.args, leaf.keywords))
+        if _is_data(type(leaf)):
+            return None
+        return Weak(leaf) if callable(leaf) else (type(leaf), leaf)
 
     return structure, tuple(map(of, leaves))
 
 
-def weakly(value: Any, on_death: Any = None) -> Any:
-    """A weak reference to a plain callable, if Python allows one; or else the value itself."""
-    if isinstance(value, types.MethodType) and type(value.__self__).__weakrefoffset__:
-        return weakref.WeakMethod(value, on_death)
-    is_plain = callable(value) and jax.tree_util.all_leaves([value])
-    can_die = type(value).__weakrefoffset__ and not isinstance(value, types.MethodType)
-    return weakref.ref(value, on_death) if is_plain and can_die else value
+class Weak:
+    """A callable as part of a key. It is held weakly if Python allows, and need not be hashable."""
+
+    def __init__(self, value: Any, on_death: Callable | None = None) -> None:
+        self._kind = type(value)
+        self._hash = id(getattr(value, "__func__", value))
+        # A bound method is made anew at each access, so it is its object that must be watched.
+        reference = weakref.WeakMethod if isinstance(value, types.MethodType) else weakref.ref
+        try:
+            self._value = reference(value, on_death)
+        except TypeError:
+            self._value = lambda: value
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Weak) or (own := self._value()) is None:
+            return False
+        # `==` may compare arrays, so it is asked only of methods, which it compares by identity.
+        return own is other._value() or (self._kind is types.MethodType and own == other._value())
+
+    def __hash__(self) -> int:
+        return self._hash

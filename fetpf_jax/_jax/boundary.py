@@ -14,14 +14,13 @@ import functools
 import sys
 import traceback
 import warnings
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from .arguments import Arguments, Outline, weakly
+from .arguments import Arguments, Outline, Weak
 from .host import error_of_callback
 from .modes import our_modes, users_modes
 from .signatures import TRACER, Callback, Numbers, Signature, signature
@@ -80,7 +79,7 @@ def compiled(
             tracing the whole function, which is done without them.
         **options: Those of `jax.jit`.
     """
-    if _is_tracing.get():
+    if _is_tracing.get() or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return function(*arguments)
     given = Arguments((function, *arguments))
     if (mesh := _explicit_mesh(given.arrays)) is not None:
@@ -165,19 +164,18 @@ def _program(given: Arguments, parts_of: Callable, options: Mapping) -> tuple[An
     if not learnt:
         jitted, parts = _new_jit(name, options), parts_of()
         with_rules = any(map(is_tracer, given.arrays))  # Only then can it be differentiated.
-        if parts is None:
-            found = {"all": _signature(jitted, given, with_rules)}
-        else:
-            found = _signatures(parts, with_rules)
+        of_parts = _signatures(parts, with_rules)
+        found = {"all": _signature(jitted, given, with_rules)} if of_parts is None else of_parts
         tokens = [token for each in found.values() for token in each]
         # A program that closes over a tracer ends with that tracer's transformation.
         known = {} if any(x is TRACER for x in tokens) else _kept((key, tuple(tokens)))
         if not known:
-            warn_of_frozen_draws(parts or {}, None if with_rules else found)
-            # The program holds what the user's functions close over, so it ends with them.
-            watchers = [weakly(x, lambda _: known.clear()) for x in given.users_code]
+            warn_of_frozen_draws(parts, None if with_rules else of_parts)
+            # The program holds what the user's functions close over, so it ends with them. A module
+            # is another matter: its arrays are arguments, and it is made anew whenever they change.
+            functions = (x for x in given.users_code if jax.tree_util.all_leaves([x]))
             known.update(
-                jitted=jitted, watchers=[x for x in watchers if isinstance(x, weakref.ref)]
+                jitted=jitted, watchers=[Weak(x, lambda _: known.clear()) for x in functions]
             )
         learnt.update(
             jitted=known["jitted"], calls_back=any(isinstance(x, Callback) for x in tokens)
@@ -208,25 +206,35 @@ def _signature(jitted: Any, given: Arguments, with_rules: bool) -> Signature:
     return *closed_over, *signature(trace.jaxpr, with_rules), trace.out_info[1]
 
 
-def _signatures(parts: Parts, with_rules: bool = False) -> dict[str, Signature]:
+def _signatures(parts: Parts | None, with_rules: bool = False) -> dict[str, Signature] | None:
+    """Those of the parts that hold the user's code; None if the parts cannot be traced.
+
+    A part may ask more of that code than the real call does, so its error proves nothing. If the
+    real call fails too, that raises in its turn.
+    """
+    if parts is None:
+        return None
     calls = {what: Arguments(call) for what, call in parts.items()}
-    return {
-        what: _signature(_new_jit("part", {}), call, with_rules)
-        for what, call in calls.items()
-        if call.users_code
-    }
+    try:
+        return {
+            what: _signature(_new_jit("part", {}), call, with_rules)
+            for what, call in calls.items()
+            if call.users_code
+        }
+    except Exception:
+        return None
 
 
-def warn_of_frozen_draws(parts: Parts, first: Mapping[str, Signature] | None = None) -> None:
+def warn_of_frozen_draws(parts: Parts | None, first: Mapping[str, Signature] | None = None) -> None:
     """Warn of each part whose constants change from one trace to the next.
 
     JAX runs a Python function once, to trace it. A number that NumPy draws then is a constant of
     the program, so noise turns into a drift that all members and cycles share.
     """
-    first = _signatures(parts) if first is None else first
+    first = first or _signatures(parts) or {}
     with _second_trace(True):  # JAX then traces again what the user has jitted.
-        second = _signatures(parts)
-    for what in second:
+        second = _signatures(parts) or {}
+    for what in first.keys() & second.keys():
         before, after = ([x for x in y[what] if isinstance(x, Numbers)] for y in (first, second))
         if before != after:
             warn_caller(

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jax.extend.linear_util import WrappedFun
@@ -79,7 +80,7 @@ def signature(program: Any, with_rules: bool) -> Iterator[Hashable]:
 def _constant(value: Any) -> Hashable:
     if is_tracer(value):
         return TRACER
-    if eqx.is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)
     array = np.asarray(value, getattr(value, "dtype", None), order="C")

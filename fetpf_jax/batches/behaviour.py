@@ -55,8 +55,8 @@ def behaviour(
         Row(jnp.full(seen, _VALUE, float), None, inputs, form),
         draws,
     )
-    # A model may refuse the probe as it runs. Its digests must then do alone.
-    with contextlib.suppress(jax.errors.JaxRuntimeError, eqx.EquinoxRuntimeError):
+    # A model may refuse the probe's states or inputs, in any way. Its digests must then do alone.
+    with contextlib.suppress(Exception):
         first, second = (jax.tree.map(np.asarray, compiled(*call)) for _ in range(2))
         # A callback may give other numbers every time.
         steady = [x for x in first if np.array_equal(first[x][0], second[x][0], equal_nan=True)]
@@ -77,12 +77,12 @@ def _probe(setup: Setup, inputs: Inputs, size: int, row: Row, draws: bool) -> di
     few, keys, y = states[: len(_CYCLES)], keys[: len(_CYCLES)], row.y.astype(states.dtype)
 
     observation = model.likelihood(states, row.form, len(y))
-    seen = jax.vmap(lambda x: _flat(rehearse_observation(observation, x, y, draws)))(few)
+    seen = jax.vmap(lambda x: _flat(rehearse_observation(observation, x, y, draws=draws)))(few)
     found = {"model.initial": (few, few), "model.observation": (seen, seen)}
     surrogate = model._multifidelity and model._multifidelity.surrogate
     for name, each in [("dynamics", model), ("surrogate", with_private(model, dynamics=surrogate))]:
         if each.dynamics is not None and not each.runs_on_host:
-            moved = jax.vmap(each.advance)(keys, few, *each.span(0.0, _CYCLES))
+            moved = jax.vmap(each.advance)(keys, few, *each.span(0.0, jnp.asarray(_CYCLES)))
             found[f"model.{name}"] = moved - few, moved
     if holds_users_code(setup.filter) and setup.filter.cycles_rerun() == 0:
         members = states[: setup.members]

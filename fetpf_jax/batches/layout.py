@@ -180,7 +180,7 @@ class Program:
     @property
     def planned_bytes(self) -> int:
         """What it needs of each device's memory, as the compiler has planned it."""
-        plan = self._compiled.result().memory_analysis()
+        plan: Any = self._compiled.result().memory_analysis()
         return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
 
     def __call__(self, *arguments: Any) -> PyTree:

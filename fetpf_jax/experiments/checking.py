@@ -117,7 +117,7 @@ def check(
     batch = batch or wanted_batch(runs, work)
     asked, repeated, larger, *rivals = _trials(key, setups, design, runs, batch, progress)
     status = np.stack([x.status for x in (asked, repeated, larger)]).astype(int)
-    whole = ~status.any(axis=0)
+    whole = np.asarray(~status.any(axis=0))
     if whole.sum() < 2:
         raise FilterError(f"nothing could be checked, as {describe_failures(status)}")
     return judged(

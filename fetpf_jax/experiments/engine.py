@@ -157,11 +157,11 @@ class Engine:
 
         def traced_for(batch: int) -> list[Program]:
             layout = Layout.one_at_a_time() if model.runs_on_host else Layout.balanced(jobs, batch)
-            self._shared = layout.share(common)
-            return self._traced(layout, group)
+            return self._traced(layout, group, layout.share(common))
 
         self._programs = compile_to_fit(traced_for, batch or wanted_batch(jobs, self._work))
         self.layout = self._programs[-1].layout
+        self._shared = self.layout.share(common)
         self.compile_seconds = time.perf_counter() - begin
 
     def _call_cycles(self, batch: int) -> int:
@@ -174,9 +174,9 @@ class Engine:
         most = max(min(_CALL_NUMBERS // (self._work * batch), self.cycles // 10), 1)
         return max(x for x in range(1, min(most, self._block) + 1) if self._block % x == 0)
 
-    def _traced(self, layout: Layout, group: int) -> list[Program]:
+    def _traced(self, layout: Layout, group: int, common: tuple) -> list[Program]:
         """The programs that start and extend the truths, and that start and run the filters."""
-        key, shared, inputs = self._shared
+        key, shared, inputs = common
         varied, runs = layout.shapes((jax.tree.map(lambda x: x[0], self._varied), np.uint32(0)))
         of_truths = dataclasses.replace(layout, group=group)
         models, usual = (shared.model, varied.model), compiler_options()

@@ -3,6 +3,7 @@
 They are only traced, and never run. A part that holds none of the user's code is passed over.
 """
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,14 @@ from ..core.ensemble import State
 from ..core.fields import with_private
 from ..core.structure import Structure
 from .driven import Driven, Inputs, Model, model_at
-from .observations import AbstractObservation, GaussianObservation, Observed, can_sample
+from .observations import AbstractObservation, GaussianObservation, can_sample
 
 
 def model_parts(
     model: Model,
     inputs: Inputs,
     state: Any,
-    y: Observed | None = None,
+    y: Any = None,
     form: Structure | None = None,
     *,
     starts: bool = False,
@@ -101,6 +102,8 @@ def rehearse_observation(
     if y is not None:
         members, y = state[None], y.astype(state.dtype)
         asked += [observation.moments(state), observation.log_likelihoods(members, y)]
-        if type(observation).log_likelihood_terms is not AbstractObservation.log_likelihood_terms:
+        if isinstance(observation, GaussianObservation):
+            asked.append(observation.whitened_residuals(members, y))
+        with contextlib.suppress(NotImplementedError):  # Only localization needs these.
             asked.append(observation.log_likelihood_terms(members, y))
     return asked

@@ -56,6 +56,8 @@ class Shrinkage(eqx.Module):
 
     def warped(self, sampler: Sampler) -> Sampler:
         """The sampler, followed by the warp."""
+        if (warp := self.warp) is None:
+            return sampler
 
         def sample(key: PRNGKeyArray, shape: tuple[int, int], dtype: Any) -> Array:
             draws = jnp.asarray(sampler(key, shape, dtype), dtype)
@@ -64,7 +66,7 @@ class Shrinkage(eqx.Module):
             check_shape("the value of warp", draws.shape, *shape)
             return draws
 
-        return sampler if (warp := self.warp) is None else sample
+        return sample
 
 
 Estimator = Callable[[Ensemble, TargetFactors], Shrinkage]

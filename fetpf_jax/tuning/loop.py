@@ -139,7 +139,7 @@ def _update(
 def _compiled_update(problem: Problem, schedule: Schedule, carry: _Carry) -> tuple[Program, _Carry]:
     """A step that takes as many runs at once as fit, and the carry in the types that it keeps."""
     update, options = functools.partial(_update, schedule=schedule), quick_compiler_options()
-    placement = _Carry(free=SHARED, optimiser_state=SHARED, batch=PER_RUN), SHARED
+    placement = _Carry._make((SHARED, SHARED, PER_RUN)), SHARED  # The batch alone is per run.
 
     def traced_for(batch: int) -> list[Program]:
         layout = problem.layout.in_groups(batch)
@@ -170,8 +170,8 @@ def train(
     blank = _Record(0.0, 0.0, 0, _recorded(problem, free))
     records = jax.tree.map(lambda x: np.zeros((steps, *jnp.shape(x)), jnp.result_type(x)), blank)
     state = jax.tree.map(jnp.asarray, schedule.optimiser.init(free))
-    key, problem, start = layout.share((key, problem, (free, state)))
-    update, carry = _compiled_update(problem, schedule, _Carry(*start, _begin(key, problem)))
+    key, problem, free, state = layout.share((key, problem, free, state))
+    update, carry = _compiled_update(problem, schedule, _Carry(free, state, _begin(key, problem)))
     done = 0
     if checkpoint is not None:
         carry, records, done = _resumed(checkpoint, layout, carry, records)

@@ -14,16 +14,19 @@ import fetpf_jax as fj
 
 pytestmark = pytest.mark.slow
 
-# Those of the reported half that have a quick reference, by their number of components.
-ODD = [problem for problem in map(generate, range(1, 120, 2)) if problem.system.noise.any()]
-ON_A_LINE = [problem for problem in ODD if len(problem.system.start) == 1][:6]
-LINEAR = [problem for problem in ODD if problem.is_linear_gaussian and problem not in ON_A_LINE][:1]
+# The odd seeds are held out for the manual's figures, so no test may look at them.
+SEEN = [problem for problem in map(generate, range(0, 120, 2)) if problem.system.noise.any()]
+# These have a quick reference: a grid, or the Kalman filter.
+ON_A_LINE = [problem for problem in SEEN if len(problem.system.start) == 1][:6]
+LINEAR = [problem for problem in SEEN if problem.is_linear_gaussian and problem not in ON_A_LINE][
+    :1
+]
 
 
 def test_the_three_references_agree():
     line = next(
         x
-        for x in map(generate, range(400))
+        for x in map(generate, range(0, 800, 2))
         if x.is_linear_gaussian and x.feature == "plain" and len(x.system.start) == 1
     )
     exact, rng = references.kalman(line), np.random.default_rng(0)

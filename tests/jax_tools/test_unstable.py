@@ -9,7 +9,7 @@ from helpers import ROOT
 from jax.sharding import Mesh, PartitionSpec
 
 from fetpf_jax._jax import unstable
-from fetpf_jax._jax.compiling import compiler_options, is_known_option
+from fetpf_jax._jax.compiler import compiler_options, is_known_option
 
 
 def test_no_other_module_uses_them():

@@ -1,5 +1,6 @@
 """Programs are compiled again when what a user's callable reads has changed, and only then."""
 
+import dataclasses
 import datetime
 import functools
 import gc
@@ -297,3 +298,29 @@ def test_a_filter_within_a_users_own_is_compiled_once(name, compilations):
         compilations.clear()
         Own(FILTERS[name](2)).analyse(key(), np.eye(4, 2), fj.GaussianObservation(first, 1.0), 1.0)
     assert compilations == []
+
+
+def test_callables_that_cannot_be_hashed_or_rehearsed_still_work(monkeypatch):
+    @dataclasses.dataclass
+    class Unhashable:
+        gains: np.ndarray
+
+        def __call__(self, key, x, t0, t1):
+            return self.gains * x
+
+    class WithoutDensity(fj.AbstractObservation):
+        def log_likelihood(self, state, y):
+            raise NotImplementedError
+
+    class Scaled(fj.AbstractFilter):
+        def update(self, key, forecast, weights, observation, y):
+            return GAIN * forecast, fj.AnalysisInfo(y[0], 1.0)
+
+    def final(gain):
+        model = fj.StateSpaceModel(Unhashable(np.array([gain])), WithoutDensity())
+        return fj.assimilate(key(), Scaled(), model, MEMBERS, [1.0]).mean[0, 0]
+
+    assert [final(1.0), final(3.0)] == pytest.approx([0.75, 2.25])
+    monkeypatch.setitem(globals(), "GAIN", 2.0)
+    with jax.disable_jit():
+        assert final(1.0) == pytest.approx(3.0)
