@@ -61,6 +61,7 @@ def plain_derivatives(name):
 
 
 def sharded_gradient(loss):
+    """Under `shard_map`, with its default checks."""
     sharded = jax.shard_map(
         jax.vmap(loss, (None, 0)),
         mesh=mesh_of(AxisType.Auto),
@@ -70,35 +71,32 @@ def sharded_gradient(loss):
     return jax.jit(jax.grad(lambda x: sharded(x, KEYS).sum()))(START)
 
 
-@every_filter
-def test_the_hessian_is_the_change_of_the_gradient(name):
-    at = functools.partial(plain_derivatives(name), key=KEYS[0])
-    expected = [(at(START + x)[1] - at(START - x)[1]) / 2e-6 for x in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(at(START)[2], expected, rtol=1e-4, atol=1e-6)
+def values_on_an_explicit_mesh(loss):
+    each, mesh = jax.jit(jax.vmap(loss, (None, 0))), mesh_of(AxisType.Explicit)
+    placed = jax.device_put(KEYS, NamedSharding(mesh, RUNS))
+    assert jax.eval_shape(each, START, placed).shape == (2,)
+    with jax.set_mesh(mesh):
+        found = each(START, placed)
+    assert found.sharding.spec == RUNS
+    return found
 
 
 @every_filter
-def test_the_gradient_under_shard_map_with_its_default_checks(name):
-    expected = sum(plain_derivatives(name)(START, key)[1] for key in KEYS)
-    np.testing.assert_allclose(sharded_gradient(loss_of(name)), expected, rtol=1e-7)
+def test_the_hessian_and_the_sharded_value_and_gradient(name):
+    """One test holds all three checks, so that one worker traces the costly Hessian, and once."""
+    at = plain_derivatives(name)
+    values, gradients, hessians = zip(*(at(START, key) for key in KEYS), strict=True)
+    steps = 1e-6 * np.eye(2)
+    changes = [(at(START + x, KEYS[0])[1] - at(START - x, KEYS[0])[1]) / 2e-6 for x in steps]
+    np.testing.assert_allclose(hessians[0], changes, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(sharded_gradient(loss_of(name)), sum(gradients), rtol=1e-7)
+    np.testing.assert_allclose(values_on_an_explicit_mesh(loss_of(name)), values, rtol=1e-9)
 
 
 def test_the_same_with_times():
     expected = sum(plain_derivatives("fetpf")(START, key)[1] for key in KEYS)
     found = sharded_gradient(loss_of("fetpf", times=np.array([0.05, 0.1])))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
-
-
-@every_filter
-def test_vmap_over_keys_on_an_explicit_mesh(name):
-    each, mesh = jax.jit(jax.vmap(loss_of(name), (None, 0))), mesh_of(AxisType.Explicit)
-    expected = [plain_derivatives(name)(START, key)[0] for key in KEYS]
-    placed = jax.device_put(KEYS, NamedSharding(mesh, RUNS))
-    assert jax.eval_shape(each, START, placed).shape == (2,)
-    with jax.set_mesh(mesh):
-        found = each(START, placed)
-    assert found.sharding.spec == RUNS
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_a_twin_experiment_under_a_users_mesh():

@@ -255,7 +255,7 @@ def _on_automatic_axes(mesh: AbstractMesh, given: Arguments, options: Mapping) -
 
     On explicit axes, such as `jax.make_mesh` gives, every operation needs a rule for its result's
     sharding, which sorts, gathers and foreign calls lack. This can go when
-    `test_vmap_over_keys_on_an_explicit_mesh` passes without it.
+    `tests/test_transformations.py` passes without it.
     """
     automatic: Any = jax.sharding.auto_axes
     with jax.sharding.use_abstract_mesh(mesh):

@@ -27,6 +27,7 @@ def test_the_papers_scores(method, members, solver):
     assert scores.rmse.mean() == pytest.approx(expected["rmse"], abs=4 * error)
 
 
+@pytest.mark.parametrize("precision", ["float32"])
 def test_a_fit_of_the_nile_finds_the_exact_peak():
     flows = np.loadtxt(NILE, delimiter=",", skiprows=1)[:, 1]
     names = ["observation_variance", "level_variance"]

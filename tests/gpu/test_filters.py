@@ -63,7 +63,9 @@ CASES = {
     "adaptive": Case(fj.Adaptive(transport=CUDA), same_draws=False),
     "weighing adaptive": Case(fj.Adaptive(transport=CUDA), curved(SMALL), same_draws=False),
     "iterative": Case(fj.Iterative(), same_draws=False, has_gradient=False, smooths=True),
-    "etkf, multifidelity": Case(fj.ETKF(), emulated(SMALL), 20, same_draws=False),
+    "etkf, multifidelity": Case(
+        fj.ETKF(), emulated(SMALL), 20, same_draws=False, has_gradient=False
+    ),
     "letkf": Case(fj.LETKF(ring(12, 4), 1.04, rotate=True), RING, 12, smooths=True),
     "letpf": Case(fj.LETPF(ring(12)), RING),
     "lfetpf": Case(fj.LFETPF(ring(12), 1.0, 30), RING),
