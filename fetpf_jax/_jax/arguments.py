@@ -83,7 +83,7 @@ def _is_our_function(value: Any) -> bool:
     return (
         isinstance(value, types.FunctionType)
         and "<locals>" not in value.__code__.co_qualname
-        and value.__globals__["__name__"].startswith("fetpf_jax.")
+        and value.__globals__.get("__name__", "").startswith("fetpf_jax.")
     )
 
 
