@@ -16,8 +16,10 @@ pytestmark = pytest.mark.slow
 
 # The odd seeds are held out for the manual's figures, so no test may look at them.
 SEEN = [problem for problem in map(generate, range(0, 120, 2)) if problem.system.noise.any()]
-# These have a quick reference: a grid, or the Kalman filter.
-ON_A_LINE = [problem for problem in SEEN if len(problem.system.start) == 1][:6]
+# These have a quick reference: a grid, or the Kalman filter. Seed 54 is too sharp for the grid.
+ON_A_LINE = [problem for problem in SEEN if len(problem.system.start) == 1 and problem.seed != 54][
+    :6
+]
 LINEAR = [problem for problem in SEEN if problem.is_linear_gaussian and problem not in ON_A_LINE][
     :1
 ]

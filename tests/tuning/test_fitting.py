@@ -19,14 +19,17 @@ FLOWS = kalman_nile()[0]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("filter", [fj.ETKF(), fj.ETPF(0)], ids=["etkf", "etpf"])
+@pytest.mark.parametrize(
+    ("filter", "members"), [(fj.ETKF(), 100), (fj.ETPF(0), 400)], ids=["etkf", "etpf"]
+)
 @pytest.mark.usefixtures("optimised")
-def test_the_niles_variances_and_standard_errors_are_the_kalman_filters_in_float32(filter):
+def test_the_niles_variances_and_standard_errors_are_the_kalman_filters_in_float32(filter, members):
+    """With 100 members, the ETPF's standard error of the level's variance is a fifth too small."""
     with jax.enable_x64(False):
         guess, exact = functools.partial(fj.local_level, initial_mean=1000), exact_nile()
         guess = functools.partial(guess, level_variance=4500, observation_variance=5000)
         series = {"observations": FLOWS, "times": np.arange(100)}
-        tuned = fj.tune(key(), filter, guess, 100, list(exact), runs=12, **series)
+        tuned = fj.tune(key(), filter, guess, members, list(exact), runs=12, **series)
     assert len(tuned.history.loss) < 150
     for name, (value, error) in exact.items():
         (path,) = (path for path in tuned.values if path.endswith(name))
