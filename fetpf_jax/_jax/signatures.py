@@ -94,7 +94,7 @@ def _parameter(value: Any, calls_back: bool, with_rules: bool) -> Iterator[Hasha
         yield len(value)
         for part in value:
             yield from _parameter(part, calls_back, with_rules)
-    elif isinstance(value, np.ndarray):
+    elif isinstance(value, np.ndarray | np.inexact | float | complex):  # NaN is unequal to itself.
         yield _constant(value)
     elif isinstance(value, WrappedFun) or (callable(value) and not isinstance(value, type)):
         if calls_back:  # Any other function is a rule of a transformation, or a policy for memory.

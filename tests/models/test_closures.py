@@ -179,7 +179,7 @@ def test_without_a_change_a_call_traces_once_and_compiles_nothing(wrap, compilat
 
     def counted(key, x, t0, t1):
         traces.append(None)
-        return TABLE[0] * x
+        return TABLE[0] * x.at[jnp.arange(1)].get(mode="fill", fill_value=float("nan"))
 
     dynamics = wrap(counted)
     final_mean(dynamics)
