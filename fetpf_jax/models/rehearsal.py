@@ -35,10 +35,8 @@ def model_parts(
         starts: Whether it draws initial states.
         draws: Whether it draws observations.
     """
-    state, time = (
-        jax.ShapeDtypeStruct(state.shape[-1:], state.dtype),
-        jax.ShapeDtypeStruct((), float),
-    )
+    state = jax.ShapeDtypeStruct(state.shape[-1:], state.dtype)
+    time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
     y = None if y is None else jax.ShapeDtypeStruct(y.shape[-1:], y.dtype)
     parts = {
         "the dynamics": (_advance, _only("dynamics", model), inputs, state, time),

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import first, key
+from helpers import default_precision, first, key
 from scipy import stats
 
 import fetpf_jax as fj
@@ -72,8 +72,9 @@ def test_honest_dynamics_get_no_warning():
         calls.append(RNG)  # In reach, but not drawn from.
         return state + jax.random.normal(key)
 
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with default_precision(), warnings.catch_warnings(record=True, action="always") as caught:
         run(dynamics)
+    assert [x.message for x in caught if issubclass(x.category, UserWarning)] == []
     assert calls
 
 
