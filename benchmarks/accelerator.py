@@ -19,6 +19,14 @@ from common import key, seconds, table
 
 import fetpf_jax as fj
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--precision", choices=["float32", "float64"], default="float32")
+parser.add_argument("--minutes", type=float, default=7)
+parser.add_argument("--part", help=argparse.SUPPRESS)
+options = parser.parse_args()
+# The precision is set first, since filters and models keep that in which they are built.
+jax.config.update("jax_enable_x64", options.precision == "float64")
+
 P, LORENZ63, LORENZ96 = fj.LORENZ63_CLIMATOLOGY, fj.lorenz63(), fj.lorenz96()
 ON_CPU = jax.default_backend() == "cpu"
 SOLVERS = ["native" if ON_CPU else "cuda", "device", "callback"]
@@ -107,12 +115,6 @@ def main():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--precision", choices=["float32", "float64"], default="float32")
-    parser.add_argument("--minutes", type=float, default=7)
-    parser.add_argument("--part", choices=PARTS, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", options.precision == "float64")
     if options.part:
         print(json.dumps(PARTS[options.part]()))
     else:
