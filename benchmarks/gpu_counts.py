@@ -23,10 +23,10 @@ from jax.experimental.topologies import get_topology_desc
 sys.path.append(str(ROOT / "tests"))
 from gpu_programs import PROBLEMS, gradient_of, one_at_a_time, run_of, smoother_of
 
-from fetpf_jax.batches.layout import Layout
-from fetpf_jax.batches.setup import Setup
-from fetpf_jax.experiments import engine
-from fetpf_jax.experiments.truths import Block
+from fetpf_jax.batch import engine
+from fetpf_jax.batch.layout import Layout
+from fetpf_jax.batch.setup import Setup
+from fetpf_jax.batch.truths import Block
 
 jax.config.update("jax_enable_x64", False)
 jax.default_backend = lambda: "gpu"  # The package sizes its blocks by this.

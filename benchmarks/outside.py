@@ -19,8 +19,8 @@ from common import CORES, ROOT, fetpf, key, main, seconds, side_by_side, table
 from numpy_letkf import analyse_files
 
 import fetpf_jax as fj
-from fetpf_jax.flags import GridFlags
-from fetpf_jax.workflows import FilterFlags, members
+from fetpf_jax.cli.flags import FilterFlags, GridFlags
+from fetpf_jax.workflows import members
 
 
 def workers():

@@ -1,40 +1,17 @@
 """The public names, which `fetpf_jax` offers as its own."""
 
 from . import functional
-from .assimilation import (
-    Estimate,
-    FilterState,
-    Forecast,
-    Result,
-    assimilate,
-    diagnose,
-    forecast,
-    smooth,
-    step,
-)
+from ._jax.draws import gaussian
+from .batch.check import check
+from .batch.climate import climatology, forecast_clusters, free_run
+from .batch.sweep import sweep
+from .batch.tuning.fit import Tuned, tune
+from .batch.twin import Scores, twin_experiment
 from .core.covariance import LowRankCovariance
 from .core.status import FilterError, Status
-from .diagnostics import FilterWarning
 from .diagnostics.calibration import Check
-from .experiments import Scores, check, climatology, forecast_clusters, free_run, twin_experiment
-from .filters import (
-    ETKF,
-    ETPF,
-    FETPF,
-    LETKF,
-    LETPF,
-    LFETPF,
-    AbstractFilter,
-    Adaptive,
-    AnalysisInfo,
-    Bootstrap,
-    Hybrid,
-    Iterative,
-    Localization,
-    tempered,
-)
-from .gridded import MemberAnalysis, analyse
-from .metrics import (
+from .diagnostics.findings import FilterWarning
+from .diagnostics.metrics import (
     crps,
     normalised_innovation,
     rank_histogram,
@@ -42,54 +19,60 @@ from .metrics import (
     rmse_time_mean,
     spread_error_ratio,
 )
-from .models import (
-    RK4,
-    AbstractIndependentObservation,
-    AbstractObservation,
-    Driven,
-    Gaussian,
-    GaussianObservation,
-    Geometry,
-    HostDynamics,
-    Multifidelity,
-    StateSpaceModel,
-    Twin,
-    local_level,
-    lorenz63,
-    lorenz96,
-    simulate,
-)
-from .plots import plot
-from .shrinkage import (
-    LORENZ63_CLIMATOLOGY,
-    LORENZ63_CLUSTERS,
-    RBLW,
-    FixedGamma,
-    LearnedShrinkage,
-    LocalLearnedShrinkage,
-    MultiTarget,
-    Shrinkage,
-    gaussian,
-    laplace,
-    sphericity,
-)
-from .storage import (
+from .diagnostics.plots import plot
+from .drivers.assimilate import assimilate
+from .drivers.cycle import Estimate
+from .drivers.diagnosis import diagnose
+from .drivers.forecast import Forecast, forecast
+from .drivers.scan import Result
+from .drivers.smoothing.smooth import smooth
+from .drivers.state import FilterState
+from .drivers.step import step
+from .filters.adaptive.filter import Adaptive
+from .filters.base import AbstractFilter
+from .filters.bootstrap import Bootstrap
+from .filters.etpf import ETPF, LETPF
+from .filters.fetpf import FETPF, LFETPF
+from .filters.info import AnalysisInfo
+from .filters.iterative.filter import Iterative
+from .filters.kalman import ETKF, LETKF
+from .filters.localization import Localization
+from .filters.tempering import Hybrid, tempered
+from .io.stored.objects import (
     load_filter,
     load_model,
-    load_result,
     load_state,
-    load_target,
-    read_states,
     save_filter,
-    save_result,
     save_state,
     save_target,
-    to_xarray,
 )
-from .sweeps import sweep
-from .tables import Dialect, read_observations
-from .transport import AbstractTransport, Exact, Sinkhorn
-from .tuning import Tuned, tune
+from .io.stored.results import load_result, save_result, to_xarray
+from .io.stored.states import load_target, read_states
+from .io.tables.dialect import Dialect
+from .io.tables.series import read_observations
+from .localization.geometry import Geometry
+from .models.driven import Driven
+from .models.host import HostDynamics
+from .models.multifidelity import Multifidelity
+from .models.observations import (
+    AbstractIndependentObservation,
+    AbstractObservation,
+    GaussianObservation,
+)
+from .models.rk4 import RK4
+from .models.simulation import Twin, simulate
+from .models.state_space import Gaussian, StateSpaceModel
+from .models.systems import local_level, lorenz63, lorenz96
+from .offline.analysis import MemberAnalysis, analyse
+from .shrinkage.estimators import RBLW, FixedGamma, Shrinkage, sphericity
+from .shrinkage.learned import LearnedShrinkage
+from .shrinkage.local import LocalLearnedShrinkage
+from .shrinkage.samplers import laplace
+from .shrinkage.several import MultiTarget
+from .shrinkage.targets import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS
+from .transport.base import AbstractTransport
+from .transport.exact.choice import Exact
+from .transport.sinkhorn import Sinkhorn
 
 __all__ = [
     "ETKF",

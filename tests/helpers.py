@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fetpf_jax as fj
-from fetpf_jax.experiments import engine
+from fetpf_jax.batch import engine
 
 ROOT = Path(__file__).parents[1]
 NILE = ROOT / "docs/data/nile.csv"

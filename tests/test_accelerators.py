@@ -20,10 +20,10 @@ from setups import curved
 import fetpf_jax as fj
 from fetpf_jax._jax import lapack, platforms
 from fetpf_jax._jax.draws import subkeys
-from fetpf_jax.batches.setup import Setup
+from fetpf_jax.batch.setup import Setup
+from fetpf_jax.batch.tuning.parameters import Coordinate
 from fetpf_jax.core.fields import Domain
 from fetpf_jax.transport.exact import kernel
-from fetpf_jax.tuning.parameters import Coordinate
 
 SIZE, MODEL = 1234, fj.lorenz63()
 GLOBAL = {

@@ -9,6 +9,7 @@ import pytest
 from helpers import FILTERS, everything, key
 
 import fetpf_jax as fj
+from fetpf_jax.diagnostics import metrics
 
 MEMBERS = np.random.default_rng(0).normal(size=(6, 3))
 YS = np.array([[0.5, np.nan, 1.0], [np.nan] * 3, [0.1, 0.2, 0.3]])
@@ -68,11 +69,11 @@ def test_the_other_drivers_and_the_metrics_run_under_them():
         analysis, _ = fj.ETKF().analyse(key(), MEMBERS, model().observation, YS[0])
         dataset = fj.to_xarray(result, truth=twin.states, observations=YS)
         scores = [
-            fj.metrics.rmse(result.mean, twin.states),
-            fj.metrics.crps(result.ensembles, twin.states),
-            fj.metrics.quantiles(result.ensembles, [0.1, 0.9]),
-            fj.metrics.ranks(result.ensembles, twin.states),
-            fj.metrics.normalised_innovation(result.innovation, result.innovation_variance),
+            metrics.rmse(result.mean, twin.states),
+            metrics.crps(result.ensembles, twin.states),
+            metrics.quantiles(result.ensembles, [0.1, 0.9]),
+            metrics.ranks(result.ensembles, twin.states),
+            metrics.normalised_innovation(result.innovation, result.innovation_variance),
         ]
     assert all(np.isfinite(x).all() for x in (ahead.mean, analysis, dataset["crps"], *scores))
 

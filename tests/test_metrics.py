@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import fetpf_jax as fj
-from fetpf_jax.metrics import quantiles
+from fetpf_jax.diagnostics.metrics import quantiles
 
 
 def test_the_two_conventions_of_rmse():

@@ -7,7 +7,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, GridFlags, TableFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, GridFlags, TableFlags
 from .options import FilterGroup, Json, Reading, Seed, Workers
 
 

@@ -11,12 +11,12 @@ from collections.abc import Callable, Sequence
 
 import cyclopts
 
-from ..flags import USER_MODULE
 from .analyse import analyse
 from .assimilate import assimilate
 from .check import check
 from .config import with_config
 from .data import climatology, plot, simulate
+from .flags import USER_MODULE
 from .info import info
 from .inspect import inspect
 from .reproduce import reproduce

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags, SeriesFlags
 from .options import (
     FilterGroup,
     Json,
@@ -71,12 +72,11 @@ def assimilate(
         by: A column of labels, each of which has a series of its own.
         seed: Fixes every random draw (default 0).
     """
-    from ..workflows import assimilate_file
     from ..workflows.choices import refuse
     from ..workflows.executors import workers_for
     from ..workflows.panel import assimilate_each
     from ..workflows.report import summarise_run
-    from ..workflows.series import Job
+    from ..workflows.series import Job, assimilate_file
     from .settings import set_precision
     from .terminal import print_json, print_table, progress_bar
 
@@ -125,8 +125,8 @@ def assimilate(
 
 def _report_panel(panel: "FilteredPanel", by: str, output: Path, json: bool) -> None:
     """A line for each series; and an error after them, if one failed."""
-    from ..core.labels import listing
     from ..core.status import FilterError
+    from ..io.labels import listing
     from ..workflows.report import summarise_run
     from .terminal import print_json, print_table
 

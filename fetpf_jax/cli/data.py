@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, ModelFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags
 from .options import FilterGroup, ModelGroup, Reading, Seed
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def simulate(
         cycles: The number of rows (default 1000, or all of --inputs). The first is at time 0.
         inputs: A table of the inputs of a driven model, and perhaps of the times.
     """
-    from ..workflows import simulate_to_file
+    from ..workflows.twin import simulate_to_file
     from .terminal import note
 
     cycles = simulate_to_file(output, cycles, seed, model, inputs, dialect)
@@ -62,8 +63,8 @@ def climatology(
     """
     import numpy as np
 
-    from ..core.labels import component_names
-    from ..workflows import make_target
+    from ..io.labels import component_names
+    from ..workflows.target import make_target
     from .terminal import note, print_table
 
     target, names = make_target(
@@ -106,12 +107,11 @@ def plot(
         series: Which one to draw, from a result of --by.
         panels: The estimates alone; or the innovations, effective sample size and ranks alone.
     """
-    from .. import plots
     from ..core.checks import check_count
-    from ..core.files import check_apart, check_output
-    from ..plots.canvas import FIGURE_SUFFIXES, save_figure
-    from ..storage import load_result
-    from ..storage.results import one_series
+    from ..diagnostics.plots import plot as plots
+    from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure
+    from ..io.files import check_apart, check_output
+    from ..io.stored.results import load_result, one_series
     from ..workflows.choices import refuse
     from ..workflows.members import SUMMARY
     from .terminal import note
@@ -144,7 +144,7 @@ def plot(
 
 
 def _chosen_maps(summary: "xr.Dataset", components: str | None) -> "xr.Dataset":
-    from ..plots.maps import variables_of
+    from ..diagnostics.plots.maps import variables_of
 
     known = variables_of(summary)
     wanted = known if components is None else [name.strip() for name in components.split(",")]

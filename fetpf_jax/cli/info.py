@@ -10,7 +10,7 @@ def info(*, json: Json = False) -> None:
     """Show which exact solver is in use, with versions and devices."""
     import jax
 
-    from ..core.files import versions
+    from ..io.files import versions
     from ..transport.exact import kernel
     from ..transport.exact.choice import default_solver, largest_on_device
     from .devices import device_row, unused_gpu

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..flags import Dialect, SeriesFlags
+from ..io.tables.dialect import Dialect
+from .flags import SeriesFlags
 from .options import Json, Reading, SeriesGroup
 
 _MAX_SHOWN = 16  # Columns. The JSON has them all.
@@ -24,7 +25,7 @@ def inspect(
         rows: How many of its first rows to show.
     """
     from ..core.checks import check_count
-    from ..tables.overview import overview
+    from ..io.tables.overview import overview
     from ..workflows.observed import read_series
     from .terminal import print_json, print_table
 

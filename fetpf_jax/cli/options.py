@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags, SeriesFlags
 
 
 def check_seed(_: Any, seed: int | None) -> None:

@@ -29,8 +29,8 @@ def main() -> NoReturn:
     from .app import execute
 
     def prepare() -> None:
-        from .. import workflows  # noqa: F401  While Ctrl-C still ends the process at once.
         from .._jax.platforms import run_here_only
+        from ..workflows import series  # noqa: F401  While Ctrl-C still ends the process at once.
         from .settings import configure_jax, keep_compiled_programs
 
         gc.freeze()

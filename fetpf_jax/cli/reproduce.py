@@ -22,9 +22,9 @@ def reproduce(
         output: The folder for the sweeps, the figures and the table.
         quick: Few sizes and short runs, and no comparison at each method's best setting.
     """
-    from ..core.files import check_output
-    from ..plots.canvas import save_figure
-    from ..plots.paper import paper_figures
+    from ..diagnostics.plots.canvas import save_figure
+    from ..diagnostics.plots.paper import paper_figures
+    from ..io.files import check_output
     from ..workflows.paper import run_paper, write_summaries
     from .settings import set_precision
     from .terminal import note, print_table, progress_bar

@@ -1,6 +1,7 @@
 """`fetpf run`."""
 
-from ..flags import Dialect, FilterFlags, ModelFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags
 from .options import (
     Batch,
     FilterGroup,
@@ -28,7 +29,7 @@ def run(
     import jax
     import numpy as np
 
-    from ..experiments import twin_experiment
+    from ..batch.twin import twin_experiment
     from ..workflows.executors import workers_for
     from ..workflows.filters import Builder
     from ..workflows.models import model_function, undriven_model

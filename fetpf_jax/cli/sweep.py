@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, ModelFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags
 from .options import (
     Batch,
     FilterGroup,
@@ -62,8 +63,8 @@ def sweep(
     """
     import jax
 
-    from .. import sweeps
-    from ..core.files import check_apart
+    from ..batch import sweep as sweeps
+    from ..io.files import check_apart
     from ..workflows.axes import grid_axes, grid_setups, sweep_notes
     from ..workflows.choices import given, named_files
     from ..workflows.executors import workers_for
@@ -89,7 +90,7 @@ def sweep(
 
 
 def _report(dataset: "xr.Dataset", axes: list[str], json: bool) -> None:
-    from ..storage.sweeps import summarise
+    from ..io.stored.sweeps import summarise
     from .terminal import print_json, print_table, with_error
 
     rmse, time_mean = (

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..core.progress import Progress
+    from ..batch.progress import Progress
 
 
 def _plain(value: Any) -> str:

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
+from ..io.tables.dialect import Dialect
+from .flags import FilterFlags, ModelFlags, SeriesFlags
 from .options import Batch, FilterGroup, Json, ModelGroup, Precision, Reading, Seed, SeriesGroup
 
 if TYPE_CHECKING:
-    from ..tuning import Tuned
+    from ..batch.tuning.fit import Tuned
 
 
 def tune(
@@ -74,7 +75,7 @@ def tune(
         output: The JSON file of the tuned filter.
         plot: The figure of the history (default the output's name with .png).
     """
-    from ..workflows import tune_to_file
+    from ..workflows.tuning import tune_to_file
     from .settings import set_precision
     from .terminal import progress_bar
 

@@ -1,1 +1,1 @@
-"""What every part shares: checks, fields, statuses, ensembles and covariances."""
+"""What all algorithms take: ensembles, covariances and settings, with their checks and statuses."""

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._jax.draws import gaussian
-from .._jax.lapack import Square, cholesky
-from .._jax.linalg import matmul, round_off, safe_divide, safe_sqrt
+from .._jax.lapack import cholesky
+from .._jax.linalg import Square, matmul, round_off, safe_divide, safe_sqrt
 from .._jax.spectral import symmetric_root
 from .checks import check_shape
 from .fields import Domain, parameter

@@ -19,13 +19,13 @@ from ..core.ensemble import (
     as_weights,
 )
 from ..core.fields import Real, cast, with_private
-from ..models import Geometry
+from ..localization.geometry import Geometry
 from ..models.by_leaf import as_vectors
 from ..models.distributions import as_observation
 from ..models.flat_observations import flat_data, flattened
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..models.rehearsal import rehearse_observation
-from ..transport import AbstractTransport
+from ..transport.base import AbstractTransport
 from .guarded import guarded_update
 from .info import AnalysisInfo
 from .localization import Localization, Neighbourhoods

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._jax.draws import subkeys
-from ..core.discrete import Ancestors, systematic
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..models.observations import AbstractObservation, Observed
+from ..spaces.discrete import Ancestors, systematic
 from .base import AbstractFilter
 from .importance import around_posterior, weigh
 from .info import AnalysisInfo, own_ancestors

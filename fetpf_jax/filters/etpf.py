@@ -12,9 +12,9 @@ from ..core.fields import Domain, Real, parameter
 from ..core.status import first_failure
 from ..functional.steps import rejuvenate
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..transport import AbstractTransport, Exact
-from ..transport.base import check_plan_size
-from ..transport.riccati import riccati_correction
+from ..transport.base import AbstractTransport, check_plan_size
+from ..transport.exact.choice import Exact
+from ..transport.second_order import riccati_correction
 from .base import AbstractFilter
 from .importance import (
     ancestors_by_local_weights,

@@ -9,25 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._jax.draws import subkey, subkeys
+from .._jax.draws import gaussian, subkey, subkeys
 from .._jax.linalg import safe_sqrt
-from ..core.bounds import anamorphosis
 from ..core.checks import check_count, check_instance, check_size
 from ..core.covariance import Covariance, check_fits, factorise
-from ..core.discrete import inherited, systematic
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, function, parameter, with_private
 from ..core.status import first_failure
 from ..functional.steps import Synthetic, augment, rejuvenate, shrinkage_status, synthetic_members
-from ..models import Geometry
+from ..localization.geometry import Geometry
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..shrinkage import RBLW, Shrinkage, gaussian
-from ..shrinkage.estimators import Estimator, SampledShrinkage, estimate
+from ..shrinkage.estimators import RBLW, Estimator, SampledShrinkage, Shrinkage, estimate
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import TargetFactors, factorise_targets
-from ..transport import AbstractTransport, Exact
-from ..transport.base import Sources, SourceWeights
-from ..transport.procrustes import match_moments
+from ..spaces.bounds import anamorphosis
+from ..spaces.discrete import inherited, systematic
+from ..transport.base import AbstractTransport, Sources, SourceWeights
+from ..transport.exact.choice import Exact
+from ..transport.second_order import match_moments
 from .base import AbstractFilter, SampledTarget, TargetUse
 from .importance import (
     Transported,

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..core.angles import unwrap
-from ..core.bounds import confine
 from ..core.checks import check_shape
-from ..core.discrete import inherited, nearest_ancestors
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -20,6 +17,9 @@ from ..core.ensemble import (
 from ..core.fields import Real
 from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed, space_of
+from ..spaces.angles import unwrap
+from ..spaces.bounds import confine
+from ..spaces.discrete import inherited, nearest_ancestors
 from .info import AnalysisInfo, Prior, Rerun
 
 if TYPE_CHECKING:

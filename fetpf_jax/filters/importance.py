@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.draws import subkey
 from .._jax.linalg import weighted_sums
-from ..core.angles import shortest, unwrap
-from ..core.discrete import Ancestors, classes, resample_in_place, within_classes
 from ..core.ensemble import Ensemble, Weights, effective_size, mean, reweigh
-from ..core.space import Space
 from ..core.status import StatusCode, first_failure
 from ..functional.steps import likelihood_status
 from ..models.observations import AbstractObservation, Observed, space_of
+from ..spaces.angles import shortest, unwrap
+from ..spaces.discrete import Ancestors, classes, resample_in_place, within_classes
+from ..spaces.space import Space
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
 from .info import AnalysisInfo

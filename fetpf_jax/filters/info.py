@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from ..core.discrete import Ancestors
 from ..core.ensemble import (
     Ensemble,
     Weights,
@@ -17,6 +16,7 @@ from ..core.ensemble import (
 from ..core.fields import Real
 from ..core.status import StatusCode, first_failure
 from ..models.observations import AbstractObservation, space_of
+from ..spaces.discrete import Ancestors
 
 
 class Prior(eqx.Module):

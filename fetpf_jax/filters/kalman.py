@@ -17,18 +17,18 @@ from .._jax.linalg import (
     variance_ratio,
 )
 from .._jax.local_ridge import solve_local_ridge
-from ..core.bounds import confine, truncate
 from ..core.checks import check_instance, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, parameter
 from ..core.status import first_failure
 from ..functional.kalman import inflated, kalman_status, log_likelihood_of, square_root_update
+from ..localization.likelihood import conditional_log_densities
 from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ..shrinkage import LocalLearnedShrinkage
+from ..shrinkage.local import LocalLearnedShrinkage
+from ..spaces.bounds import confine, truncate
 from .base import AbstractFilter
 from .info import AnalysisInfo, own_ancestors
-from .local_likelihood import conditional_log_densities
 from .localization import Localization
 
 

@@ -12,9 +12,9 @@ from .._jax.loops import map_blocks
 from ..core.checks import as_real, check_instance, check_positive, concrete
 from ..core.fields import Domain, Real, parameter
 from ..core.status import Status, StatusCode, require
-from ..models import Geometry
+from ..localization.geometry import Geometry
+from ..localization.likelihood import Predecessors
 from ..models.observations import AbstractObservation, Observed
-from .local_likelihood import Predecessors
 
 # DAPPER's convention: near its peak, the taper then matches a Gaussian of deviation `radius`.
 _HALF_WIDTH_PER_RADIUS = 1.82

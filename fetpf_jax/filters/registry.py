@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from .adaptive import Adaptive
+from .adaptive.filter import Adaptive
 from .base import AbstractFilter
 from .bootstrap import Bootstrap
 from .etpf import ETPF, LETPF
 from .fetpf import FETPF, LFETPF
-from .iterative import Iterative
+from .iterative.filter import Iterative
 from .kalman import ETKF, LETKF
 from .tempering import Hybrid
 

@@ -7,8 +7,7 @@ classes add is bounds, angles, discrete components, prior weights and memory.
 Nothing here is jitted for you: put it under your own `jax.jit`, `vmap`, `scan` and `grad`.
 """
 
-from ..transport.procrustes import match_moments
-from ..transport.riccati import riccati_correction
+from ..transport.second_order import match_moments, riccati_correction
 from .kalman import etkf, rotate
 from .particle import etpf, fetpf
 from .steps import Info, augment, importance_weights, rblw, rejuvenate, synthetic_members

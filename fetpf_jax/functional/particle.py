@@ -16,9 +16,9 @@ from ..core.ensemble import Ensemble, State, Weights, anomalies, as_ensemble, ef
 from ..core.fields import Domain, Real, as_setting, cast
 from ..shrinkage.estimators import RBLW, Estimator, estimate
 from ..shrinkage.samplers import Sampler
-from ..transport import AbstractTransport, Exact
-from ..transport.procrustes import match_moments
-from ..transport.riccati import riccati_correction
+from ..transport.base import AbstractTransport
+from ..transport.exact.choice import Exact
+from ..transport.second_order import match_moments, riccati_correction
 from .steps import (
     Info,
     augment,

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .._jax.boundary import warn_caller
 from ..core.checks import as_real
 from ..core.covariance import LowRankCovariance
-from ..core.labels import by_name, listing
-from ..core.structure import LIKE_REMEDY, Structure, is_structured
+from ..io.labels import by_name, listing
+from ..spaces.structure import LIKE_REMEDY, Structure, is_structured
 
 
 def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:

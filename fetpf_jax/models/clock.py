@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from .._jax.boundary import warn_caller
 from ..core.checks import as_real, check_shape, concrete
-from ..core.dates import Calendar, as_dates, is_even
-from ..core.labels import dates_of
+from ..io.dates import Calendar, as_dates, is_even
+from ..io.labels import dates_of
 
 Times = Float[Array, " cycles"]
 

@@ -12,7 +12,7 @@ from .._jax.boundary import from_shapes
 from .._jax.draws import subkeys
 from .._jax.modes import checked
 from ..core.fields import function
-from ..core.structure import Structure
+from ..spaces.structure import Structure
 from .observations import AbstractIndependentObservation, AbstractObservation, GaussianObservation
 
 _NORMALS = {"Normal", "MultivariateNormalDiag"}

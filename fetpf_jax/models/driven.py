@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
 from .._jax.boundary import entry_point
 from ..core.checks import check_instance, concrete
-from ..core.dates import by_date
 from ..core.fields import cast, function
-from ..core.labels import dates_of, find_names, labelled_columns, listing, plain_missing
-from ..core.structure import Structure
-from .geometry import Geometry
+from ..io.dates import by_date
+from ..io.labels import dates_of, find_names, labelled_columns, listing, plain_missing
+from ..localization.geometry import Geometry
+from ..spaces.structure import Structure
 from .state_space import StateSpaceModel
 
 Inputs = dict[str, Shaped[Array, "..."]]

@@ -13,8 +13,8 @@ from .._jax.boundary import from_shapes
 from ..core.checks import as_real, concrete
 from ..core.ensemble import Ensemble, State
 from ..core.fields import with_private
-from ..core.labels import at_dates, by_name
-from ..core.structure import Structure, is_structured
+from ..io.labels import at_dates, by_name
+from ..spaces.structure import Structure, is_structured
 from .distributions import DistributionObservation, specialised
 from .observations import (
     AbstractIndependentObservation,

@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from .._jax.host import call_host, raise_from_callback
 from ..core.ensemble import State
 from ..core.status import FilterError
-from ..core.structure import LIKE_REMEDY, Structure, is_column
-from ..core.workers import Failure, attempt, run_all
+from ..spaces.structure import LIKE_REMEDY, Structure, is_column
+from .workers import Failure, attempt, run_all
 
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 

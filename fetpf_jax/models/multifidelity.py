@@ -9,8 +9,8 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ..core.checks import check_count, is_traced
 from ..core.fields import function, with_private
-from ..core.space import Space
-from .geometry import Geometry
+from ..localization.geometry import Geometry
+from ..spaces.space import Space
 from .host import HostDynamics
 
 _PLACES, _WIDEST = 13, 40  # In a stencil: two steps each way on a plane; and variables at most.

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from .._jax.boundary import from_shapes
 from .._jax.draws import gaussian
 from .._jax.modes import checked
-from ..core.angles import shortest
 from ..core.checks import check_shape, concrete, returned
 from ..core.covariance import check_fits, factorise, variances_of, whitened
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, function, parameter, with_private
-from ..core.space import PLAIN, Space, as_periods
+from ..spaces.angles import shortest
+from ..spaces.space import PLAIN, Space, as_periods
 
 Observed = Float[Array, " observed"]
 PerMember = Float[Array, "members observed"]

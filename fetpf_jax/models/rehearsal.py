@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree, Scalar
 from .._jax.boundary import Parts
 from ..core.ensemble import State
 from ..core.fields import with_private
-from ..core.structure import Structure
+from ..spaces.structure import Structure
 from .driven import Driven, Inputs, Model, model_at
 from .observations import AbstractObservation, GaussianObservation, can_sample
 

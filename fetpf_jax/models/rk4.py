@@ -16,7 +16,7 @@ from .._jax.loops import bounded_while_loop, vary_like
 from .._jax.modes import checked
 from ..core.checks import check_positive, check_shape, returned
 from ..core.fields import Real, function
-from ..core.structure import is_column
+from ..spaces.structure import is_column
 
 MAX_STEPS = 2**20
 

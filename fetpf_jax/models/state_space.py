@@ -23,17 +23,17 @@ from ..core.checks import (
     returned,
 )
 from ..core.covariance import Covariance, check_fits, draw
-from ..core.discrete import inherited, with_new_keys
 from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter, with_private
-from ..core.labels import component_names
-from ..core.space import PLAIN, Space, as_bounds, as_mask, as_periods
-from ..core.structure import Structure, is_structured
+from ..io.labels import component_names
+from ..localization.geometry import Geometry
+from ..spaces.discrete import inherited, with_new_keys
+from ..spaces.space import PLAIN, Space, as_bounds, as_mask, as_periods
+from ..spaces.structure import Structure, is_structured
 from .by_leaf import as_vectors, by_component
 from .clock import tick
 from .distributions import as_initial, as_observation
 from .flat_observations import flattened
-from .geometry import Geometry
 from .host import HostDynamics, pointing_to_host
 from .multifidelity import Multifidelity
 from .observations import AbstractObservation, Observed, on_space

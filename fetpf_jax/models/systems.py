@@ -12,7 +12,7 @@ from .._jax.linalg import safe_sqrt
 from ..core.checks import check_count, check_positive
 from ..core.ensemble import State
 from ..core.fields import Domain, Real, parameter
-from .geometry import Geometry
+from ..localization.geometry import Geometry
 from .observations import GaussianObservation, Observed
 from .rk4 import RK4
 from .state_space import Gaussian, StateSpaceModel

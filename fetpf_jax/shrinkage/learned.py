@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from .._jax.lapack import Square, cholesky
-from .._jax.linalg import apply, matmul, round_off, safe_divide, safe_sqrt
+from .._jax.lapack import cholesky
+from .._jax.linalg import Square, apply, matmul, round_off, safe_divide, safe_sqrt
 from ..core.checks import check_count, check_shape
 from ..core.ensemble import Ensemble, State, Weights, as_ensemble, equal_weights, mean
 from ..core.fields import Domain, parameter
 from .estimators import Shrinkage
 from .network import Layer, bounded, random_layers, zero_layer
-from .skew import Bend, Folds
+from .samplers import Bend, Folds
 from .targets import TargetFactors, as_targets
 
 _MAX_STATE_SIZE = 100

@@ -13,7 +13,7 @@ from ..core.checks import check_count, check_instance, check_shape
 from ..core.covariance import RowsFactor
 from ..core.ensemble import Ensemble, as_ensemble, equal_weights
 from ..core.fields import Domain, Real, parameter
-from ..models import Geometry
+from ..localization.geometry import Geometry
 from .estimators import Shrinkage
 from .network import Layer, bounded, random_layers, zero_layer
 from .targets import TargetFactors

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..flags import Dialect, FilterFlags, ModelFlags
-from ..tables.netcdf import open_netcdf
+from ..cli.flags import FilterFlags, ModelFlags
+from ..io.tables.dialect import Dialect
+from ..io.tables.netcdf import open_netcdf
 from .choices import flag, given, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable
 from .models import model_function, parse_value, split_assignment, undriven_model

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 
-from .. import experiments, plots
-from ..core.files import check_apart, check_output
+from ..batch.check import check
+from ..cli.flags import FilterFlags, ModelFlags, SeriesFlags
 from ..diagnostics.calibration import Check
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
-from ..plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..diagnostics.plots.plot import plot
+from ..io.files import check_apart, check_output
+from ..io.tables.dialect import Dialect
 from .choices import given, named_files, refuse
 from .filters import Builder, describe_filter, series_filter
 from .models import model_function, undriven_model, with_errors
@@ -20,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 
 def check_to_file(
-    plot: Path,
+    output: Path,
     observations: Path | None = None,
     *,
     seed: int = 0,
@@ -31,8 +33,8 @@ def check_to_file(
     **options: Any,
 ) -> Check:
     """`fetpf check`, whose flags these arguments are. `options` are passed on to `check`."""
-    check_apart([plot], [observations, *named_files(model, filter)])
-    check_output(plot, FIGURE_SUFFIXES)
+    check_apart([output], [observations, *named_files(model, filter)])
+    check_output(output, FIGURE_SUFFIXES)
     filter, errors = series_filter(filter, None), []
     if observations is None:
         refuse(given(series), "without a file of observations")
@@ -48,6 +50,6 @@ def check_to_file(
     setup = builder.setup(filter, members=100)
     setup = setup._replace(model=with_errors(setup.model, errors))
     _log.info(f"Checking {describe_filter(filter, setup.filter, setup.members)}.")
-    checked = experiments.check(jax.random.key(seed), *setup, announce=_log.info, **options)
-    save_figure(plot, plots.plot(checked))
+    checked = check(jax.random.key(seed), *setup, announce=_log.info, **options)
+    save_figure(output, plot(checked))
     return checked

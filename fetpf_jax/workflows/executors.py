@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
-from ..core.processes import Processes, on_interrupt
-from ..core.workers import using_executor
-from ..flags import USER_MODULE, ModelFlags
+from ..cli.flags import USER_MODULE, ModelFlags
+from ..cli.processes import Processes, on_interrupt
+from ..models.workers import using_executor
 from .models import import_model_file
 
 

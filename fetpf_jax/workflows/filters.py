@@ -9,29 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batches.setup import Setup
+from .._jax.draws import gaussian
+from ..batch.climate import forecast_clusters
+from ..batch.derived import derive_target
+from ..batch.setup import Setup
+from ..batch.tuning.arguments import ARGUMENTS, ModelFunction
+from ..cli.flags import FilterFlags
 from ..core.covariance import Covariance
-from ..experiments import forecast_clusters
-from ..experiments.derived import derive_target
-from ..filters import ETPF, AbstractFilter, Localization
+from ..filters.base import AbstractFilter
+from ..filters.etpf import ETPF
+from ..filters.localization import Localization
 from ..filters.registry import NAMED
-from ..flags import Dialect, FilterFlags
-from ..models import RK4, StateSpaceModel
+from ..io.stored.objects import load_model, read_document, tuned_values
+from ..io.stored.states import load_target
+from ..io.tables.dialect import Dialect
 from ..models.driven import Inputs, Model, first_model, input_names
+from ..models.rk4 import RK4
+from ..models.state_space import StateSpaceModel
 from ..models.systems import Lorenz63
-from ..shrinkage import (
-    LORENZ63_CLIMATOLOGY,
-    LORENZ63_CLUSTERS,
-    RBLW,
-    FixedGamma,
-    LocalLearnedShrinkage,
-    gaussian,
-    laplace,
-)
-from ..storage import load_model, load_target
-from ..storage.objects import read_document, tuned_values
-from ..transport import Exact, Sinkhorn
-from ..tuning.arguments import ARGUMENTS, ModelFunction
+from ..shrinkage.estimators import RBLW, FixedGamma
+from ..shrinkage.local import LocalLearnedShrinkage
+from ..shrinkage.samplers import laplace
+from ..shrinkage.targets import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS
+from ..transport.exact.choice import Exact
+from ..transport.sinkhorn import Sinkhorn
 from .choices import given, refuse
 
 _log = logging.getLogger(__name__)

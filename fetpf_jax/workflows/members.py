@@ -13,14 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.labels import listing
-from ..core.progress import Progress
-from ..filters import AbstractFilter, Adaptive
-from ..flags import Dialect, FilterFlags, GridFlags, TableFlags
-from ..gridded import MemberAnalysis, analyse, padding
-from ..gridded.members import Members
-from ..models import Geometry, local_level
-from ..storage.members import (
+from ..batch.progress import Progress
+from ..cli.flags import FilterFlags, GridFlags, TableFlags
+from ..filters.adaptive.filter import Adaptive
+from ..filters.base import AbstractFilter
+from ..io.labels import listing
+from ..io.stored.members import (
     atomic_folder,
     check_new_folder,
     load_memory,
@@ -28,10 +26,16 @@ from ..storage.members import (
     save_memory,
     write_member,
 )
-from ..storage.writing import as_text, write_netcdf
-from ..tables.files import NoRows
-from ..tables.formats import read_table
-from ..tables.series import value_columns
+from ..io.stored.writing import as_text, write_netcdf
+from ..io.tables.dialect import Dialect
+from ..io.tables.files import NoRows
+from ..io.tables.formats import read_table
+from ..io.tables.series import value_columns
+from ..localization.geometry import Geometry
+from ..models.systems import local_level
+from ..offline import padding
+from ..offline.analysis import MemberAnalysis, analyse
+from ..offline.members import Members
 from .choices import assignments, refuse
 from .filters import Builder, inapplicable
 from .observation_files import read_observation_file

@@ -12,19 +12,15 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..batch.tuning.arguments import ModelFunction
+from ..cli.flags import USER_MODULE, ModelFlags
 from ..core.fields import with_private
-from ..core.labels import listing
-from ..flags import USER_MODULE, ModelFlags
-from ..models import (
-    GaussianObservation,
-    Multifidelity,
-    StateSpaceModel,
-    local_level,
-    lorenz63,
-    lorenz96,
-)
+from ..io.labels import listing
 from ..models.driven import Driven, Inputs, Model, input_names, model_at
-from ..tuning.arguments import ModelFunction
+from ..models.multifidelity import Multifidelity
+from ..models.observations import GaussianObservation
+from ..models.state_space import StateSpaceModel
+from ..models.systems import local_level, lorenz63, lorenz96
 
 _BUILT_IN = {"lorenz63": lorenz63, "lorenz96": lorenz96, "local-level": local_level}
 

@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.labels import component_names, find_names, listing
-from ..flags import Dialect, ModelFlags, SeriesFlags
-from ..models import StateSpaceModel, local_level
+from ..batch.tuning.arguments import ModelFunction
+from ..cli.flags import ModelFlags, SeriesFlags
+from ..io.labels import component_names, find_names, listing
+from ..io.tables.dialect import Dialect
+from ..io.tables.formats import read_table
+from ..io.tables.long import rows_where, split
+from ..io.tables.series import Series, series_in
+from ..io.tables.table import Table
+from ..io.tables.times import NUMBERS
 from ..models.driven import Inputs, Model, first_model, input_names
 from ..models.level_fit import fit_local_level
-from ..tables import Series
-from ..tables.formats import read_table
-from ..tables.long import rows_where, split
-from ..tables.series import series_in
-from ..tables.table import Table
-from ..tables.times import NUMBERS
-from ..tuning.arguments import ModelFunction
+from ..models.state_space import StateSpaceModel
+from ..models.systems import local_level
 from .choices import given
 from .models import build_model, model_function
 from .timing import Clock, later_times, start_clock

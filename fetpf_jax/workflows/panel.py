@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import storage
-from ..core.labels import listing
-from ..core.progress import Counter, Progress
+from ..batch.progress import Counter, Progress
 from ..core.status import FilterError
-from ..storage.results import SERIES
-from ..storage.writing import check_storable
+from ..io.labels import listing
+from ..io.stored.results import SERIES, save_result
+from ..io.stored.writing import check_storable
 from .choices import named_files
 from .observed import open_each
 from .series import FilteredSeries, Job, check_files, filter_series
@@ -51,7 +50,7 @@ def assimilate_each(
         for label, run in runs.items()
     ]
     dataset: Any = xr.concat(parts, "time", join="outer")
-    storage.save_result(output, dataset[[SERIES, *(x for x in dataset if x != SERIES)]])
+    save_result(output, dataset[[SERIES, *(x for x in dataset if x != SERIES)]])
     _warn_by_kind(runs)
     return FilteredPanel(runs, failures)
 

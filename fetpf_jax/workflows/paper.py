@@ -5,11 +5,11 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.files import atomic
-from ..core.progress import Progress
-from ..experiments import paper
-from ..storage.sweeps import summarise
-from ..sweeps import sweep
+from ..batch import paper
+from ..batch.progress import Progress
+from ..batch.sweep import sweep
+from ..io.files import atomic
+from ..io.stored.sweeps import summarise
 
 if TYPE_CHECKING:
     import pandas as pd

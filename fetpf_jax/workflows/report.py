@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import metrics
-from ..assimilation.diagnosis import stored_record
-from ..core.angles import shortest
-from ..core.space import Space
-from ..diagnostics import FilterWarning, findings_in
-from ..storage.fields import key_components
-from ..storage.results import periods_of
+from ..diagnostics import metrics
+from ..diagnostics.findings import FilterWarning
+from ..diagnostics.run import findings_in
+from ..drivers.diagnosis import stored_record
+from ..io.stored.fields import key_components
+from ..io.stored.results import periods_of
+from ..spaces.angles import shortest
+from ..spaces.space import Space
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,13 +5,12 @@ import hashlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..assimilation import FilterState
-from ..core.fingerprint import Fingerprint, differences
-from ..flags import SeriesFlags
-from ..storage import save_state
-from ..storage.journal import append_to_journal, journal_of, read_journal, start_journal
-from ..storage.objects import read_document
-from ..tables import Series
+from ..batch.fingerprint import Fingerprint, differences
+from ..cli.flags import SeriesFlags
+from ..drivers.state import FilterState
+from ..io.stored.journal import append_to_journal, journal_of, read_journal, start_journal
+from ..io.stored.objects import read_document, save_state
+from ..io.tables.series import Series
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,27 +7,29 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import storage
 from .._jax.draws import subkeys
-from ..assimilation import FilterState
-from ..assimilation.smoothing import checked_lag
-from ..batches.behaviour import behaviour
-from ..batches.setup import Setup
+from ..batch.behaviour import behaviour
+from ..batch.fingerprint import fingerprint
+from ..batch.progress import Counter, Progress
+from ..batch.setup import Setup
+from ..cli.flags import FilterFlags, ModelFlags, SeriesFlags
 from ..core.checks import check_count
-from ..core.files import check_apart, check_output
-from ..core.fingerprint import fingerprint
-from ..core.progress import Counter, Progress
 from ..core.status import FilterError
-from ..diagnostics import FilterWarning
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
-from ..models import StateSpaceModel
+from ..diagnostics.findings import FilterWarning
+from ..drivers.smoothing.smooth import checked_lag
+from ..drivers.state import FilterState
+from ..io.files import check_apart, check_output
+from ..io.stored import objects
+from ..io.stored.fields import with_leaves
+from ..io.stored.journal import journal_of
+from ..io.stored.objects import check_json_output
+from ..io.stored.results import RESULT_SUFFIXES, save_result
+from ..io.stored.states import read_states
+from ..io.stored.writing import check_storable
+from ..io.tables.dialect import Dialect
+from ..io.tables.series import Series
+from ..models.state_space import StateSpaceModel
 from ..models.systems import Select
-from ..storage.fields import with_leaves
-from ..storage.journal import journal_of
-from ..storage.objects import check_json_output
-from ..storage.results import RESULT_SUFFIXES
-from ..storage.writing import check_storable
-from ..tables import Series
 from .choices import given, named_files, refuse
 from .filters import Builder, describe_filter, series_filter
 from .models import with_errors
@@ -92,9 +94,9 @@ def assimilate_file(
     observed = open_series(observations, model, series, dialect, saved and saved["notes"])
     check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
     run = filter_series(job, observed, progress, resume, saved, save_state)
-    storage.save_result(output, run.dataset)
+    save_result(output, run.dataset)
     if save_state is not None:
-        storage.save_state(save_state, run.state, run.notes)
+        objects.save_state(save_state, run.state, run.notes)
         if observed.first.runs_on_host:
             journal_of(save_state).unlink()
     warn_of(run.findings)
@@ -254,6 +256,6 @@ def _first_state(
         setup.check(observed.inputs, len(observed.series.names))
         members = setup.start(_keys(seed)[0], None, observed.inputs).ensemble
     else:
-        members = storage.read_states(path, observed.first.names, dialect=dialect)
+        members = read_states(path, observed.first.names, dialect=dialect)
     clock = observed.clock
     return FilterState(members, time=clock.start, epoch=clock.origin, time_unit=clock.unit)

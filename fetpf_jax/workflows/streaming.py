@@ -10,8 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.boundary import compiled, entry_point
-from ..assimilation import FilterState, Result
-from ..assimilation.backward import (
+from ..core.ensemble import Ensemble, State
+from ..core.status import FilterError, Status
+from ..diagnostics.metrics import wrapped_quantiles
+from ..drivers.assimilate import checked_run
+from ..drivers.cycle import Cycle, Row
+from ..drivers.diagnosis import record_of, warn_of_undeclared
+from ..drivers.failures import explain
+from ..drivers.forecast import PROBABILITIES
+from ..drivers.predictions import draw_count
+from ..drivers.scan import Options, Result, Scanned, scan_cycles
+from ..drivers.smoothing.backward import (
     Link,
     Smoothed,
     backward_pass,
@@ -20,25 +29,15 @@ from ..assimilation.backward import (
     link_of,
     slide,
 )
-from ..assimilation.cycle import Cycle, Row
-from ..assimilation.diagnosis import record_of, warn_of_undeclared
-from ..assimilation.failures import explain
-from ..assimilation.forecasting import PROBABILITIES
-from ..assimilation.predictions import draw_count
-from ..assimilation.run import checked_run
-from ..assimilation.scan import Options, Scanned, scan_cycles
-from ..assimilation.state import undated
-from ..core.ensemble import Ensemble, State
-from ..core.space import Space
-from ..core.status import FilterError, Status
-from ..filters import AbstractFilter
+from ..drivers.state import FilterState, undated
+from ..filters.base import AbstractFilter
 from ..filters.localization import Neighbourhoods
-from ..metrics import wrapped_quantiles
-from ..models import StateSpaceModel
+from ..io.stored.fields import without_leaves
+from ..io.stored.results import to_xarray
+from ..io.tables.series import Series
 from ..models.driven import Model, first_model
-from ..storage import to_xarray
-from ..storage.fields import without_leaves
-from ..tables import Series
+from ..models.state_space import StateSpaceModel
+from ..spaces.space import Space
 
 if TYPE_CHECKING:
     import xarray as xr

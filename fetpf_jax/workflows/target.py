@@ -6,15 +6,15 @@ from pathlib import Path
 
 import jax
 
-from .. import experiments
-from ..core.angles import unwrap
+from ..batch import climate
+from ..batch.derived import climate_cycles
+from ..cli.flags import FilterFlags, ModelFlags
 from ..core.covariance import Covariance
-from ..core.files import check_apart
-from ..experiments.derived import climate_cycles
-from ..flags import Dialect, FilterFlags, ModelFlags
-from ..storage import save_target
-from ..storage.objects import check_json_output
-from ..storage.states import read_named_states
+from ..io.files import check_apart
+from ..io.stored.objects import check_json_output, save_target
+from ..io.stored.states import read_named_states
+from ..io.tables.dialect import Dialect
+from ..spaces.angles import unwrap
 from .choices import given, named_files, refuse
 from .filters import Builder
 from .models import build_model, model_function, undriven_model
@@ -47,7 +47,7 @@ def make_target(
         rows, names = read_named_states(
             states, build_model(model).names if given(model) else None, dialect
         )
-        target = experiments.climatology(rows, rank, names=names)
+        target = climate.climatology(rows, rank, names=names)
     else:
         system, key = (
             undriven_model(model, "give a file of states, such as one of fetpf simulate"),
@@ -56,9 +56,9 @@ def make_target(
         names = system.names
         if clusters is None:
             cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
-            target = experiments.climatology(
+            target = climate.climatology(
                 unwrap(
-                    system.vectors("states", experiments.free_run(key, system, cycles), 1),
+                    system.vectors("states", climate.free_run(key, system, cycles), 1),
                     system.space.lengths,
                 ),
                 rank,
@@ -71,7 +71,7 @@ def make_target(
                 flags, members=100
             )
             length = {} if cycles is None else {"cycles": cycles}
-            target = experiments.forecast_clusters(key, *setup, clusters=clusters, **length)
+            target = climate.forecast_clusters(key, *setup, clusters=clusters, **length)
 
     save_target(output, target, names)
     return target, names

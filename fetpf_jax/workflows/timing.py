@@ -4,11 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from ..core.dates import Calendar, TimeUnit
-from ..flags import Dialect, SeriesFlags
-from ..tables import Series
-from ..tables.cells import parse_numbers
-from ..tables.dates import parse_dates
+from ..cli.flags import SeriesFlags
+from ..io.dates import Calendar, TimeUnit
+from ..io.tables.cells import parse_numbers
+from ..io.tables.dates import parse_dates
+from ..io.tables.dialect import Dialect
+from ..io.tables.series import Series
 from .choices import refuse
 
 

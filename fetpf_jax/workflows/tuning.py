@@ -10,23 +10,27 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .. import plots, tuning
-from ..batches.setup import Setup
+from ..batch.climate import run_freely
+from ..batch.progress import Progress
+from ..batch.setup import Setup
+from ..batch.tuning import fit as tuning
+from ..batch.tuning.arguments import ARGUMENTS, ModelFunction, numeric_arguments
+from ..batch.tuning.fit import describe_failed_tuning, has_failed
+from ..batch.tuning.parameters import named_leaves, nodes_named, replace_leaves
+from ..cli.flags import FilterFlags, ModelFlags, SeriesFlags
 from ..core.checks import check_count, check_positive
-from ..core.files import check_apart, check_output
-from ..core.progress import Progress
 from ..core.status import FilterError
-from ..experiments.climate import run_freely
-from ..flags import Dialect, FilterFlags, ModelFlags, SeriesFlags
-from ..models import GaussianObservation, StateSpaceModel
+from ..diagnostics.plots import plot as plots
+from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..io.files import check_apart, check_output
+from ..io.stored.objects import check_json_output, save_filter, tuned_values
+from ..io.tables.dialect import Dialect
 from ..models.driven import Inputs, Model, first_model
-from ..plots.canvas import FIGURE_SUFFIXES, save_figure
-from ..shrinkage import RBLW, FixedGamma, LearnedShrinkage, LocalLearnedShrinkage
-from ..storage import save_filter
-from ..storage.objects import check_json_output, tuned_values
-from ..tuning.arguments import ARGUMENTS, ModelFunction, numeric_arguments
-from ..tuning.fit import describe_failed_tuning, has_failed
-from ..tuning.parameters import named_leaves, nodes_named, replace_leaves
+from ..models.observations import GaussianObservation
+from ..models.state_space import StateSpaceModel
+from ..shrinkage.estimators import RBLW, FixedGamma
+from ..shrinkage.learned import LearnedShrinkage
+from ..shrinkage.local import LocalLearnedShrinkage
 from .choices import flag, given, named_files, refuse
 from .filters import DEFAULT_RADIUS, Builder, inapplicable, is_saved
 from .models import model_function, split_assignment, undriven_model, with_errors

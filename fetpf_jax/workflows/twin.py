@@ -5,17 +5,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .. import models
+from ..cli.flags import ModelFlags
 from ..core.checks import check_count, check_size
-from ..core.files import check_apart, check_output, header
-from ..core.labels import component_names
 from ..core.status import FilterError, Status
-from ..flags import Dialect, ModelFlags
+from ..io.files import check_apart, check_output, header
+from ..io.labels import component_names
+from ..io.stored.writing import TABLE_SUFFIXES, check_storable, write_table
+from ..io.tables.dialect import Dialect
+from ..io.tables.series import TRUTH_PREFIX, read_observations
 from ..models.driven import as_inputs, first_model, input_names
 from ..models.flat_observations import flat_data
-from ..storage.writing import TABLE_SUFFIXES, check_storable, write_table
-from ..tables import read_observations
-from ..tables.series import TRUTH_PREFIX
+from ..models.simulation import simulate
 from .choices import given, named_files, refuse
 from .models import build_model, undriven_model
 
@@ -66,9 +66,7 @@ def simulate_to_file(
         )
     check_storable(output, [*names, *columns])
 
-    twin = models.simulate(
-        jax.random.key(seed), system, cycles, times=times, inputs=columns or None
-    )
+    twin = simulate(jax.random.key(seed), system, cycles, times=times, inputs=columns or None)
     states = first.vectors("states", twin.states, 1)
     observations, _ = flat_data("observations", twin.observations, first.observation, states)
     if not np.isfinite(states).all():

@@ -5,7 +5,7 @@ import pytest
 from helpers import P, check_derivatives, key, lorenz_problem, ring
 
 import fetpf_jax as fj
-from fetpf_jax.tuning.parameters import named_leaves, replace_leaves
+from fetpf_jax.batch.tuning.parameters import named_leaves, replace_leaves
 
 TIGHT = fj.Sinkhorn(0.2, tolerance=1e-13)
 LOW_RANK = fj.LowRankCovariance(np.random.default_rng(0).normal(size=(6, 2)), np.ones(6))

@@ -9,8 +9,8 @@ import pytest
 from helpers import NILE, P, key
 
 import fetpf_jax as fj
-from fetpf_jax.core.files import atomic, draft_of
-from fetpf_jax.storage.members import atomic_folder
+from fetpf_jax.io.files import atomic, draft_of
+from fetpf_jax.io.stored.members import atomic_folder
 
 MODEL = """
 import dataclasses

@@ -8,9 +8,8 @@ import pytest
 from helpers import P, first, key, ring, traced_programs
 
 import fetpf_jax as fj
-from fetpf_jax.batches import layout, memory
-from fetpf_jax.batches.setup import Setup
-from fetpf_jax.experiments import engine, truths
+from fetpf_jax.batch import engine, layout, memory, truths
+from fetpf_jax.batch.setup import Setup
 
 pytestmark = pytest.mark.slow
 SEEN, START = fj.GaussianObservation(first, 1.0), fj.Gaussian(np.zeros(1), 1.0)

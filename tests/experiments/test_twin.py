@@ -4,7 +4,7 @@ import pytest
 from helpers import P, key, ring
 
 import fetpf_jax as fj
-from fetpf_jax.batches.setup import run_keys
+from fetpf_jax.batch.setup import run_keys
 
 
 @pytest.mark.slow

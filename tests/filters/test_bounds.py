@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fetpf_jax as fj
-from fetpf_jax.core.bounds import anamorphosis, confine, truncated_moments
-from fetpf_jax.core.space import Space, as_bounds
+from fetpf_jax.spaces.bounds import anamorphosis, confine, truncated_moments
+from fetpf_jax.spaces.space import Space, as_bounds
 
 PARTICLE_FILTERS = {
     "etpf": (fj.ETPF(0.2), 20_000),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fetpf_jax as fj
-from fetpf_jax.core.discrete import resample_in_place, within_classes
+from fetpf_jax.spaces.discrete import resample_in_place, within_classes
 
 MEANS, DEVIATIONS = np.array([0.0, 3, 1]), np.array([1.0, 1, 2])
 SWITCHING = np.full((3, 3), 0.025) + 0.925 * np.eye(3)

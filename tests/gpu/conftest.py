@@ -11,7 +11,7 @@ import jax
 import pytest
 
 from fetpf_jax._jax import platforms
-from fetpf_jax.experiments import truths
+from fetpf_jax.batch import truths
 
 
 @pytest.fixture(scope="session")

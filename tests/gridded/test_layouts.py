@@ -13,7 +13,7 @@ from helpers import key
 from oceans import letkf, ocean, sightings
 
 import fetpf_jax as fj
-from fetpf_jax.gridded import padding
+from fetpf_jax.offline import padding
 
 OFFSETS = xr.DataArray(np.linspace(-1, 1, 8), dims="member")
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import fetpf_jax as fj
 from fetpf_jax.filters.localization import gaspari_cohn
-from fetpf_jax.gridded import tiling
-from fetpf_jax.gridded.search import FAR, Search, Surface
+from fetpf_jax.offline import tiling
+from fetpf_jax.offline.search import FAR, Search, Surface
 
 
 @pytest.mark.parametrize("stretch", [0.0, 3.0])

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fetpf_jax as fj
-from fetpf_jax.core.structure import Structure
+from fetpf_jax.spaces.structure import Structure
 
 LIKE = {"a": jnp.zeros((2, 2)), "b": jnp.zeros(())}
 

@@ -3,8 +3,8 @@ import xarray as xr
 from helpers import P, key, lorenz_problem
 
 import fetpf_jax as fj
-from fetpf_jax.plots.paper import best_figure
-from fetpf_jax.tuning import History
+from fetpf_jax.batch.tuning.loop import History
+from fetpf_jax.diagnostics.plots.paper import best_figure
 
 
 def test_a_result_shows_its_numbers():

@@ -10,7 +10,7 @@ from helpers import ROOT, P, key, lorenz_problem
 from scipy.stats import skew
 
 import fetpf_jax as fj
-from fetpf_jax.shrinkage.skew import Bend, Folds
+from fetpf_jax.shrinkage.samplers import Bend, Folds
 from fetpf_jax.shrinkage.targets import factorise_targets
 
 STATES = np.random.default_rng(0).normal(size=(50, 3)) * 8

@@ -10,7 +10,7 @@ import xarray as xr
 from helpers import FILTERS, ROOT, P, key, lorenz_problem
 
 import fetpf_jax as fj
-from fetpf_jax.core.files import atomic
+from fetpf_jax.io.files import atomic
 
 VERSION_1 = ROOT / "tests/data/version-1"
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import fetpf_jax as fj
-from fetpf_jax.tables import files
+from fetpf_jax.io.tables import files
 
 NAN = np.nan
 NIGHT = ["2019-12-31 23:30", "2020-01-01 00:00"]

@@ -8,8 +8,7 @@ from scipy.stats import ortho_group
 from transport_problems import problem
 
 import fetpf_jax as fj
-from fetpf_jax.transport.procrustes import match_moments
-from fetpf_jax.transport.riccati import riccati_correction
+from fetpf_jax.transport.second_order import match_moments, riccati_correction
 
 correct = jax.jit(riccati_correction)
 

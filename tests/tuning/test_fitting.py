@@ -11,9 +11,9 @@ from fitting import exact_nile
 from helpers import everything, kalman_nile, key
 
 import fetpf_jax as fj
-from fetpf_jax.batches import checkpoint
-from fetpf_jax.tuning.arguments import numeric_arguments
-from fetpf_jax.tuning.parameters import named_leaves, resolve
+from fetpf_jax.batch import checkpoint
+from fetpf_jax.batch.tuning.arguments import numeric_arguments
+from fetpf_jax.batch.tuning.parameters import named_leaves, resolve
 
 FLOWS = kalman_nile()[0]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fetpf_jax.tuning.peak import find_peak
+from fetpf_jax.batch.tuning.peak import find_peak
 
 
 def bowl(seed, size=3):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fetpf_jax as fj
-from fetpf_jax.tuning.parameters import coordinates
+from fetpf_jax.batch.tuning.parameters import coordinates
 
 SHORT = {"runs": 4, "score_cycles": 40}
 

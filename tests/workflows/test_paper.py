@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import fetpf_jax as fj
-from fetpf_jax.experiments import paper
+from fetpf_jax.batch import paper
 
 
 @pytest.mark.slow

@@ -7,9 +7,8 @@ import xarray as xr
 from helpers import default_precision, key
 
 import fetpf_jax as fj
-from fetpf_jax.batches import checkpoint
-from fetpf_jax.experiments import grid
-from fetpf_jax.storage.sweeps import summarise
+from fetpf_jax.batch import checkpoint, grid
+from fetpf_jax.io.stored.sweeps import summarise
 
 GRID = {"inflation": [1.0, 1.1], "noise": [1e3, 1e4, 1e5]}
 PROTOCOL = {"runs": 3, "cycles": 30, "spinup": 5, "seed": 4, "batch": 2}

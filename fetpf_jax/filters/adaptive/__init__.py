@@ -1,5 +1,1 @@
 """The filter that needs no settings."""
-
-from .filter import Adaptive
-
-__all__ = ["Adaptive"]

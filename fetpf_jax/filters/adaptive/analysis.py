@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from ..._jax import lapack
 from ..._jax.draws import subkeys
 from ..._jax.linalg import apply, chain, matmul, safe_sqrt
-from ...core.bounds import confine
-from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, reweigh
-from ...core.gaussianity import non_gaussianity
+from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, non_gaussianity, reweigh
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...transport import AbstractTransport
+from ...spaces.bounds import confine
+from ...transport.base import AbstractTransport
 from ..info import AnalysisInfo, Prior
 from . import constants
 from .learning import Evidence, InUse, Memory, Target, learning_rate

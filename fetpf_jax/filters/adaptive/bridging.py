@@ -13,9 +13,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from ..._jax.draws import gaussian, subkey
 from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor, variance_ratio
 from ..._jax.loops import bounded_while_loop, vary_like
-from ...core.angles import shortest
-from ...core.bounds import confine
-from ...core.discrete import inherited
 from ...core.ensemble import (
     Ensemble,
     State,
@@ -34,6 +31,9 @@ from ...models.observations import (
     observed_periods,
     space_of,
 )
+from ...spaces.angles import shortest
+from ...spaces.bounds import confine
+from ...spaces.discrete import inherited
 from ...transport.exact.sorted import sorted_move
 from ..localization import in_blocks, taper_at
 from ..tempering import tempering_power, to_power

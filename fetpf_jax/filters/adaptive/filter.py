@@ -10,22 +10,23 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._jax.draws import gaussian, subkeys
 from ..._jax.linalg import safe_sqrt
-from ...core.angles import unwrap
-from ...core.bounds import equally_weighted
 from ...core.checks import check_instance, check_size
 from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
-from ...core.discrete import Ancestors, inherited, resample_in_place
 from ...core.ensemble import Ensemble, Weights, anomalies
 from ...core.fields import Domain, Real, cast, parameter
 from ...functional.steps import likelihood_status
-from ...models import Geometry
+from ...localization.geometry import Geometry
+from ...localization.likelihood import Predecessors
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...shrinkage import RBLW
+from ...shrinkage.estimators import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
-from ...transport import AbstractTransport, Exact
+from ...spaces.angles import unwrap
+from ...spaces.bounds import equally_weighted
+from ...spaces.discrete import Ancestors, inherited, resample_in_place
+from ...transport.base import AbstractTransport
+from ...transport.exact.choice import Exact
 from ..base import AbstractFilter, SampledTarget, TargetUse
 from ..info import AnalysisInfo
-from ..local_likelihood import Predecessors
 from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants
 from .analysis import analyse_globally

@@ -14,9 +14,9 @@ from ..._jax.linalg import (
     to_contrasts,
 )
 from ..._jax.local_ridge import LocalRidge, solve_local_ridge
-from ...core.discrete import inherited
 from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...models.observations import Observed, space_of
+from ...spaces.discrete import inherited
 from ..kalman import on_members
 from ..localization import in_blocks, taper_at
 from .bridging import GaussianApproximation

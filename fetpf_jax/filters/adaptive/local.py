@@ -8,14 +8,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._jax.draws import subkeys
 from ..._jax.linalg import safe_divide
-from ...core.bounds import confine, truncate
-from ...core.discrete import Ancestors, inherited
 from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, variance
 from ...core.fields import Real
 from ...functional.kalman import rotate
+from ...localization.likelihood import Predecessors, conditional_log_densities
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ...spaces.bounds import confine, truncate
+from ...spaces.discrete import Ancestors, inherited
 from ..importance import ancestors_by_local_weights
-from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import taper_at
 from ..tempering import to_power
 from . import constants

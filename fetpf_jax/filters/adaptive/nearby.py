@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ...core.ensemble import Ensemble, anomalies
-from ...models import Geometry
+from ...localization.geometry import Geometry
 from ..localization import in_blocks, taper_at
 from . import constants
 

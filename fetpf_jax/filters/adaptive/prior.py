@@ -18,10 +18,10 @@ from jaxtyping import Array, Float, Int, Scalar
 from ..._jax import lapack
 from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
 from ..._jax.spectral import symmetric_root
-from ...core.discrete import class_offsets, inherited
 from ...core.ensemble import Ensemble, anomalies
-from ...core.space import Space
 from ...models.observations import PerMember
+from ...spaces.discrete import class_offsets, inherited
+from ...spaces.space import Space
 from . import constants
 from .learning import Target
 from .subspace import Subspace, subspace_of, within_bounds

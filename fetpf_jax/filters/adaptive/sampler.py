@@ -15,8 +15,8 @@ from ..._jax import lapack
 from ..._jax.draws import gaussian, subkey, subkeys
 from ..._jax.linalg import matmul, round_off
 from ..._jax.loops import while_loop
-from ...core.discrete import systematic
 from ...core.ensemble import anomalies, equal_weights, mean, reweigh
+from ...spaces.discrete import systematic
 from ..tempering import tempering_power, to_power
 from . import constants
 from .prior import Coordinates, Kernels, Mixture

@@ -17,9 +17,9 @@ from ..._jax.linalg import (
     to_contrasts,
 )
 from ..._jax.spectral import frozen_svd, polar_factor
-from ...core.angles import Periods, shortest
 from ...core.ensemble import Ensemble, State, anomalies, mean
-from ...core.space import Space
+from ...spaces.angles import Periods, shortest
+from ...spaces.space import Space
 
 
 class Subspace(NamedTuple):

@@ -9,15 +9,14 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..._jax.draws import subkey
 from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
 from ..._jax.loops import changed_if
-from ...core.angles import unwrap
-from ...core.discrete import Ancestors, inherited, systematic
 from ...core.ensemble import Ensemble, draw_like, mean
-from ...core.space import Space
 from ...core.status import Status, StatusCode, require
 from ...models.observations import AbstractObservation, space_of
-from ...transport import AbstractTransport
-from ...transport.base import Sources, SourceWeights
-from ...transport.procrustes import match_moments
+from ...spaces.angles import unwrap
+from ...spaces.discrete import Ancestors, inherited, systematic
+from ...spaces.space import Space
+from ...transport.base import AbstractTransport, Sources, SourceWeights
+from ...transport.second_order import match_moments
 from ..importance import around_posterior, move_by_class
 from . import constants
 from .subspace import inverse_spread, within_bounds

@@ -1,5 +1,1 @@
 """The iterative ensemble Kalman smoother."""
-
-from .filter import Iterative
-
-__all__ = ["Iterative"]

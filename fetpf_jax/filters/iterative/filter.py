@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._jax.linalg import variance_ratio
-from ...core.bounds import equally_weighted, truncate
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...functional.kalman import rotate
 from ...functional.steps import likelihood_status
-from ...models import Geometry
+from ...localization.geometry import Geometry
+from ...localization.likelihood import Predecessors, conditional_log_densities
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ...spaces.bounds import equally_weighted, truncate
 from ..base import AbstractFilter
 from ..info import AnalysisInfo, Paths, Rerun, own_ancestors
-from ..local_likelihood import Predecessors, conditional_log_densities
 from ..localization import Neighbourhoods
 from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
 from .radius import CANDIDATES, RadiusSearch

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ...core.ensemble import Ensemble, anomalies
 from ...core.fields import with_private
-from ...models import Geometry
+from ...localization.geometry import Geometry
 from ..localization import taper_at
 from .gauss_newton import Sites
 

@@ -1,0 +1,1 @@
+"""Fitting a filter or a model by truncated gradients."""

@@ -1,0 +1,269 @@
+"""The optax loop, which stops when it has converged and resumes after a kill."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
+
+from ..._jax.compiler import compiled_quickly, quick_compiler_options
+from ..._jax.linalg import safe_divide
+from ...core.status import FilterError, describe_failures
+from ..checkpoint import Checkpoint, Midway
+from ..layout import PER_RUN, SHARED, Layout, Program
+from ..memory import compile_to_fit
+from ..progress import Counter, Progress
+from .parameters import FEW, in_network
+from .problem import Free, Problem, Run, segment_loss
+from .sources import Panel
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    """One entry per step. `values` has the small leaves after it, by path."""
+
+    loss: Float[np.ndarray, " steps"]
+    gradient_norm: Float[np.ndarray, " steps"]
+    failed_runs: Int[np.ndarray, " steps"]
+    values: dict[str, np.ndarray]
+
+
+class Plateau(NamedTuple):
+    """A tuning has converged when `steps` of it gain less than this on the steps before them."""
+
+    steps: int
+    absolute: float
+    relative: float
+
+    def last_step(self, losses: np.ndarray) -> int | None:
+        """Where a tuning with these losses ends. It takes as many steps again to slow down."""
+        for end in range(2 * self.steps, len(losses) + 1, self.steps):
+            before, after = losses[end - 2 * self.steps : end].reshape(2, -1).mean(axis=1)
+            if before - after < self.absolute + self.relative * abs(after):
+                return end + self.steps
+        return None
+
+
+class Schedule(NamedTuple):
+    """How the optimiser is run. With a plateau, `steps` is only the most."""
+
+    optimiser: Any
+    steps: int
+    runs: int
+    clip: float | None
+    plateau: Plateau | None
+
+
+class _Carry(NamedTuple):
+    free: Free
+    optimiser_state: Any
+    batch: Run
+
+
+class _Record(NamedTuple):
+    """The fields of `History`, for one step or for all."""
+
+    loss: Any
+    gradient_norm: Any
+    failed_runs: Any
+    values: dict[str, Any]
+
+
+def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
+    layout = problem.layout
+    numbers = layout.split(np.arange(layout.size))
+    return compiled_quickly(Problem.begin, problem, key, numbers)
+
+
+def _recorded(problem: Problem, free: Free) -> dict[str, Array]:
+    values = problem.values(free).items()
+    return {path: x for path, x in values if x.size <= FEW and not in_network(path)}
+
+
+def _clipped_mean(gradients: Free, valid: Bool[Array, " runs"], clip: float | None) -> Free:
+    """The mean gradient of the valid runs. One run that loses track must not decide a step."""
+    flat = jnp.hstack([leaf.reshape(len(valid), -1) for leaf in gradients.values()])
+    lengths = jnp.linalg.norm(flat, axis=1)
+    shares = safe_divide(valid.astype(flat.dtype), valid.sum())
+    if clip is not None:
+        limit = clip * jnp.nanmedian(jnp.where(valid & (lengths > 0), lengths, jnp.nan))
+        shares *= jnp.where(lengths > limit, limit / lengths, 1)
+
+    def average(leaf: Array) -> Array:
+        return jnp.sum(jnp.where(valid, leaf.T * shares, 0), axis=-1).T.astype(leaf.dtype)
+
+    return jax.tree.map(average, gradients)
+
+
+def _update(
+    layout: Layout,
+    problem: Problem,
+    carry: _Carry,
+    index: ArrayLike,
+    pace: ArrayLike,
+    schedule: Schedule,
+) -> tuple[_Carry, _Record]:
+    """One step of the optimiser, shortened by `pace`."""
+    import optax
+
+    problem = dataclasses.replace(problem, layout=layout)
+    (free, optimiser_state, batch), (optimiser, _, runs, clip, _) = carry, schedule
+    differentiated = jax.value_and_grad(segment_loss, has_aux=True)
+    (losses, outcome), gradients = problem.each_run(differentiated, free, batch, index)
+    finite = jnp.isfinite(losses + jax.vmap(optax.tree.norm)(gradients))
+    valid = finite & (outcome.status == 0) & (jnp.arange(len(losses)) < runs)
+    length = problem.source.length
+    gradient = jax.tree.map(lambda x: x / length, _clipped_mean(gradients, valid, clip))
+
+    def batch_loss(losses: Array) -> Scalar:
+        return jnp.mean(losses, where=valid) / length
+
+    updates, new_state = optax.with_extra_args_support(optimiser).update(
+        gradient,
+        optimiser_state,
+        free,
+        value=batch_loss(losses),
+        grad=gradient,
+        value_fn=lambda free: batch_loss(problem.each_run(segment_loss, free, batch, index)[0]),
+    )
+    moved = optax.apply_updates(free, jax.tree.map(lambda x: pace * x, updates)), new_state
+    free, optimiser_state = optax.tree.where(valid.any(), moved, (free, optimiser_state))
+    loss = jnp.sum(losses, where=valid) / jnp.sum(outcome.scored, where=valid)
+    record = _Record(loss, optax.tree.norm(gradient), runs - valid.sum(), _recorded(problem, free))
+    return _Carry(free, optimiser_state, outcome.run), record
+
+
+def _compiled_update(problem: Problem, schedule: Schedule, carry: _Carry) -> tuple[Program, _Carry]:
+    """A step that takes as many runs at once as fit, and the carry in the types that it keeps."""
+    update, options = functools.partial(_update, schedule=schedule), quick_compiler_options()
+    placement = _Carry._make((SHARED, SHARED, PER_RUN)), SHARED  # The batch alone is per run.
+
+    def traced_for(batch: int) -> list[Program]:
+        layout = problem.layout.in_groups(batch)
+        arguments = problem, carry, np.int32(0), np.float32(1)
+        return [Program(layout, update, *arguments, placement=placement, options=options)]
+
+    # An optimiser may start its state in a narrower type than its first step gives it.
+    after = traced_for(problem.layout.at_once)[0].results[0].optimiser_state
+    state = jax.tree.map(
+        lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype),
+        carry.optimiser_state,
+        after,
+    )
+    carry = carry._replace(optimiser_state=state)
+    return compile_to_fit(traced_for, problem.layout.at_once)[0], carry
+
+
+def train(
+    key: PRNGKeyArray,
+    problem: Problem,
+    free: Free,
+    schedule: Schedule,
+    progress: Progress | None,
+    checkpoint: Checkpoint | None,
+) -> tuple[Free, History, Layout]:
+    """The free coordinates after the last step, the record of each step, and a layout that fits."""
+    layout, steps, plateau = problem.layout, schedule.steps, schedule.plateau
+    blank = _Record(0.0, 0.0, 0, _recorded(problem, free))
+    records = jax.tree.map(lambda x: np.zeros((steps, *jnp.shape(x)), jnp.result_type(x)), blank)
+    state = jax.tree.map(jnp.asarray, schedule.optimiser.init(free))
+    key, problem, free, state = layout.share((key, problem, free, state))
+    update, carry = _compiled_update(problem, schedule, _Carry(free, state, _begin(key, problem)))
+    done = 0
+    if checkpoint is not None:
+        carry, records, done = _resumed(checkpoint, layout, carry, records)
+
+    counter, last = Counter(steps, progress), plateau and plateau.last_step(records.loss[:done])
+    if done:
+        counter.add(done)
+    while done < min(steps, last or steps):
+        pace = 1 if last is None or plateau is None else (last - done) / plateau.steps
+        carry, record = update(problem, carry, np.int32(done), np.float32(pace))
+        for column, entry in zip(*map(jax.tree.leaves, (records, record)), strict=True):
+            column[done] = entry
+        done += 1
+        last = plateau and plateau.last_step(records.loss[:done])
+        if checkpoint is not None and checkpoint.is_due():
+            checkpoint.save(Midway(done, jax.tree.leaves((layout.gather(_plain(carry)), records))))
+        counter.add(1)
+
+    history = History(*jax.tree.map(lambda column: column[:done], records))
+    if (history.failed_runs == schedule.runs).all():
+        status = layout.gather(carry.batch.state.status)[: schedule.runs]
+        cause = describe_failures(status) if status.any() else "no loss had a finite gradient"
+        if checkpoint is not None:
+            checkpoint.remove()
+        raise FilterError(f"every step of the tuning failed; in the last, {cause}")
+    return carry.free, history, update.layout
+
+
+def _plain(carry: _Carry) -> _Carry:
+    """Without the keys, which never change and are no arrays to NumPy."""
+    return carry._replace(batch=carry.batch._replace(keys=None))
+
+
+def _resumed(
+    checkpoint: Checkpoint, layout: Layout, carry: _Carry, records: _Record
+) -> tuple[_Carry, _Record, int]:
+    """What the checkpoint holds, and its number of steps; or else the start."""
+    leaves, structure = jax.tree.flatten((_plain(carry), records))
+    midway = checkpoint.load(leaves)
+    if midway is None:
+        return carry, records, 0
+    saved, records = jax.tree.unflatten(structure, midway.leaves)
+    batch = layout.split(saved.batch)._replace(keys=carry.batch.keys)
+    carry = _Carry(layout.share(saved.free), layout.share(saved.optimiser_state), batch)
+    return carry, jax.tree.map(np.array, records), midway.done
+
+
+class Scorer:
+    """The losses of the same runs, with the same draws, at any free coordinates.
+
+    Of many series, one score's run is several lanes that hold them all.
+
+    Attributes:
+        counted: Which of the series count.
+    """
+
+    def __init__(self, key: PRNGKeyArray, problem: Problem, segments: int, runs: int) -> None:
+        key, self.problem = problem.layout.share((key, problem))
+        self._start, self._segments, source = _begin(key, self.problem), segments, problem.source
+        self._lanes, count = (
+            (len(source.scored), source.count) if isinstance(source, Panel) else (1, 1)
+        )
+        self._runs = runs // self._lanes * self._lanes
+        self.cycles, self.counted = 0, np.ones(count, bool)
+
+    def by_series(
+        self, free: Free
+    ) -> tuple[Float[np.ndarray, "runs series"], Int[np.ndarray, " series"]]:
+        """Summed losses, NaN after a failure; and how many cycles those of each series hold."""
+        problem = self.problem
+        batch, free = self._start, problem.layout.share(free)
+        rows = np.arange(self._runs) // self._lanes
+        totals, counts = (
+            np.zeros((rows[-1] + 1, len(self.counted))),
+            np.zeros(len(self.counted), int),
+        )
+        for index in range(self._segments):
+            step = Problem.each_run, problem, segment_loss, free, batch, np.int32(index)
+            losses, (batch, *rest) = compiled_quickly(*step)
+            losses, scored, status, series = (
+                x[: self._runs] for x in problem.layout.gather((losses, *rest))
+            )
+            np.add.at(
+                totals,
+                (rows, series),
+                np.where((status == 0) & np.isfinite(losses), losses, np.nan),
+            )
+            np.add.at(counts, series, scored)
+        self.cycles += self._runs * self._segments * problem.source.length
+        return totals, counts
+
+    def totals(self, free: Free) -> tuple[Float[np.ndarray, " runs"], int]:
+        """Each run's summed loss, or NaN if it failed; and how many cycles all those sums hold."""
+        totals, counts = self.by_series(free)
+        return totals[:, self.counted].sum(axis=1), int(counts[self.counted].sum())

@@ -1,0 +1,165 @@
+"""Leaves chosen by name, and the free coordinates in which they are tuned."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.fields import Domain, check_domain, domain_of
+from ...spaces.structure import path_name
+from .arguments import ARGUMENTS
+
+FEW = 16
+"""The most numbers in a leaf that is taken for a few constants, and not for a table of weights."""
+
+
+def named_leaves(tree: PyTree) -> dict[str, Array]:
+    """The real arrays of a tree, by dotted path. Private fields and geometries are not settings."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = path_name(path)
+        parts = name.split(".")
+        hidden = "geometry" in parts or any(part.startswith("_") for part in parts)
+        if eqx.is_inexact_array(leaf) and not hidden:
+            found[name] = leaf
+    return found
+
+
+def in_network(path: str) -> bool:
+    return re.search(r"\.layers\.|\.(weight|kernel)(\.value)?$", path) is not None
+
+
+def replace_leaves(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
+    return jax.tree.map_with_path(lambda path, leaf: values.get(path_name(path), leaf), tree)
+
+
+def nodes_named(name: str, paths: Sequence[str]) -> dict[str, list[str]]:
+    """The paths at or below each node whose own path is `name`, or else ends in it.
+
+    After "model." or "filter.", the middle of a path may be left out.
+    """
+
+    def ending_in(end: str, start: str) -> dict[str, list[str]]:
+        matches: dict[str, list[str]] = {}
+        for path in paths:
+            before, found, _ = f".{path}.".partition(f".{end}.")
+            if found and path.startswith(start):
+                matches.setdefault(f"{before}.{end}"[1:], []).append(path)
+        return matches
+
+    matches, (root, _, rest) = ending_in(name, ""), name.partition(".")
+    if not matches and rest and root in ("model", "filter"):
+        matches = ending_in(rest, f"{root}.")
+    return {name: matches[name]} if name in matches else matches
+
+
+def resolve(name: str, values: Mapping[str, Array]) -> list[str]:
+    """The paths at or below the one node of that name."""
+    matches = nodes_named(name, list(values))
+    leaves = [values[x] for x in matches if x in values and x.startswith("model.")]
+    for argument in [x for x in matches if x.startswith(ARGUMENTS)]:
+        # An argument that the function merely stores is the same parameter as that leaf.
+        if sum(np.array_equal(leaf, values[argument]) for leaf in leaves) == 2:
+            del matches[argument]
+    if not matches:
+        raise ValueError(f"there is no parameter {name!r}; there are {', '.join(values)}")
+    if len(matches) > 1:
+        raise ValueError(
+            f"the parameter {name!r} could be {' or '.join(matches)}; name one in full"
+        )
+    return next(iter(matches.values()))
+
+
+class Coordinate(eqx.Module):
+    """Maps any array into a domain, and zeros to the starting value. Steps are unitless.
+
+    Attributes:
+        relative: Without a domain, move by factors where far from zero, and evenly across it.
+    """
+
+    origin: Array
+    domain: Domain | None = eqx.field(static=True)
+    bound: float | None = eqx.field(static=True)
+    relative: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, free: Array) -> Array:
+        origin = self.origin
+        if self.bound is not None:
+            # On the bound itself the derivative would be zero.
+            share = jnp.clip(origin / self.bound, 1e-3, 1 - 1e-3)
+            return self.bound * jax.nn.sigmoid(jax.scipy.special.logit(share) + free)
+        if self.domain is None and self.relative:
+            scale = jnp.where(origin == 0, 1, abs(origin))
+            return scale * jnp.sinh(jnp.arcsinh(origin / scale) + free)
+        if self.domain is None:
+            return origin + free
+        if self.domain is Domain.REAL:
+            scale = jnp.sqrt(jnp.mean(origin**2))
+            return origin + jnp.where(scale > 0, scale, 1) * free
+        if self.domain is Domain.COVARIANCE and origin.ndim >= 2:
+            identity = jnp.eye(origin.shape[-1], dtype=origin.dtype)
+            deformation = jnp.tril(free, -1) / len(identity) ** 0.5 + identity * jnp.exp(free / 2)
+            root = jnp.matmul(jnp.linalg.cholesky(origin), deformation, precision="highest")
+            return jnp.matmul(root, root.mT, precision="highest")
+        return origin * jnp.exp(free)
+
+
+def coordinates(
+    tree: PyTree,
+    names: Sequence[str],
+    constraints: Mapping[str, str],
+    arguments: Mapping[str, Array] | None = None,
+    relative: bool = False,
+) -> dict[str, Coordinate]:
+    """A coordinate for each leaf or argument that `names` choose, by path."""
+    leaves = named_leaves(tree) | dict(arguments or {})
+    paths = {path_name(path): path for path, _ in jax.tree.leaves_with_path(tree)}
+    given = {}
+    for name, constraint in constraints.items():
+        if constraint not in list(Domain):
+            raise ValueError(f"a constraint must be one of {', '.join(Domain)}, got {constraint!r}")
+        given |= dict.fromkeys(resolve(name, leaves), (Domain(constraint), None))
+
+    chosen = {}
+    for path in (path for name in names for path in resolve(name, leaves)):
+        if path in given:
+            domain, bound = given[path]
+        elif path in paths:
+            domain, bound = _declared(tree, paths[path])
+        else:  # An argument that starts positive is most often a rate or a variance.
+            domain, bound = Domain.POSITIVE if np.all(leaves[path] > 0) else None, None
+        if domain is Domain.SEMI_DEFINITE:  # It is tuned by factors, which cannot leave 0.
+            domain = Domain.COVARIANCE
+        if domain is not None:
+            check_domain(path, leaves[path], domain)
+        if domain is Domain.NON_NEGATIVE and not np.all(leaves[path]):
+            raise ValueError(f"{path} is tuned by factors, so it must start above 0")
+        bound = 1.0 if domain is Domain.FRACTION else bound
+        origin = jnp.asarray(leaves[path])
+        constants = origin.ndim <= 1 and origin.size <= FEW and not in_network(path)
+        chosen[path] = Coordinate(origin, domain, bound, relative and constants)
+    if not chosen:
+        raise ValueError("parameters must name at least one leaf, such as 'inflation'")
+    return chosen
+
+
+def _declared(tree: PyTree, path: tuple) -> tuple[Domain | None, float | None]:
+    owner = tree
+    while len(path) > 1 and isinstance(path[-1], jax.tree_util.DictKey):  # Values by leaf.
+        path = path[:-1]
+    for entry in path[:-1]:
+        children = jax.tree.leaves_with_path(owner, is_leaf=lambda node, top=owner: node is not top)
+        owner = dict(children)[(entry,)]
+    return domain_of(owner, path_name(path[-1:]))
+
+
+def assumed_positive(chosen: Mapping[str, Coordinate], constraints: Mapping[str, str]) -> list[str]:
+    """The arguments that are kept positive only because they start so."""
+    named = {x for name in constraints for x in nodes_named(name, list(chosen))}
+    positive = (path for path, x in chosen.items() if x.domain is Domain.POSITIVE)
+    return [path for path in positive if path.startswith(ARGUMENTS) and path not in named]

@@ -1,0 +1,63 @@
+"""Signs that a tuning did not end where the user meant it to."""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...io.labels import listing
+from .arguments import ARGUMENTS, built
+from .loop import Scorer
+from .problem import Free, Problem
+
+_NEAR_ZERO, _PROBE = 0.1, 0.3  # As shares of an argument's start.
+
+
+def ended_worse(after: np.ndarray, before: np.ndarray) -> bool:
+    """Whether the runs' losses rose by more than chance and round-off."""
+    rises = after - before
+    chance = 2 * rises.std() / max(len(rises) - 1, 1) ** 0.5
+    return bool(rises.mean() > max(chance, 1e-3 * abs(before.mean())))
+
+
+def held_positive(
+    problem: Problem, scorer: Scorer, free: Free, assumed: Iterable[str]
+) -> Iterator[str]:
+    """A message for each of these arguments that ended near 0, and would do better below it."""
+    for path in assumed:
+        if not np.any(free[path] < np.log(_NEAR_ZERO)):
+            continue
+        origin = problem.coordinates[path].origin
+        signs = np.where(free[path] < np.log(_NEAR_ZERO), -1, 1).astype(origin.dtype)
+        probe = free | {path: jnp.where(signs < 0, np.log(_PROBE), free[path]).astype(origin.dtype)}
+        mirrored = eqx.tree_at(
+            lambda x, at=path: x.coordinates[at].origin, scorer.problem, signs * origin
+        )
+        try:
+            built(problem.function, mirrored.values(probe))  # pyright: ignore[reportArgumentType]
+        except ValueError:
+            continue  # The model takes no negative value.
+        other = copy.copy(scorer)
+        other.problem = mirrored
+        if ended_worse(scorer.totals(probe)[0], other.totals(probe)[0]):
+            name = path.removeprefix(ARGUMENTS)
+            yield (
+                f"{name} is held near 0, since an argument that starts positive stays so, and the "
+                f"other values may be wrong for it; free it with --constraints {name}=real, or "
+                f"constraints={{{name!r}: 'real'}}"
+            )
+
+
+def leave_out_failed(scorer: Scorer, free: Free, labels: Sequence[Any]) -> Iterator[str]:
+    """Stop counting the series that fail at these values, unless most do; and say so."""
+    failed = np.isnan(scorer.by_series(free)[0]).any(axis=0)
+    if 0 < failed.mean() <= 0.5:
+        scorer.counted = np.asarray(~failed)
+        named = listing([labels[k] for k in np.flatnonzero(failed).tolist()])
+        yield (
+            f"the filter fails on the series {named}, "
+            f"so the fit is of the other {np.sum(~failed)}; assimilate on one of them says why"
+        )

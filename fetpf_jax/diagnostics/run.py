@@ -1,0 +1,99 @@
+"""The findings in one run: a degenerate ensemble, odd innovations, and what a method reports."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .findings import FilterWarning, Record, finding, first_few, name_of
+from .innovations import innovation_findings
+
+
+def findings_in(record: Record) -> list[FilterWarning]:
+    """The gravest come first."""
+    tests = dead_spread, innovation_findings, collapsed_weights, method_findings
+    return [each for test in tests for each in test(record)]
+
+
+# Information narrows a constant as a low power of time: less than tenfold over three quarters of a
+# series. Sampling noise narrows it exponentially.
+_FASTEST_NARROWING = 100
+
+
+def collapsed_weights(record: Record) -> Iterator[FilterWarning]:
+    """The truth is beyond all N members in about one row of N, so that many are let pass."""
+    analysed, members = record.analysed, record.members
+    rows = np.flatnonzero(analysed & (record.effective_size < min(2, 1 + members / 50)))
+    if len(rows) > max(analysed.sum() / members, members < 100):
+        yield finding(
+            "collapsed weights",
+            rows,
+            f"the weights collapsed onto one member in {record.spans(rows)} "
+            f"({len(rows)} of {analysed.sum()} rows)",
+            "The observations are too sharp, too many or too far off for this many members",
+            "Use the adaptive filter, more members, or localization",
+        )
+
+
+def dead_spread(record: Record) -> Iterator[FilterWarning]:
+    """Components that the analyses, and not the dynamics, narrowed faster than data can."""
+    count = int(np.isfinite(record.spread[:, 0]).sum())
+    if record.forecast_spread is None or count < 2:
+        return
+    before, after = record.forecast_spread[:count], record.spread[:count]
+    limits = np.finfo(after.dtype)
+    floor = 16 * limits.eps * abs(record.mean[count - 1]) + limits.tiny**0.5
+    gone = after[-1] <= floor
+    start = np.where(gone, before[0], after[count // 4])
+    suspects = np.flatnonzero(
+        record.continuous & (start > _FASTEST_NARROWING * np.maximum(after[-1], floor))
+    )
+    dead = {}
+    for column in suspects:
+        first = 0 if gone[column] else count // 4
+        forecasts, analyses = (
+            np.log(np.maximum(x[:, column], floor[column])) for x in (before, after)
+        )
+        by_dynamics = np.minimum(forecasts[first + 1 :] - analyses[first:-1], 0).cumsum()
+        lost = np.log(start[column]) + np.append(0, by_dynamics) - analyses[first:]
+        if lost[-1] > np.log(_FASTEST_NARROWING):
+            dead[int(column)] = first + int(np.argmax(lost > lost[-1] / 2))
+    if dead:
+        rows = np.arange(min(dead.values()), count)
+        names = [name_of(record.names, "x", column) for column in dead]
+        yield finding(
+            "dead spread",
+            rows,
+            f"the spread of {first_few(names)} died in {record.spans(rows)}",
+            "No noise in the dynamics renews it, so the members became copies of one",
+            "Use the adaptive filter or more members, or give that component a little noise",
+        )
+
+
+_MIN_CORRELATION, _FEWEST_CYCLES = 0.3, 5
+_LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
+
+
+def method_findings(record: Record) -> Iterator[FilterWarning]:
+    learnt, rows = record.learnt or {}, np.flatnonzero(record.analysed)
+    if "surrogate_correlation" in learnt and len(rows) >= _FEWEST_CYCLES:
+        typical = np.median(learnt["surrogate_correlation"][rows])
+        if typical < _MIN_CORRELATION:
+            yield finding(
+                "useless surrogate",
+                rows,
+                f"the surrogate is useless: its changes correlate by {typical:.2f} with the costly "
+                "model's",
+                "It returns noise or values that are not finite, or has other units or variables",
+                "Compare the two on one state, or leave the surrogate out",
+            )
+    if "last_step" in learnt:
+        unsettled = rows[learnt["last_step"][rows] > _LONGEST_STEP]
+        if len(unsettled) > _MAX_UNSETTLED * len(rows):
+            yield finding(
+                "not converged",
+                unsettled,
+                f"the iterations did not converge in {record.spans(unsettled)}",
+                "The model is too far from linear over the window, or fails for the members that "
+                "fit, so the spread may be too small",
+                "Use a shorter lag, a narrower prior or more members",
+            )

@@ -1,0 +1,172 @@
+"""The scan over cycles, for `assimilate`, `smooth`, `check` and `tune`."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._jax.loops import vary_like
+from ..core.ensemble import Ensemble
+from ..core.fields import with_private
+from ..filters.base import AbstractFilter
+from ..models.driven import Model, first_model, row_of
+from ..spaces.space import Space
+from ..spaces.structure import Structure
+from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
+from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare, run_cycle
+from .predictions import predict
+from .state import FilterState
+from .whole_series import solve_series
+
+
+class Result(AbstractSummary):
+    """What is kept of a run, with cycles along the first axis. After a failure, it is NaN.
+
+    States have the structure of the model's `like`, and innovations that of the observations.
+
+    Attributes:
+        time: That of the observation.
+        mean, spread: The analysis's mean and standard deviation, of shape `(cycles, state)`.
+        forecast_mean, forecast_spread: Those of the forecast, before the analysis.
+        effective_size, gamma, mu, target_index, status: As in `AnalysisInfo`.
+        innovation: The observation less the forecast's prediction, of shape `(cycles, observed)`.
+            NaN where it is missing, or where the observation model has no `moments`.
+        innovation_variance: The variance that the forecast predicts for the innovation.
+        learnt: What a filter with a memory reports of it, by name.
+        failed_members: How many were left out and rebuilt, where `HostDynamics` may drop them.
+        model_runs: How often the model, or its costly part, advanced one member by one cycle.
+        log_likelihoods: The log predictive density of each observation.
+        state: Pass it to `assimilate` in place of the ensemble, with the same key, to go on.
+        ensembles, weights: The analysis members, if kept, and their weights, unless equal.
+        predictions: Draws of each observation from the forecast, if kept.
+        filtered_mean, filtered_spread: Of a smoothed run, those that used no later observation.
+        last_forecast: The members that the last analysis was given, or the one that failed.
+        space, form: The model's bounds, periods and structure, and the observations' structure.
+    """
+
+    log_likelihoods: Float[Array, " cycles"]
+    state: FilterState
+    ensembles: Float[Array, "cycles members state"] | None
+    weights: Float[Array, "cycles members"] | None
+    predictions: Float[Array, "cycles draws observed"] | None = None
+    filtered_mean: Float[Array, "cycles state"] | None = None
+    filtered_spread: Float[Array, "cycles state"] | None = None
+    last_forecast: Ensemble | None = None
+    space: Space = eqx.field(default_factory=Space)
+    form: Structure | None = eqx.field(static=True, default=None)
+
+    @property
+    def log_likelihood(self) -> Float[Array, " *runs"]:
+        """The log of the marginal likelihood: the total over these cycles."""
+        return self.log_likelihoods.sum(axis=-1)
+
+
+class Options(NamedTuple):
+    """Those of `assimilate` that change the compiled program."""
+
+    gradient_window: int | None = None
+    keep_ensembles: bool = False
+    keep_predictions: bool = False
+    repeated_times: bool = False
+
+
+Recorder = Callable[[PyTree, Cycle], tuple[PyTree, PyTree]]
+"""Takes its own notes and a cycle, and gives new notes and something to keep of that cycle."""
+
+
+class Scanned(NamedTuple):
+    """The result, the recorder's last notes, and what it kept of every cycle."""
+
+    result: Result
+    notes: PyTree
+    records: PyTree
+
+
+class _Carry(NamedTuple):
+    state: FilterState
+    last_forecast: Ensemble
+    notes: PyTree
+
+
+def scan_cycles(
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: Model,
+    state: FilterState,
+    rows: Row,
+    options: Options,
+    recorder: Recorder = lambda notes, cycle: (None, None),
+    blank: Callable[[Cycle], PyTree] | None = None,
+) -> Scanned:
+    """`assimilate` without its checks, and with a recorder for drivers that need more.
+
+    `blank` gives the shapes of the recorder's notes from a cycle. They start as zeros.
+    """
+    filter, state = prepare(filter, model, row_of(rows.inputs, 0), state)
+    numbers = state.cycle + jnp.arange(len(rows.y), dtype=jnp.int32)
+    keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+    whole = filter.cycles_rerun() is None
+    solved = solve_series(keys, filter, model, state, rows) if whole else None
+
+    # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
+    def advance(carry: _Carry, given: tuple) -> tuple[_Carry, tuple]:
+        cycle_key, row, solved = given
+        cycle = run_cycle(
+            cycle_key, filter, model, carry.state, row, options.repeated_times, solved
+        )
+        notes, record = recorder(carry.notes, cycle)
+        forecast = jnp.where(carry.state.status == 0, cycle.forecast, carry.last_forecast)
+        state = _truncated(cycle.after, options.gradient_window)
+        kept = {
+            "ensembles": cycle.after.ensemble if options.keep_ensembles else None,
+            "weights": cycle.after.weights if options.keep_ensembles else None,
+            "predictions": predict(cycle) if options.keep_predictions else None,
+        }
+        return _Carry(state, jax.lax.stop_gradient(forecast), notes), (cycle.estimate, kept, record)
+
+    notes = None
+    if blank is not None:
+        first = jax.tree.map(lambda x: x[0], rows)
+        shapes = jax.eval_shape(lambda: blank(run_cycle(keys[0], filter, model, state, first)))
+        notes = jax.tree.map(jnp.zeros_like, shapes)
+    state, notes = _varying(state, notes, rows, keys, filter, model)
+    start = _Carry(state, state.ensemble, notes)
+    end, (estimates, kept, records) = jax.lax.scan(advance, start, (keys, rows, solved))
+    summaries = dict(vars(estimates))
+    summaries["log_likelihoods"] = summaries.pop("log_likelihood")
+    space = first_model(model, rows.inputs).space
+    result = Result(
+        **summaries,
+        **kept,
+        state=end.state,
+        last_forecast=end.last_forecast,
+        space=space,
+        form=rows.form,
+    )
+    return Scanned(result, end.notes, records)
+
+
+def _truncated(state: FilterState, window: int | None) -> FilterState:
+    """The state, without its derivative at the end of each window."""
+    if window is None:
+        return state
+    cut = state.cycle % window == 0
+    return jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), state)
+
+
+def _varying(
+    state: FilterState, notes: PyTree, rows: Row, *others: PyTree
+) -> tuple[FilterState, PyTree]:
+    """Inside `shard_map`, a carry must from the start vary over the devices as it will later."""
+    clock = vary_like({"time": state.time, "origin": state.origin}, rows.time, state.cycle)
+    rest = {
+        name: getattr(state, name)
+        for name in ("ensemble", "weights", "status", "memory", "model_memory")
+    }
+    rest, notes = vary_like((rest, notes), state, rows, others)
+    return with_private(state, **clock, **rest), notes

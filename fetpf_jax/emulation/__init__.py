@@ -1,5 +1,0 @@
-"""The forecast of a `Multifidelity` model: a few costly runs, and an emulator for the others."""
-
-from .forecast import Correction, Emulation
-
-__all__ = ["Correction", "Emulation"]

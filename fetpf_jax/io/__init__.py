@@ -1,0 +1,1 @@
+"""Labelled data, users' tables, and the package's own stored formats."""

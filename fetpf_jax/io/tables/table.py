@@ -1,0 +1,194 @@
+"""A table with columns by name, whose cells become numbers or dates when they are asked for."""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..files import PathLike
+from ..labels import find_names, listing
+from .cells import LONGEST_VALUE, is_clock, is_date, is_missing, is_value, parse_numbers
+from .dates import DATE_TYPE, check_dates, parse_dates
+from .dialect import Dialect
+
+_LIKE_A_TIME = re.compile(
+    r"\d[:h]\d\d|\d([-/._])\d\d?\1\d|\d{4}[-/ ]?[qwm]\d|q[1-4][-/ ]?\d{4}"
+    r"|\d[-/ ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)",
+    re.IGNORECASE,
+)
+_ALWAYS_SUSPECT = (-999, -9999, -99999, -999.9)
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 8) for part in range(4)]
+_CODES = (*_NINES, *(-x for x in _NINES), -9.99, -9.999, 32767, -32767, -32768, 1e20, -1e20, 1e30)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Columns hold cells of text, or arrays of numbers or dates.
+
+    Attributes:
+        names: None if the file has no header.
+        lines: Where each row is in the file.
+        gaps: Lines that might be rows with everything missing.
+        groups: Names that stand for several columns, as a NetCDF variable on a grid does.
+    """
+
+    path: PathLike
+    dialect: Dialect
+    names: list[str] | None
+    columns: list[Sequence[str] | np.ndarray]
+    lines: Sequence[int]
+    gaps: Sequence[int] = ()
+    delimiter: str = ","
+    groups: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
+
+    def rows(self, chosen: np.ndarray) -> "Table":
+        """The rows of these numbers, in this order."""
+        columns = [
+            x[chosen] if isinstance(x, np.ndarray) else [x[k] for k in chosen] for x in self.columns
+        ]
+        return dataclasses.replace(self, columns=columns, lines=[self.lines[k] for k in chosen])
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else str(column + 1)
+
+    def listing(self, columns: Sequence[int] | None = None) -> str:
+        columns = range(len(self.columns)) if columns is None else columns
+        return listing([self.name(k) for k in columns])
+
+    def place(self, column: int, row: int) -> str:
+        return f"{self.path}, row {self.lines[row]}, column {self.name(column)!r}"
+
+    def find(self, names: Sequence[str]) -> list[int | None]:
+        """The column of each name, in any case and spacing. Without a header, count from 1."""
+        labels = [self.name(k) for k in range(len(self.columns))]
+        found = find_names(self.path, labels, names)
+        if None not in found:
+            return found
+        # A header may have been taken for a comment, and lost its mark.
+        bare = [[x.lstrip("#% ") for x in each] for each in (labels, names)]
+        return [
+            x if x is not None else y
+            for x, y in zip(found, find_names(self.path, *bare), strict=True)
+        ]
+
+    def require(self, names: Sequence[str]) -> list[int]:
+        """As `find`, but a name may also be that of a group, or a column's number from 1."""
+        columns, groups = [], list(self.groups)
+        in_groups = find_names(self.path, groups, names)
+        for name, column, group in zip(names, self.find(names), in_groups, strict=True):
+            if column is not None:
+                columns.append(column)
+            elif group is not None:
+                columns += self.groups[groups[group]]
+            elif name.isdecimal() and 1 <= int(name) <= len(self.columns):
+                columns.append(int(name) - 1)
+            else:
+                raise ValueError(
+                    f"{self.path} has no column {name!r}; it has {self.listing()}; name one of "
+                    "those or give its number, or give --header-row if they are not its names"
+                )
+        return columns
+
+    def texts(self, column: int) -> list[str]:
+        """The cells as text; whole numbers have no decimal mark."""
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
+            return [f"{x:.15g}" for x in cells]
+        return [str(cell).strip() for cell in cells]
+
+    def holds_remarks(self, column: int) -> bool:
+        """Whether it has words, and not a single value."""
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray) or any(map(is_value, cells)):
+            return False
+        return not all(is_missing(cell, self.dialect) for cell in cells)
+
+    def holds_dates(self, column: int) -> bool:
+        values = self.columns[column]
+        if isinstance(values, np.ndarray):
+            return values.dtype.kind == "M"
+        return is_date(values[0]) or is_date(values[-1])
+
+    def holds_clocks(self, column: int) -> bool:
+        first = self.columns[column][0]
+        return isinstance(first, str) and is_clock(first)
+
+    def looks_like_times(self, column: int) -> bool:
+        """Whether its first cells hold a date or a clock time, in a form that we read or not."""
+        cells = self.columns[column][:5]
+        if isinstance(cells, np.ndarray):
+            return cells.dtype.kind == "M"
+        return all(_LIKE_A_TIME.search(x[:LONGEST_VALUE]) or is_date(x) for x in cells)
+
+    def dates(self, column: int) -> np.ndarray:
+        values, place = self.columns[column], lambda row: self.place(column, row)
+        if not isinstance(values, np.ndarray):
+            return parse_dates(values, self.dialect, place)
+        check_dates(values, values, place)  # pyright: ignore[reportArgumentType]
+        return values.astype(DATE_TYPE)
+
+    def numbers(self, columns: Sequence[int], *, complete: bool = False) -> np.ndarray:
+        """These columns side by side, with NaN where a value is missing, unless `complete`."""
+        values = np.stack([self.plain_numbers(column) for column in columns], axis=1)
+        for spelling in self.dialect.missing:
+            with contextlib.suppress(ValueError):
+                code = float(spelling)
+                values[(values == code) | (values == float(np.float32(code)))] = np.nan
+        self.check(columns, values, complete)
+        suspects = ((k, row) for k, x in enumerate(values.T) if (row := _suspect(x)) is not None)
+        for k, row in itertools.islice(suspects, 4):
+            value = f"{values[row, k]:.7g}"
+            message = f"{value} is read as a number; if it means missing, give --missing={value}"
+            warnings.warn(f"{self.place(columns[k], row)}: {message}", stacklevel=2)
+        return values
+
+    def check(self, columns: Sequence[int], values: np.ndarray, complete: bool) -> None:
+        wrong = ~np.isfinite(values) if complete else np.isinf(values)
+        if wrong.any():
+            row, k = np.argwhere(wrong)[0]
+            state = "missing" if np.isnan(values[row, k]) else "infinite"
+            raise ValueError(
+                f"{self.place(columns[k], row)}: the value is {state}; mend it, or leave the line "
+                f"out with --skip-rows {self.lines[row]}"
+            )
+
+    def plain_numbers(self, column: int) -> np.ndarray:
+        """One column, in which no number is a code for missing."""
+        cells = self.columns[column]
+        if not isinstance(cells, np.ndarray):
+            return parse_numbers(
+                cells, self.dialect, self.delimiter, lambda row: self.place(column, row)
+            )
+        if cells.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{self.place(column, 0)}: {cells[0]} is not a real number; "
+                "choose other columns with --columns"
+            )
+        return cells.astype(float)
+
+
+def _suspect(values: np.ndarray) -> int | None:
+    """The first row with a usual code for missing, such as 999.0, that lies far from the rest."""
+    with np.errstate(over="ignore"):
+        coded = np.isin(values.astype(np.float32), np.array(_CODES, "f4"))
+        always = np.isin(values.astype(np.float32), np.array(_ALWAYS_SUSPECT, "f4"))
+    if not coded.any():
+        return _lone_negative(values)
+    rest = values[~coded & ~np.isnan(values)]
+    if len(rest):
+        distance = np.maximum(values - rest.max(), rest.min() - values)
+        coded &= distance > np.maximum(np.ptp(rest) / 2, abs(values) / 3)
+    return next((int(row) for row in np.flatnonzero(coded | always)), None)
+
+
+def _lone_negative(values: np.ndarray) -> int | None:
+    """The first -1 or -9 of a column that is otherwise not negative, unless it fits in there."""
+    negative, rest = values[values < 0], values[values >= 0]
+    if len(rest) < 2 or set(negative.tolist()) not in ({-1}, {-9}):
+        return None
+    far = rest.min() - negative[0] > np.ptp(rest)
+    return int(np.argmax(values < 0)) if far or len(negative) > max(np.sum(rest == 0), 1) else None

@@ -1,0 +1,1 @@
+"""Places, each variable's neighbours, the taper, the radius, and the local Kalman step."""

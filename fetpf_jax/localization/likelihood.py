@@ -1,0 +1,84 @@
+"""The likelihood of a localized Kalman step, by the approximation of Vecchia (1988).
+
+The observations' joint density is the product of each one's, given those before it. Keeping only
+the nearest of those still gives a density, which integrates to 1 whatever the model's parameters.
+A sum of the local analyses' own fits does not, and peaks where an error variance is 0.
+
+Moments from N members score worse than the true ones, the more so the larger the forecast's share
+of the variance. That bias is removed, or a fit would give too much to the observations' errors.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .geometry import Geometry
+
+_EARLIER = 8  # More add their sampling noise, and little else, with tens of members.
+
+
+class Predecessors(NamedTuple):
+    """For each observation, the nearest of those before it. A distance of -1 marks padding."""
+
+    indices: Int[Array, "observed near"]
+    distances: Float[Array, "observed near"]
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Predecessors":
+        indices, distances = geometry.earlier_observations(_EARLIER)
+        return cls(jnp.asarray(indices), jnp.asarray(distances))
+
+
+def conditional_log_densities(
+    responses: Float[Array, "observed rows"],
+    innovation: Float[Array, " observed"],
+    predecessors: Predecessors,
+    members: int,
+) -> Float[Array, " observed"]:
+    """Each whitened innovation's, without its constant, given the innovations before it.
+
+    Args:
+        responses: Their inner products are the forecast's covariance of the whitened observations.
+    """
+    # A regression needs about two members for each predictor.
+    near, distances = (x[:, : (members - 1) // 2] for x in predecessors)
+    used = distances >= 0
+    rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
+    errors = jnp.hstack([used * innovation[near], innovation[:, None]])
+    contrasts, variances = _decorrelate(rows)
+    error = jnp.sum(contrasts[:, -1] * errors, axis=1)
+
+    white = contrasts / jnp.sqrt(variances)[..., None]
+    leverages = 1 - jnp.sum(white**2, axis=2)  # What each adds to the degrees of freedom.
+    freedom = leverages[:, :-1].sum(axis=1)
+    # A regression fits its members better than it predicts: Akaike's final prediction error.
+    optimism = 2 * freedom / (members - freedom)
+    variance = variances[:, -1] + optimism * (variances[:, -1] - 1)
+    # To first order in 1 / N, this is what sampling the moments takes from a log density.
+    overlaps = jnp.sum(jnp.sum(white[:, :-1] * white[:, -1:], axis=2) ** 2, axis=1)
+    bias = (leverages[:, -1] * (leverages.sum(axis=1) + 1) + overlaps) / (2 * (members - 1))
+    return -(error**2 / variance + jnp.log(variance)) / 2 + bias
+
+
+def _decorrelate(
+    rows: Float[Array, "observed near rows"],
+) -> tuple[Float[Array, "observed near near"], Float[Array, "observed near"]]:
+    """The unit lower triangle C and the diagonal D for which `C (rows @ rows.T + I) C.T = D`.
+
+    By modified Gram-Schmidt on `[rows, I]`, since `rows @ rows.T` would square their range.
+    """
+    _, near, width = rows.shape
+    identity = jnp.broadcast_to(jnp.eye(near, dtype=rows.dtype), (len(rows), near, near))
+    start = jnp.moveaxis(jnp.concatenate([rows, identity], axis=2), 0, -1)
+
+    def remove(k: Array, left: Array) -> Array:
+        overlaps = jnp.sum(left * left[k], axis=1, keepdims=True)
+        later = np.arange(near)[:, None, None] > k
+        return left - left[k] * jnp.where(later, overlaps / overlaps[k], 0)
+
+    # Unrolled, these steps would keep XLA's compiler for GPUs busy for many minutes.
+    done = jnp.moveaxis(jax.lax.fori_loop(0, near - 1, remove, start), -1, 0)
+    return done[..., width:], jnp.sum(done**2, axis=2)

@@ -1,0 +1,1 @@
+"""The forecast of a `Multifidelity` model: a few costly runs, and an emulator for the others."""

@@ -1,0 +1,193 @@
+"""The table of observations, and which of its rows are set aside before the members are read."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.checks import concrete
+from ..io.dates import as_dates
+from ..io.labels import find_names, labelled_columns, listing, simplify
+
+VERTICAL = ("level", "depth", "height", "pressure")
+NUMBERS = {
+    "latitude": ("latitude", "lat"),
+    "longitude": ("longitude", "lon"),
+    "y": ("y", "northing"),
+    "x": ("x", "easting"),
+    "level": ("level",),
+    "depth": ("depth",),
+    "height": ("height", "altitude"),
+    "pressure": ("pressure",),
+    "value": ("value",),
+    "error": ("error",),
+}
+COLUMNS = NUMBERS | {
+    "variable": ("variable",),
+    "units": ("units", "unit"),
+    "time": ("time", "date"),
+}
+"""Each column that is read, and the names that it may have."""
+
+_LIKE_QUALITY = {"qc", "quality", "flag", "flags", "preqc"}
+
+Column = Float[np.ndarray, " observed"]
+
+
+@dataclasses.dataclass(frozen=True)
+class ObservationTable:
+    """The table's columns.
+
+    Attributes:
+        north, east: Latitude and longitude, or y and x.
+        level: NaN where there is none. `vertical` names the column that gave each.
+        error: A standard deviation.
+        units: Empty where they are not given.
+        fate: "used" for each row that has not been set aside so far.
+    """
+
+    on_plane: bool
+    variable: np.ndarray
+    north: Column
+    east: Column
+    level: Column
+    vertical: np.ndarray
+    value: Column
+    error: Column
+    units: np.ndarray
+    fate: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Those that the feedback repeats."""
+        north, east = ("y", "x") if self.on_plane else ("latitude", "longitude")
+        named = {"variable": self.variable, north: self.north, east: self.east}
+        return named | {"level": self.level, "value": self.value, "error": self.error}
+
+
+def read_observation_table(
+    table: Any,
+    need_variable: bool,
+    date: Any,
+    window: Any,
+    quality: Mapping[str, Sequence[Any]],
+    notes: list[str],
+) -> ObservationTable:
+    """From a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
+    columns = labelled_columns(table)
+    if columns is None:
+        raise TypeError(
+            f"observations must be a DataFrame or a mapping of columns, got {table!r:.60}"
+        )
+    labels, read = [label for label, _ in columns], set()
+    sizes = [np.size(column) for _, column in columns if np.ndim(column)]
+    count = max(sizes, default=int(bool(columns)))
+
+    def column(name: str, needed: bool = False) -> np.ndarray | None:
+        found = find_names("observations", labels, COLUMNS.get(name, (name,)))
+        index = next((x for x in found if x is not None), None)
+        if index is None and needed and count:
+            raise ValueError(
+                f"the observations have no column {name!r}; they have {listing(labels)}; see "
+                "--columns, --observed and --error"
+            )
+        if index is None:
+            return np.full(count, np.nan) if needed else None
+        read.add(index)
+        values = columns[index][1]
+        return np.broadcast_to(
+            np.asarray(concrete(values), float) if name in NUMBERS else values, count
+        )
+
+    on_plane = column("latitude") is None and column("y") is not None
+    north, east, value, error = (
+        np.asarray(column(name, needed=True))
+        for name in (*(("y", "x") if on_plane else ("latitude", "longitude")), "value", "error")
+    )
+    level, vertical = np.full(count, np.nan), np.full(count, "level", object)
+    for name in VERTICAL:
+        if (values := column(name)) is not None:
+            vertical[np.isnan(level) & ~np.isnan(values)] = name
+            level = np.where(np.isnan(level), values, level)
+    variable, units = column("variable", need_variable), column("units")
+    fate = np.where(np.isnan(value), "missing", "used").astype(object)
+    for name, accepted in quality.items():
+        fate[(fate == "used") & ~_among(np.asarray(column(name, True)), accepted)] = "flagged"
+    if window is not None and count:
+        late = _outside(np.asarray(column("time", True)), date, window)
+        fate[(fate == "used") & late] = "outside the window"
+    _tell_of_ignored([x for k, x in enumerate(labels) if k not in read], notes)
+    texts = (np.full(count, "") if x is None else _texts(x) for x in (variable, units))
+    found = ObservationTable(
+        on_plane, next(texts), north, east, level, vertical, value, error, next(texts), fate
+    )
+    _check(found, getattr(table, "index", range(count)))
+    return found
+
+
+def _texts(values: np.ndarray) -> np.ndarray:
+    return np.array([x.strip() if isinstance(x, str) else "" for x in values.tolist()], str)
+
+
+def _among(flags: np.ndarray, accepted: Sequence[Any]) -> np.ndarray:
+    """1, 1.0 and "1" are the same flag."""
+
+    def plain(flag: Any) -> Any:
+        try:
+            return float(flag)
+        except (TypeError, ValueError):
+            return str(flag).strip()
+
+    wanted = {plain(x) for x in np.atleast_1d(accepted).tolist()}
+    return np.array([plain(x) in wanted for x in flags.tolist()], bool)
+
+
+def _outside(times: np.ndarray, date: Any, window: Any) -> np.ndarray:
+    import pandas as pd
+
+    if isinstance(window, int | float) or str(window).replace(".", "").isdecimal():
+        raise ValueError(f"the window needs a unit, as in 12h or 3D, got {window!r}")
+    dates, centre = as_dates("the observations' time", times), as_dates("the date", date)
+    if centre is None:
+        raise ValueError("a window needs the members' date, which they do not hold; give --date")
+    if dates is None:
+        raise ValueError("a window needs the observations' time as dates, such as 2024-01-31")
+    return np.asarray(abs(dates - centre) > np.timedelta64(pd.Timedelta(window).value, "ns"))
+
+
+def _tell_of_ignored(labels: list[str], notes: list[str]) -> None:
+    for label in labels:
+        if simplify(label) in COLUMNS["time"]:
+            text = "so rows of any time are used; give --window"
+        elif _LIKE_QUALITY & set(simplify(label).split()):
+            text = f"so flagged rows are used; give --quality {label}=GOOD,VALUES"
+        else:
+            continue
+        warnings.warn(f"the column {label!r} is ignored, {text}", stacklevel=4)
+    if labels:
+        notes.append(f"Columns that are ignored: {listing(labels, 30)}.")
+
+
+def _check(table: ObservationTable, rows: Any) -> None:
+    import pandas as pd
+
+    faults = {
+        "a finite x and y": ~np.isfinite(table.north + table.east) & table.on_plane,
+        "a latitude from -90 to 90": ~(np.abs(table.north) <= 90) & (not table.on_plane),
+        "a longitude from -360 to 360": ~(np.abs(table.east) <= 360) & (not table.on_plane),
+        "a finite value": np.isinf(table.value),
+        "a positive error": ~((table.error > 0) & np.isfinite(table.error)),
+    }
+    used = table.fate == "used"
+    for wanted, wrong in faults.items():
+        for row in np.flatnonzero(wrong & used)[:1]:
+            raise ValueError(f"row {rows[row]} of the observations must have {wanted}")
+    repeats = np.flatnonzero(used)[pd.DataFrame(table.columns())[used].duplicated()]
+    if len(repeats):
+        warnings.warn(
+            f"{len(repeats)} of the observations repeat an earlier row, as row {rows[repeats[0]]} "
+            "does; each counts as a measurement of its own",
+            stacklevel=4,
+        )

@@ -1,0 +1,170 @@
+"""A localized filter, one tile of variables at a time.
+
+The members' predicted values are analysed first, as a state of their own. That settles all that
+tiles share: the residuals at every step of the filter, and its settings. Each tile then takes the
+same steps with those residuals replayed, so it does not matter how the variables are divided.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.covariance import LowRankCovariance, RowsFactor, factorise
+from ..core.ensemble import Ensemble, variance
+from ..core.fields import with_private
+from ..core.status import StatusCode
+from ..filters.adaptive.filter import Adaptive
+from ..filters.adaptive.learning import Target
+from ..filters.adaptive.local import Settings, analyse_locally, responses_of
+from ..filters.adaptive.nearby import Nearby
+from ..filters.base import AbstractFilter
+from ..filters.kalman import LETKF
+from ..functional.steps import likelihood_status
+from ..localization.likelihood import Predecessors
+from ..models.observations import GaussianObservation, Observed, PerMember, on_space
+from ..shrinkage.estimators import Shrinkage
+from ..spaces.bounds import confine
+from ..spaces.space import Space
+
+
+def _itself(state: Array) -> Array:
+    return state
+
+
+class _Tape(GaussianObservation):
+    """Notes the residuals that a filter asks for, or hands it those that were noted, in order."""
+
+    entries: list = eqx.field(static=True, kw_only=True)
+    replaying: bool = eqx.field(static=True, kw_only=True)
+
+    def whitened_residuals(
+        self, ensemble: Ensemble, y: Observed, *, independent: bool = False
+    ) -> tuple[PerMember, Observed]:
+        if self.replaying:
+            return self.entries.pop(0)
+        self.entries.append(super().whitened_residuals(ensemble, y, independent=independent))
+        return self.entries[-1]
+
+
+def tape(variances: Array, entries: list, replaying: bool) -> Any:
+    # Equinox would object to arrays in a static field, but these never leave the trace.
+    blank = _Tape(_itself, variances, entries=[], replaying=replaying)
+    return with_private(blank, entries=entries)
+
+
+class Tile(NamedTuple):
+    """Some variables: their members, the prior's other rows, their bounds and observations."""
+
+    members: Ensemble
+    target: Float[Array, "rows state"]
+    offsets: Float[Array, "offsets state"]
+    bounds: tuple[Array, Array] | None
+    nearby: Nearby
+
+
+class TilePlan(NamedTuple):
+    """All that tiles share.
+
+    Attributes:
+        settings: Those of an adaptive filter.
+        gamma, mu: The target's share of the covariance, and its scale.
+        offset: The factor on the offsets.
+        residuals: What the filter asked of the observation model, in order.
+    """
+
+    key: PRNGKeyArray
+    filter: Any
+    y: Observed
+    variances: Observed
+    settings: Settings | None = None
+    gamma: Any = 0.0
+    mu: Any = 0.0
+    offset: Any = 0.0
+    residuals: tuple = ()
+
+
+def _update(
+    plan: TilePlan, tile: Tile, observation: GaussianObservation, shared: int = 1
+) -> tuple[Ensemble, StatusCode]:
+    """The analysis by a filter that has a `localization`."""
+    nearby, filter = tile.nearby, plan.filter
+    unused = Predecessors(jnp.zeros((len(plan.y), 0), int), jnp.zeros((len(plan.y), 0)))
+    localization = with_private(
+        filter.localization,
+        _neighbours=nearby.indices,
+        _distances=nearby.distances,
+        _predecessors=unused,
+        _shared=shared,
+    )
+    filter = with_private(filter, localization=localization)
+    if filter.target_use() == "required":
+        shrinkage = Shrinkage(plan.gamma, plan.mu, RowsFactor(tile.target))
+        filter = with_private(filter, shrinkage=lambda *_: shrinkage, _factors=(shrinkage.target,))
+    analysis, info = filter.update(plan.key, tile.members, None, observation, plan.y)
+    return analysis, jnp.asarray(info.status)
+
+
+def target_of(plan: TilePlan, tile: Tile) -> Target:
+    return Target(
+        jnp.sqrt(plan.mu) * tile.target, plan.gamma, plan.mu, 0, plan.offset * tile.offsets
+    )
+
+
+def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, StatusCode]:
+    """Each group of `shared` variables has the same observations, at the same distances."""
+    space = Space(tile.bounds)
+    tile = tile._replace(members=space.reflect(tile.members))  # As after any dynamics.
+    observation: Any = on_space(tape(plan.variances, list(plan.residuals), replaying=True), space)
+    if plan.settings is None:
+        analysis, status = _update(plan, tile, observation, shared)
+    else:
+        responses = responses_of(tile.members, observation, plan.y, tile.nearby)
+        done = analyse_locally(
+            plan.key,
+            tile.members,
+            observation,
+            plan.y,
+            responses,
+            tile.nearby,
+            plan.settings,
+            target_of(plan, tile),
+        )
+        analysis, status = done.members, likelihood_status(done.log_likelihood)
+    return confine(space, analysis), status
+
+
+def plan_fixed(plan: TilePlan, predicted: Tile) -> TilePlan:
+    """The plan of a filter whose settings are given."""
+    if plan.filter.target_use() == "required":
+        floor = 1e-2 * jnp.sum(predicted.target**2, axis=0) + 1e-6 * plan.variances
+        target = factorise(LowRankCovariance(predicted.target.T, floor), len(floor))
+        plan = plan._replace(
+            gamma=plan.filter.shrinkage(predicted.members, (target,)).gamma,
+            mu=target_scale(predicted.members, predicted.target, plan.variances),
+        )
+    entries: list = []
+    _update(plan, predicted, tape(plan.variances, entries, replaying=False))
+    return plan._replace(residuals=tuple(entries))
+
+
+def target_scale(
+    predicted: Ensemble, target: Float[Array, "rows observed"], variances: Observed
+) -> Array:
+    """The factor on the target that gives it the forecast's variance, at the observations."""
+    ours, its = (jnp.sum(x / variances) for x in (variance(predicted), jnp.sum(target**2, axis=0)))
+    return jnp.where(its > 0, ours / jnp.where(its > 0, its, 1), 0)
+
+
+def goes_in_tiles(filter: AbstractFilter) -> bool:
+    """Whether tiles can replay the filter's steps. Any other analyses all variables at once."""
+    if isinstance(filter, Adaptive):
+        return True
+    remembers = filter.initial_memory(jnp.zeros((2, 1))) is not None
+    return filter._own_localization() is not None and not remembers
+
+
+def is_plain_letkf(filter: AbstractFilter) -> bool:
+    """Whether a column can share its transform, and its observations can come in any order."""
+    return type(filter) is LETKF

@@ -1,0 +1,1 @@
+"""Where states live: between bounds, on circles, in discrete sets, and in pytrees."""
