@@ -27,7 +27,6 @@ from ..models.clock import Times, as_times, from_first_date, run_dates, tick
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.observations import can_sample
 from ..models.simulation import Twin, first_state, simulate_cycles
-from ..spaces.angles import shortest
 from .layout import Layout, Program
 from .memory import check_batch, compile_to_fit, wanted_batch
 from .progress import Counter, Progress
@@ -270,9 +269,9 @@ def _trial(key: PRNGKeyArray, setup: Setup, design: _Design, twin: Twin) -> Tria
     run = setup.filter, setup.model, FilterState(members, time=design.start), rows
     result = scan_cycles(keys[1], *run, Options(keep_ensembles=True, repeated_times=True)).result
     assert result.ensembles is not None
-    errors = shortest(result.mean - twin.states, result.space.lengths)
+    errors = result.space.shortest(result.mean - twin.states)
     # An angle's members are ordered from opposite their mean, and not from opposite the truth.
-    around = shortest(result.ensembles - result.mean[:, None], result.space.lengths)
+    around = result.space.shortest(result.ensembles - result.mean[:, None])
     departures = jnp.where(result.ensembles == twin.states[:, None], 0, around + errors[:, None])
     draws = jax.random.uniform(keys[2], errors.shape, errors.dtype)
     ranks = jax.vmap(_rank)(departures, result.weights, draws)

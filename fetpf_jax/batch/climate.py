@@ -21,7 +21,6 @@ from ..filters.base import AbstractFilter
 from ..models.by_leaf import as_vectors
 from ..models.driven import Inputs, Model, as_inputs, first_model, model_at, row_of
 from ..models.simulation import simulate
-from ..spaces.angles import unwrap
 from ..spaces.structure import is_structured
 from .setup import Setup
 
@@ -180,7 +179,7 @@ def forecast_clusters(
         key, analysis, weights, cycle = row
         current = model_at(model, row_of(inputs, cycle))
         forecast = forecast_members(key, current, analysis, *current.span(0.0, cycle))
-        forecast = unwrap(forecast, current.space.lengths, weights)
+        forecast = current.space.unwrap(forecast, weights)
         deviations = anomalies(forecast, equal_weights(forecast) if weights is None else weights)
         return matmul(deviations.T, deviations).ravel() * size / jnp.sum(deviations**2)
 

@@ -7,7 +7,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._jax.boundary import entry_point
 from .._jax.linalg import safe_sqrt
 from ..core.checks import check_count
-from ..spaces.angles import unwrap
 from ..spaces.space import Space
 
 PerCycle = Float[ArrayLike, "*batch cycles state"]
@@ -164,7 +163,7 @@ def wrapped_quantiles(
     Those of an angle run round from opposite its mean. Those of a discrete component are values
     that members have.
     """
-    unwrapped = jax.vmap(lambda x, w: unwrap(x, space.lengths, w))(ensembles, weights)
+    unwrapped = jax.vmap(lambda x, w: space.unwrap(x, w))(ensembles, weights)
     found = space.wrap(quantiles(unwrapped, levels, weights).mT).mT
     if space.discrete is None:
         return found

@@ -26,7 +26,6 @@ from ..models.observations import AbstractObservation, Observed, observed_period
 from ..models.rehearsal import model_parts
 from ..models.state_space import StateSpaceModel
 from ..spaces.angles import shortest, unwrap
-from ..spaces.bounds import equally_weighted
 from ..spaces.structure import Structure
 from .misuse import warn_of_leaves
 from .propagation import Propagation
@@ -261,7 +260,7 @@ def _advanced(
         runs += more
     if failed is not None and equal:  # With nothing observed, the weights are still there.
         analysis, info = (
-            equally_weighted(model.space, analysis, info.weights),
+            model.space.equally_weighted(analysis, info.weights),
             with_private(info, weights=None),
         )
     solved = Solved(forecast, analysis, info, runs.astype(jnp.int32))

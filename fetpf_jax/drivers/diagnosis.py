@@ -10,7 +10,7 @@ from ..core.checks import check_shape, is_traced
 from ..diagnostics.findings import FilterWarning, Record
 from ..diagnostics.run import findings_in
 from ..models.state_space import StateSpaceModel
-from ..spaces.discrete import warn_if_categorical
+from .misuse import warn_if_categorical
 from .scan import Result
 from .state import FilterState
 from .structured import flat_result

@@ -15,10 +15,10 @@ from ..core.ensemble import Ensemble, Weights
 from ..core.fields import Domain, check_domain, with_private
 from ..diagnostics import metrics
 from ..filters.base import AbstractFilter
-from ..filters.info import AnalysisInfo, own_ancestors
+from ..filters.info import AnalysisInfo
 from ..io.labels import dates_of
 from ..models.driven import Model, as_inputs, first_model
-from ..models.observations import AbstractObservation, Observed, can_sample
+from ..models.observations import AbstractObservation, Observed, can_sample, space_of
 from ..spaces.structure import Structure
 from .assimilate import assimilate
 from .cycle import flat_state
@@ -66,7 +66,8 @@ class _NoAnalysis(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        zero, own = jnp.zeros((), y.dtype), own_ancestors(observation, forecast)
+        zero = jnp.zeros((), y.dtype)
+        own = space_of(observation).own_ancestors(forecast)
         return forecast, AnalysisInfo(zero, len(forecast), weights=weights, ancestors=own)
 
 

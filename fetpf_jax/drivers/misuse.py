@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -9,12 +10,13 @@ import jax
 import numpy as np
 
 from .._jax.boundary import warn_caller
-from ..core.checks import is_traced
+from ..core.checks import concrete, is_traced
 from ..core.ensemble import Ensemble
 from ..core.fields import with_private
 from ..filters.base import AbstractFilter
-from ..io.labels import listing
+from ..io.labels import component_names, listing
 from ..models.state_space import StateSpaceModel
+from ..spaces.space import Space
 from .state import FilterState
 
 if TYPE_CHECKING:
@@ -78,3 +80,31 @@ def warning_of_uncut_gradients(result: "Result") -> "Result":
     ]
     values = watched(tuple(getattr(result, name) for name in names))
     return with_private(result, **dict(zip(names, values, strict=True)))
+
+
+_MAX_CATEGORIES = 8  # Whole numbers with more different values than this look like counts.
+
+
+def warn_if_categorical(
+    space: "Space", names: Sequence[str] | None, start: Ensemble, last: Ensemble
+) -> None:
+    """Of components that hold a few whole numbers at the start or in the last forecast."""
+    first, final = concrete(start), concrete(last)
+    if first is None or final is None:
+        return
+
+    def distinct_whole(members: np.ndarray) -> np.ndarray:
+        """How many different values each component has; 0 unless they are all whole."""
+        distinct = 1 + np.count_nonzero(np.diff(np.sort(members, axis=0), axis=0), axis=0)
+        return distinct * (members == np.round(members)).all(axis=0)
+
+    before, after = distinct_whole(first), distinct_whole(final)
+    few = np.maximum(before, after) <= min(_MAX_CATEGORIES, len(first) / 2)
+    few &= ~space.discrete_mask(first.shape[1])
+    suspects = np.flatnonzero((before > 0) & (np.maximum(before, after) > 1) & few)
+    if len(suspects):
+        labels = component_names(names, "x", first.shape[1])
+        warn_caller(
+            f"{listing([labels[k] for k in suspects])} seems to hold categories, which filters "
+            "would average; mark it in StateSpaceModel(..., discrete=...), or give discrete=False"
+        )

@@ -12,7 +12,6 @@ from ..filters.info import AnalysisInfo, Paths, Rerun
 from ..models.driven import Inputs, Model, model_at
 from ..models.emulation.forecast import Correction, Emulation
 from ..models.state_space import StateSpaceModel
-from ..spaces.bounds import confine
 from ..spaces.structure import path_name
 from .rerunning import Leg, Window, forecast_members, key_like, key_words, rerun_of, salted
 
@@ -136,7 +135,7 @@ class Propagation(NamedTuple):
             legs += jnp.sum(window.legs.end > window.legs.start, dtype=jnp.int32)
             earlier = rerun.paths[:-1]
             if info.earlier is not None and info.earlier.shape == earlier.shape:
-                earlier = jax.vmap(lambda x: confine(self.model.space, x))(info.earlier)
+                earlier = jax.vmap(lambda x: self.model.space.confine(x))(info.earlier)
             leg = Leg(key_words(self.key), self.start, self.time, self.inputs)
             memory = memory._replace(
                 window=window.slid(leg, self.model.space.wrap(earlier), analysis)

@@ -14,7 +14,6 @@ from ..core.ensemble import Ensemble, anomalies, mean
 from ..filters.info import Paths, Rerun
 from ..models.driven import Inputs
 from ..models.state_space import StateSpaceModel
-from ..spaces.angles import shortest, unwrap
 
 
 class Leg(NamedTuple):
@@ -90,7 +89,7 @@ def rerun_of(
         consistent: Whether those are the model's own run from their start, noise included.
     """
     space, (count, size) = model.space, paths.shape[1:]
-    paths = jax.vmap(lambda members: unwrap(members, space.lengths))(paths)
+    paths = jax.vmap(lambda members: space.unwrap(members))(paths)
     start, centres = paths[0], paths[1:].mean(axis=1, keepdims=True)
     discrete = space.discrete_mask(size)
 
@@ -101,9 +100,9 @@ def rerun_of(
         later = runner(members, None)
         if space.periods is None:
             return later
-        later = jax.vmap(lambda members: unwrap(members, space.lengths))(later)
+        later = jax.vmap(lambda members: space.unwrap(members))(later)
         centre = later.mean(axis=1, keepdims=True)
-        return later - centre + centres + shortest(centre - centres, space.lengths)
+        return later - centre + centres + space.shortest(centre - centres)
 
     noisy, probes = _is_noisy(model, start, runner, discrete)
     if noisy is False:

@@ -19,7 +19,6 @@ from ..io.dates import Calendar, TimeUnit, as_dates
 from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
-from ..spaces.bounds import equally_weighted
 from ..spaces.structure import is_column, is_structured
 from .propagation import as_model_memory
 
@@ -135,7 +134,7 @@ def completed(
     if filter.weighted and weights is None:
         weights = equal_weights(state.ensemble)
     if filter.cycles_rerun() != 0 and weights is not None:  # It must start from equal members.
-        members = equally_weighted(flat.space, state.ensemble, weights / weights.sum())
+        members = flat.space.equally_weighted(state.ensemble, weights / weights.sum())
         state, weights = with_private(state, ensemble=members), None
     memory = as_memory(filter, state.ensemble, state.memory)
     given = state.ensemble, state.model_memory

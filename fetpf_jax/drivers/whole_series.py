@@ -13,7 +13,6 @@ from ..core.status import Status, first_failure, require
 from ..filters.info import AnalysisInfo, Paths
 from ..models.clock import anchored, tick
 from ..models.driven import Model, first_model, model_at
-from ..spaces.bounds import confine
 from .propagation import Propagation
 from .rerunning import Leg, key_words, rerun_of
 from .state import FilterState
@@ -60,7 +59,7 @@ def solve_series(
     prior = runner(members, None)
     rerun, extra = rerun_of(first, jnp.concatenate([members[None], prior]), runner, consistent=True)
     paths, info = filter.fit(rerun, residuals, state.memory, inflate=False)
-    analyses = jax.vmap(lambda x: first.space.wrap(confine(first.space, x)))(paths[1:])
+    analyses = jax.vmap(lambda x: first.space.wrap(first.space.confine(x)))(paths[1:])
 
     left, constants = whitened(analyses, rows.y, rows.inputs)
     misfits = -jnp.sum(jax.vmap(mean)(left) ** 2, axis=1) / 2

@@ -10,11 +10,11 @@ from jaxtyping import PRNGKeyArray
 from .._jax.draws import subkeys
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
-from ..models.observations import AbstractObservation, Observed
+from ..models.observations import AbstractObservation, Observed, space_of
 from ..spaces.discrete import Ancestors, systematic
 from .base import AbstractFilter
-from .importance import around_posterior, weigh
-from .info import AnalysisInfo, own_ancestors
+from .importance import weigh
+from .info import AnalysisInfo
 
 
 class Bootstrap(AbstractFilter):
@@ -45,12 +45,13 @@ class Bootstrap(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = space_of(observation)
         equal = equal_weights(forecast)
         weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
         uneven = info.effective_size <= self.threshold * len(forecast)
-        sources, _ = around_posterior(observation, forecast, weights, forecast)
+        sources, _ = space.around_posterior(forecast, weights, forecast)
         resampled, chosen = self._resample(key, sources, weights)
-        own = own_ancestors(observation, forecast)
+        own = space.own_ancestors(forecast)
         return jnp.where(uneven, resampled, forecast), dataclasses.replace(
             info,
             weights=jnp.where(uneven, equal, weights),

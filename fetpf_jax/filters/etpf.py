@@ -18,7 +18,6 @@ from ..transport.second_order import riccati_correction
 from .base import AbstractFilter
 from .importance import (
     ancestors_by_local_weights,
-    around_posterior,
     move_by_class,
     plan_by_class,
     transport_locally,
@@ -65,10 +64,10 @@ class ETPF(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = space_of(observation)
         prior = equal_weights(forecast) if weights is None else weights
         posterior, info = weigh(forecast, prior, observation, y)
-        sources, _ = around_posterior(observation, forecast, posterior, forecast)
-        space = space_of(observation)
+        sources, _ = space.around_posterior(forecast, posterior, forecast)
         if self.second_order:
             plan, status = self.transport(sources, posterior, sources)
             correction, converged = riccati_correction(plan, posterior)
@@ -114,10 +113,11 @@ class LETPF(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = space_of(observation)
         prior = equal_weights(forecast) if weights is None else weights
         analysis, info, posterior = transport_locally(
-            self.localization, forecast, prior, forecast, observation, y
+            space, self.localization, forecast, prior, forecast, observation, y
         )
-        ancestors = ancestors_by_local_weights(key, space_of(observation), posterior)
+        ancestors = ancestors_by_local_weights(key, space, posterior)
         analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
         return analysis, dataclasses.replace(info, ancestors=ancestors)

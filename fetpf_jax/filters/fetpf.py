@@ -13,7 +13,7 @@ from .._jax.draws import gaussian, subkey, subkeys
 from .._jax.linalg import safe_sqrt
 from ..core.checks import check_count, check_instance, check_size
 from ..core.covariance import Covariance, check_fits, factorise
-from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
+from ..core.ensemble import Ensemble, State, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, function, parameter, with_private
 from ..core.status import first_failure
 from ..functional.steps import Synthetic, augment, rejuvenate, shrinkage_status, synthetic_members
@@ -22,8 +22,8 @@ from ..models.observations import AbstractObservation, Observed, space_of
 from ..shrinkage.estimators import RBLW, Estimator, SampledShrinkage, Shrinkage, estimate
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import TargetFactors, factorise_targets
-from ..spaces.bounds import anamorphosis
-from ..spaces.discrete import inherited, systematic
+from ..spaces.discrete import systematic
+from ..spaces.space import Space
 from ..transport.base import AbstractTransport, Sources, SourceWeights
 from ..transport.exact.choice import Exact
 from ..transport.second_order import match_moments
@@ -31,7 +31,6 @@ from .base import AbstractFilter, SampledTarget, TargetUse
 from .importance import (
     Transported,
     ancestors_by_local_weights,
-    around_posterior,
     move_by_class,
     transport_locally,
     weigh,
@@ -61,6 +60,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
     def _transport(
         self,
         key: PRNGKeyArray,
+        space: Space,
         sources: Sources,
         prior: SourceWeights,
         parents: Parents,
@@ -101,41 +101,47 @@ class _AbstractAugmentedFilter(AbstractFilter):
         y: Observed,
         memory: PyTree = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        """The steps of `functional.fetpf`, with the operations of the model's space among them."""
+        space = space_of(observation)
         key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
         prior = equal_weights(forecast) if weights is None else weights
-        space, parents = space_of(observation), jnp.arange(len(forecast), dtype=jnp.int32)
+        parents = jnp.arange(len(forecast), dtype=jnp.int32)
+        problem = forecast, observation, y
+
         if self.synthetic_size == 0:
-            analysis, info, _ = self._transport(
-                key, forecast, prior, parents, forecast, observation, y
-            )
+            analysis, info, _ = self._transport(key, space, forecast, prior, parents, *problem)
         else:
             memory = self.initial_memory(forecast) if memory is None else memory
-            # These are the steps of `functional.fetpf`, with the space's own between them.
             shrinkage = self._estimate(forecast, weights, memory)
-            centre, sampler = (
-                shrinkage.shifted(mean(forecast, weights)),
-                shrinkage.warped(self.sampler),
-            )
-            scales = shrinkage.target, shrinkage.mu, self.synthetic_size, shrinkage.inflation
-            synthetic = anamorphosis(space, synthetic_members(key, centre, *scales, sampler))
+            synthetic = space.anamorphosis(self._draw(key, mean(forecast, weights), shrinkage))
             if space.discrete is not None:
                 lenders = self._parents(key, prior)
-                synthetic = inherited(space, synthetic, forecast[lenders])
+                synthetic = space.inherited(synthetic, forecast[lenders])
                 parents = jnp.concatenate([parents, lenders])
             sources, prior = augment(forecast, synthetic, shrinkage.gamma, prior)
             analysis, info, posterior = self._transport(
-                key, sources, prior, parents, forecast, observation, y
+                key, space, sources, prior, parents, *problem
             )
-
             info = self._with_shrinkage(info, shrinkage, synthetic)
             if memory is not None:
                 memory = self.shrinkage.remember(sources, posterior)  # pyright: ignore[reportFunctionMemberAccess]
                 info = dataclasses.replace(info, memory=memory)
+
         if self.rejuvenation is not None:
-            analysis = rejuvenate(
-                noise_key, analysis, anomalies(forecast, weights), self.rejuvenation
-            )
+            deviations = anomalies(forecast, weights)
+            analysis = rejuvenate(noise_key, analysis, deviations, self.rejuvenation)
         return analysis, info
+
+    def _draw(self, key: PRNGKeyArray, centre: State, shrinkage: Shrinkage) -> Synthetic:
+        return synthetic_members(
+            key,
+            shrinkage.shifted(centre),
+            shrinkage.target,
+            shrinkage.mu,
+            self.synthetic_size,
+            shrinkage.inflation,
+            shrinkage.warped(self.sampler),
+        )
 
     def _parents(self, key: PRNGKeyArray, prior: Weights) -> Int[Array, " synthetic"]:
         """The members that lend the synthetic ones their discrete components, by their weights."""
@@ -214,6 +220,7 @@ class FETPF(_AbstractAugmentedFilter):
     def _transport(
         self,
         key: PRNGKeyArray,
+        space: Space,
         sources: Sources,
         prior: SourceWeights,
         parents: Parents,
@@ -222,9 +229,9 @@ class FETPF(_AbstractAugmentedFilter):
         y: Observed,
     ) -> Transported:
         weights, info = weigh(sources, prior, observation, y)
-        sources, destinations = around_posterior(observation, sources, weights, forecast)
+        sources, destinations = space.around_posterior(sources, weights, forecast)
         analysis, chosen, status = move_by_class(
-            key, self.transport, space_of(observation), sources, weights, destinations
+            key, self.transport, space, sources, weights, destinations
         )
         info = dataclasses.replace(info, ancestors=None if chosen is None else parents[chosen])
         if self.second_order:
@@ -280,6 +287,7 @@ class LFETPF(_AbstractAugmentedFilter):
     def _transport(
         self,
         key: PRNGKeyArray,
+        space: Space,
         sources: Sources,
         prior: SourceWeights,
         parents: Parents,
@@ -287,9 +295,11 @@ class LFETPF(_AbstractAugmentedFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> Transported:
-        moved = transport_locally(self.localization, sources, prior, forecast, observation, y)
-        if space_of(observation).discrete is None:
+        moved = transport_locally(
+            space, self.localization, sources, prior, forecast, observation, y
+        )
+        if space.discrete is None:
             return moved
         by_parent = jax.ops.segment_sum(moved.weights.T, parents, len(forecast)).T
-        ancestors = ancestors_by_local_weights(key, space_of(observation), by_parent)
+        ancestors = ancestors_by_local_weights(key, space, by_parent)
         return moved._replace(info=dataclasses.replace(moved.info, ancestors=ancestors))

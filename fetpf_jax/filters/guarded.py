@@ -17,9 +17,6 @@ from ..core.ensemble import (
 from ..core.fields import Real
 from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed, space_of
-from ..spaces.angles import unwrap
-from ..spaces.bounds import confine
-from ..spaces.discrete import inherited, nearest_ancestors
 from .info import AnalysisInfo, Prior, Rerun
 
 if TYPE_CHECKING:
@@ -44,14 +41,14 @@ def guarded_update(
     # A filter sees angles as plain numbers around their mean, and may leave the bounds.
     space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
     remembered |= {} if rerun is None else {"rerun": rerun}
-    unwrapped = unwrap(forecast, space.lengths, weights)
+    unwrapped = space.unwrap(forecast, weights)
     analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
     check_shape("the analysis", analysis.shape, *forecast.shape)
-    analysis = space.wrap(confine(space, analysis, info.weights))
+    analysis = space.wrap(space.confine(analysis, info.weights))
     if space.discrete is not None:
         if info.ancestors is None:
-            info = dataclasses.replace(info, ancestors=nearest_ancestors(space, analysis, forecast))
-        analysis = inherited(space, analysis, forecast[info.ancestors])
+            info = dataclasses.replace(info, ancestors=space.nearest_ancestors(analysis, forecast))
+        analysis = space.inherited(analysis, forecast[info.ancestors])
         if (keys := space.key_mask(forecast.shape[1])).any():  # Copies would draw the same noise.
             analysis = jnp.where(keys, forecast, analysis)
 

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.draws import subkey
 from .._jax.linalg import weighted_sums
-from ..core.ensemble import Ensemble, Weights, effective_size, mean, reweigh
+from ..core.ensemble import Ensemble, Weights, effective_size, reweigh
 from ..core.status import StatusCode, first_failure
 from ..functional.steps import likelihood_status
-from ..models.observations import AbstractObservation, Observed, space_of
+from ..models.observations import AbstractObservation, Observed
 from ..spaces.angles import shortest, unwrap
-from ..spaces.discrete import Ancestors, classes, resample_in_place, within_classes
+from ..spaces.discrete import Ancestors, resample_in_place, within_classes
 from ..spaces.space import Space
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
 from ..transport.exact.sorted import sorted_move
@@ -38,31 +38,13 @@ def weigh(
     return weights, AnalysisInfo(log_likelihood, effective_size(weights), status)
 
 
-def around_posterior(
-    observation: AbstractObservation,
-    sources: Sources,
-    weights: SourceWeights,
-    destinations: Ensemble,
-) -> tuple[Sources, Ensemble]:
-    """Sources and destinations with their angles cut open opposite the weighted mean.
-
-    Transport then moves the mass the short way round.
-    """
-    periods = space_of(observation).lengths
-    if periods is None:
-        return sources, destinations
-    sources = unwrap(sources, periods, weights)
-    centre = mean(sources, weights)
-    return sources, centre + shortest(destinations - centre, periods)
-
-
 def plan_by_class(
     key: PRNGKeyArray, space: Space, plan: Plan, sources: Sources
 ) -> tuple[Plan, Ancestors | None]:
     """A plan that mixes no classes, and a source for each member; with none, the plan as it is."""
     if space.discrete is None:
         return plan, None
-    return within_classes(subkey(key, -1), plan, classes(space, sources))
+    return within_classes(subkey(key, -1), plan, space.classes(sources))
 
 
 def move_by_class(
@@ -94,6 +76,7 @@ def ancestors_by_local_weights(
 
 
 def transport_locally(
+    space: Space,
     localization: Localization,
     sources: Sources,
     prior: SourceWeights,
@@ -104,7 +87,7 @@ def transport_locally(
     """Each variable on its own, with weights from its tapered neighbouring observations."""
     terms = observation.log_likelihood_terms(sources, y).T
 
-    periods = space_of(observation).lengths
+    periods = space.lengths
 
     def analyse(
         neighbours: Array, taper: Array, marginal: Array, destinations: Array, period: Array

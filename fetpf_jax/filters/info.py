@@ -15,7 +15,6 @@ from ..core.ensemble import (
 )
 from ..core.fields import Real
 from ..core.status import StatusCode, first_failure
-from ..models.observations import AbstractObservation, space_of
 from ..spaces.discrete import Ancestors
 
 
@@ -87,10 +86,3 @@ class AnalysisInfo(eqx.Module):
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """With the status of a later stage, unless an earlier one failed."""
         return dataclasses.replace(self, status=first_failure(jnp.asarray(self.status), status))
-
-
-def own_ancestors(observation: AbstractObservation, forecast: Ensemble) -> Ancestors | None:
-    """Those of a filter that leaves each member its discrete components, if there are any."""
-    if space_of(observation).discrete is None:
-        return None
-    return jnp.arange(len(forecast), dtype=jnp.int32)

@@ -26,9 +26,9 @@ from ..functional.kalman import inflated, kalman_status, log_likelihood_of, squa
 from ..localization.likelihood import conditional_log_densities
 from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..shrinkage.local import LocalLearnedShrinkage
-from ..spaces.bounds import confine, truncate
+from ..spaces.space import Space
 from .base import AbstractFilter
-from .info import AnalysisInfo, own_ancestors
+from .info import AnalysisInfo
 from .localization import Localization
 
 
@@ -89,11 +89,12 @@ class ETKF(_AbstractKalmanFilter):
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert isinstance(observation, GaussianObservation)
+        space = space_of(observation)
         residuals, constants = observation.whitened_residuals(forecast, y)
         analysis, fit, status = square_root_update(forecast, residuals, weights)
-        analysis, own = self._inflated(key, analysis), own_ancestors(observation, forecast)
+        analysis, own = self._inflated(key, analysis), space.own_ancestors(forecast)
         info = AnalysisInfo(fit + constants.sum(), len(forecast), status, ancestors=own)
-        return truncate(space_of(observation), analysis, forecast, weights), info
+        return space.truncate(analysis, forecast, weights), info
 
 
 class LETKF(_AbstractKalmanFilter):
@@ -157,24 +158,25 @@ class LETKF(_AbstractKalmanFilter):
         assert isinstance(observation, GaussianObservation)
         space = space_of(observation)
         if self.shrinkage is None:
-            analysis, info = self._locally(forecast, weights, forecast[:0], observation, y)
-            return truncate(space, self._inflated(key, analysis), forecast, weights), info
+            analysis, info = self._locally(space, forecast, weights, forecast[:0], observation, y)
+            return space.truncate(self._inflated(key, analysis), forecast, weights), info
 
         centre, deviations = mean(forecast, weights), anomalies(forecast, weights)
         shrinkage = cast(self.shrinkage(centre + deviations, (), memory), forecast.dtype)
-        members = confine(
-            space, centre + shrinkage.shift + jnp.sqrt(1 - shrinkage.gamma) * deviations
+        members = space.confine(
+            centre + shrinkage.shift + jnp.sqrt(1 - shrinkage.gamma) * deviations
         )
         rows = jnp.sqrt(shrinkage.gamma) * shrinkage.target.parts()[0]
-        analysis, info = self._locally(members, None, rows, observation, y)
+        analysis, info = self._locally(space, members, None, rows, observation, y)
         analysis = self._inflated(key, analysis)
         analysis = mean(analysis) + shrinkage.inflation * anomalies(analysis)
         memory = self.shrinkage.remember(analysis, equal_weights(analysis))
         info = dataclasses.replace(info, gamma=shrinkage.gamma.mean(), memory=memory)
-        return truncate(space, analysis, forecast, weights), info
+        return space.truncate(analysis, forecast, weights), info
 
     def _locally(
         self,
+        space: Space,
         forecast: Ensemble,
         weights: Weights | None,
         rows: Rows,
@@ -192,7 +194,7 @@ class LETKF(_AbstractKalmanFilter):
         state_rows = to_contrasts(anomalies(forecast, weights)).T
         responses = -to_contrasts(anomalies(residuals, weights)).T / divisor
         if len(rows):
-            walls = space_of(observation).walls(rows)
+            walls = space.walls(rows)
             ahead, behind = (jnp.clip(centre + x, *walls) for x in (rows, -rows))
             state_rows = jnp.hstack([state_rows, divisor * (ahead - behind).T / 2])
             change = residuals_at(behind)[0] - residuals_at(ahead)[0]
@@ -229,6 +231,6 @@ class LETKF(_AbstractKalmanFilter):
             log_likelihood,
             len(forecast),
             status,
-            ancestors=own_ancestors(observation, forecast),
+            ancestors=space.own_ancestors(forecast),
         )
         return centre + shift + from_contrasts(transformed.T), info

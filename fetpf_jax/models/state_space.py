@@ -27,7 +27,6 @@ from ..core.ensemble import Ensemble, State
 from ..core.fields import Domain, cast, function, parameter, with_private
 from ..io.labels import component_names
 from ..localization.geometry import Geometry
-from ..spaces.discrete import inherited, with_new_keys
 from ..spaces.space import PLAIN, Space, as_bounds, as_mask, as_periods
 from ..spaces.structure import Structure, is_structured
 from .by_leaf import as_vectors, by_component
@@ -320,8 +319,8 @@ class StateSpaceModel(eqx.Module):
         error = cast(self.initial_error, truth.dtype)
 
         def around_truth(key: PRNGKeyArray, count: int) -> Ensemble:
-            members = inherited(self.space, _scatter(key, truth, error, count), truth[None])
-            return with_new_keys(self.space, subkey(key, -1), members)
+            members = self.space.inherited(_scatter(key, truth, error, count), truth[None])
+            return self.space.with_new_keys(subkey(key, -1), members)
 
         if self.bounds is None:
             return self.space.wrap(around_truth(key, members))

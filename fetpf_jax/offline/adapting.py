@@ -17,6 +17,7 @@ from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
 from ..filters.adaptive.nearby import Nearby
 from ..models.observations import Observed
+from ..spaces.space import PLAIN
 from .search import Surface, columns_of
 from .tiles import Tile, TilePlan, tape, target_of, target_scale
 
@@ -89,13 +90,13 @@ def _analyse(
     )
     entries: list = []
     observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
-    responses = responses_of(members, observation, plan.y, nearby)
+    responses = responses_of(PLAIN, members, observation, plan.y, nearby)
     settings, memory = settings_at(
         radius, memory, responses, len(members), target, plan.filter.inflation
     )
     settings = settings._replace(mixes=False)
     done = analyse_locally(
-        plan.key, members, observation, plan.y, responses, nearby, settings, target
+        plan.key, PLAIN, members, observation, plan.y, responses, nearby, settings, target
     )
     plan = plan._replace(settings=settings, residuals=tuple(entries))
     # The logarithmic score, since a squared error would not mind a spread that is too small.

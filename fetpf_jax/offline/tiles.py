@@ -25,7 +25,6 @@ from ..functional.steps import likelihood_status
 from ..localization.likelihood import Predecessors
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
 from ..shrinkage.estimators import Shrinkage
-from ..spaces.bounds import confine
 from ..spaces.space import Space
 
 
@@ -120,9 +119,10 @@ def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, Sta
     if plan.settings is None:
         analysis, status = _update(plan, tile, observation, shared)
     else:
-        responses = responses_of(tile.members, observation, plan.y, tile.nearby)
+        responses = responses_of(space, tile.members, observation, plan.y, tile.nearby)
         done = analyse_locally(
             plan.key,
+            space,
             tile.members,
             observation,
             plan.y,
@@ -132,7 +132,7 @@ def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, Sta
             target_of(plan, tile),
         )
         analysis, status = done.members, likelihood_status(done.log_likelihood)
-    return confine(space, analysis), status
+    return space.confine(analysis), status
 
 
 def plan_fixed(plan: TilePlan, predicted: Tile) -> TilePlan:

@@ -1,18 +1,18 @@
 """Ensembles inside their bounds. Clipping would shift their mean, and pile members on a bound."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
-from ..core.ensemble import Ensemble, State, Weights, anomalies, mean, variance
-from .angles import unwrap
-from .discrete import inherited
-from .space import Space
+from ..core.ensemble import Ensemble, State, Weights, mean, variance
+
+if TYPE_CHECKING:
+    from .space import Space
 
 _FAR = 20  # A bound this many deviations from the mean has no effect on a shape.
 _MIN_SHAPE = 0.05  # Of a gamma distribution; smaller ones put nearly all members on the bound.
@@ -31,7 +31,7 @@ class _Side(NamedTuple):
     narrowness: State
 
     @classmethod
-    def nearest(cls, space: Space, centre: State) -> "_Side":
+    def nearest(cls, space: "Space", centre: State) -> "_Side":
         lower, upper = space.walls(centre)
         low = centre - lower <= upper - centre
         wall = jnp.where(low, lower, upper)
@@ -47,7 +47,7 @@ class _Side(NamedTuple):
         return self.wall + self.inward * distance
 
 
-def confine(space: Space, ensemble: Ensemble, weights: Weights | None = None) -> Ensemble:
+def confine(space: "Space", ensemble: Ensemble, weights: Weights | None = None) -> Ensemble:
     """The ensemble inside the bounds, with the same mean. A component inside them stays as it is.
 
     Members outside are mirrored. That moves the mean, so all are then drawn toward a bound.
@@ -59,14 +59,9 @@ def confine(space: Space, ensemble: Ensemble, weights: Weights | None = None) ->
     return jnp.where(space.outside(ensemble).any(axis=0), restored, ensemble)
 
 
-def equally_weighted(space: Space, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
-    """Equally weighted members with the weighted mean and covariance, and their own classes."""
-    unwrapped = unwrap(ensemble, space.lengths, weights)
-    even = confine(space, mean(unwrapped, weights) + anomalies(unwrapped, weights))
-    return inherited(space, space.wrap(even), ensemble)
-
-
-def _with_mean(space: Space, inside: Ensemble, centre: State, weights: Weights | None) -> Ensemble:
+def _with_mean(
+    space: "Space", inside: Ensemble, centre: State, weights: Weights | None
+) -> Ensemble:
     """Members scaled toward a bound until their mean is `centre`, if that is inside too."""
     lower, upper = space.walls(inside)
     current = mean(inside, weights)
@@ -83,7 +78,7 @@ def _clip(values: Array, lower: State, upper: State) -> Array:
     return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
 
 
-def anamorphosis(space: Space, draws: Ensemble) -> Ensemble:
+def anamorphosis(space: "Space", draws: Ensemble) -> Ensemble:
     """Gaussian draws, mapped into the bounds with their mean and about their variance.
 
     Each component becomes a gamma distribution, or a beta distribution between two bounds. Far
@@ -106,7 +101,7 @@ def anamorphosis(space: Space, draws: Ensemble) -> Ensemble:
     away = _unit_gamma(-scores * safe_sqrt(share), share / ((1 - share) * shape))
     bent = side.at(distance * toward / ((1 - share) * away + share * toward))
     bent = _with_mean(space, _clip(bent, *space.walls(bent)), centre, None)
-    return confine(space, jnp.where(near, bent, draws))
+    return space.confine(jnp.where(near, bent, draws))
 
 
 def _unit_gamma(scores: Array, variance: State) -> Array:
@@ -130,7 +125,7 @@ def _cut_gaussian(depth: State) -> Moments:
     return jnp.where(depth > -5, depth + hazard, tail), jnp.where(depth > -5, narrowed, tail)
 
 
-def truncated_moments(space: Space, estimate: Moments, before: Moments) -> Moments:
+def truncated_moments(space: "Space", estimate: Moments, before: Moments) -> Moments:
     """Those of a Gaussian estimate that is cut off at the nearer bound.
 
     `before` are those of the members from which it was updated. A Gaussian with their moments would
@@ -149,7 +144,7 @@ def truncated_moments(space: Space, estimate: Moments, before: Moments) -> Momen
 
 
 def truncate(
-    space: Space, analysis: Ensemble, forecast: Ensemble, weights: Weights | None
+    space: "Space", analysis: Ensemble, forecast: Ensemble, weights: Weights | None
 ) -> Ensemble:
     """A Kalman analysis, cut off at the bounds in the components where a member crosses one."""
     if space.bounds is None:
@@ -158,5 +153,29 @@ def truncate(
     before = space.moments(forecast, weights)
     new_centre, new_deviation = truncated_moments(space, (centre, deviation), before)
     scale = safe_divide(new_deviation, deviation, smallest_divisor(analysis))
-    bent = anamorphosis(space, new_centre + scale * (analysis - centre))
+    bent = space.anamorphosis(new_centre + scale * (analysis - centre))
     return jnp.where(space.outside(analysis).any(axis=0), bent, analysis)
+
+
+def _feasible_share(
+    space: "Space", anchors: Ensemble, points: Ensemble
+) -> Float[Array, "points 1"]:
+    """How far to go from each anchor toward its point: all the way, or to just inside the bounds.
+
+    Moving along that segment keeps any sum that the two share.
+    """
+    lower, upper = space.walls(points)
+    outside = space.outside(points)
+    wall = jnp.where(outside, jnp.where(points < lower, lower, upper), 0)
+    room = safe_divide(abs(wall - anchors), abs(points - anchors), smallest_divisor(points))
+    most = jnp.min(jnp.where(outside, jnp.minimum(room, 1), 1), axis=1, keepdims=True)
+    return most * jnp.maximum(most, 0.9)  # A small overshoot is mirrored.
+
+
+def within_bounds(space: "Space", anchors: Ensemble, points: Ensemble) -> tuple[Ensemble, Array]:
+    """The points within the bounds, and the share of the way from their anchors that is left."""
+    if space.bounds is None:
+        return points, jnp.ones_like(points[:, :1])
+    share = _feasible_share(space, anchors, points)
+    moved = jnp.where(share < 1, anchors + share * (points - anchors), points)
+    return jnp.where(space.outside(moved), space.reflect(moved), moved), share

@@ -1,34 +1,32 @@
 """Components that are never averaged, such as a regime. A member takes them whole from another."""
 
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._jax.boundary import warn_caller
 from .._jax.draws import subkey
 from .._jax.linalg import safe_divide
-from ..core.checks import concrete
 from ..core.ensemble import Ensemble, Weights
-from ..io.labels import component_names, listing
-from .space import Space
+
+if TYPE_CHECKING:
+    from .space import Space
 
 Ancestors = Int[Array, " members"]
 """For each new member, the index of the old one that it comes from."""
 
 _Rows = Float[Array, "#rows state"]
 
-_MAX_CATEGORIES = 8  # Whole numbers with more different values than this look like counts.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-def _categories(space: Space, size: int) -> np.ndarray:
+def _categories(space: "Space", size: int) -> np.ndarray:
     return np.flatnonzero(space.discrete_mask(size) & ~space.key_mask(size))
 
 
-def classes(space: Space, points: Float[Array, "points state"]) -> UInt32[Array, " points"]:
+def classes(space: "Space", points: Float[Array, "points state"]) -> UInt32[Array, " points"]:
     """A hash of each point's discrete components: points of one class have the same."""
     columns = _categories(space, points.shape[1])
     values = jax.lax.stop_gradient(points[:, columns]).astype(jnp.float32)
@@ -37,25 +35,25 @@ def classes(space: Space, points: Float[Array, "points state"]) -> UInt32[Array,
     return jnp.sum((words ^ (words >> 16)) * odd, axis=1, dtype=jnp.uint32)
 
 
-def class_offsets(space: Space, members: Ensemble, deviations: Ensemble) -> Ensemble:
+def class_offsets(space: "Space", members: Ensemble, deviations: Ensemble) -> Ensemble:
     """For each member, its class's mean of `deviations`, times 1 - 1 / (the class's size).
 
     So a class of one member, whose mean would be that member itself, has none.
     """
-    labels = classes(space, members)
+    labels = space.classes(members)
     index = jnp.searchsorted(jnp.sort(labels), labels)
     sizes = jnp.bincount(index, length=len(index))[index, None].astype(members.dtype)
     return jax.ops.segment_sum(deviations, index, len(index))[index] * (sizes - 1) / sizes**2
 
 
-def inherited(space: Space, members: _Rows, parents: _Rows) -> _Rows:
+def inherited(space: "Space", members: _Rows, parents: _Rows) -> _Rows:
     """The members, with the discrete components of `parents`."""
     if space.discrete is None:
         return members
     return jnp.where(space.discrete_mask(members.shape[-1]), parents, members)
 
 
-def with_new_keys(space: Space, key: PRNGKeyArray, members: _Rows) -> _Rows:
+def with_new_keys(space: "Space", key: PRNGKeyArray, members: _Rows) -> _Rows:
     """The members, each with random keys of its own in place of any that it holds."""
     for leaf, span in space.structure.spans() if space.structure else ():
         if leaf.kind == "key":
@@ -100,7 +98,7 @@ def within_classes(
     return safe_divide(kept, kept.sum(axis=0)), chosen
 
 
-def nearest_ancestors(space: Space, analysis: Ensemble, forecast: Ensemble) -> Ancestors:
+def nearest_ancestors(space: "Space", analysis: Ensemble, forecast: Ensemble) -> Ancestors:
     """For each analysis member, the forecast member with the nearest discrete components."""
     columns = _categories(space, forecast.shape[1])
     ours, theirs = jax.lax.stop_gradient((analysis[:, columns], forecast[:, columns]))
@@ -110,28 +108,3 @@ def nearest_ancestors(space: Space, analysis: Ensemble, forecast: Ensemble) -> A
         return jnp.argmin(jnp.sum(abs(theirs - row) * inverse, axis=1)).astype(jnp.int32)
 
     return jax.lax.map(nearest, ours, batch_size=min(len(ours), 64))
-
-
-def warn_if_categorical(
-    space: Space, names: Sequence[str] | None, start: Ensemble, last: Ensemble
-) -> None:
-    """Of components that hold a few whole numbers at the start or in the last forecast."""
-    first, final = concrete(start), concrete(last)
-    if first is None or final is None:
-        return
-
-    def distinct_whole(members: np.ndarray) -> np.ndarray:
-        """How many different values each component has; 0 unless they are all whole."""
-        distinct = 1 + np.count_nonzero(np.diff(np.sort(members, axis=0), axis=0), axis=0)
-        return distinct * (members == np.round(members)).all(axis=0)
-
-    before, after = distinct_whole(first), distinct_whole(final)
-    few = np.maximum(before, after) <= min(_MAX_CATEGORIES, len(first) / 2)
-    few &= ~space.discrete_mask(first.shape[1])
-    suspects = np.flatnonzero((before > 0) & (np.maximum(before, after) > 1) & few)
-    if len(suspects):
-        labels = component_names(names, "x", first.shape[1])
-        warn_caller(
-            f"{listing([labels[k] for k in suspects])} seems to hold categories, which filters "
-            "would average; mark it in StateSpaceModel(..., discrete=...), or give discrete=False"
-        )

@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import safe_sqrt
 from ..core.checks import as_real, concrete
-from ..core.ensemble import Ensemble, State, Weights, mean, variance
+from ..core.ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from . import angles
+from . import bounds as bounded
+from . import discrete as categorical
+from .discrete import Ancestors
 from .structure import Structure
 
 Bound = Float[Array, "*state"]
@@ -78,8 +81,10 @@ def as_mask(value: Any) -> StaticMask:
 class Space(eqx.Module):
     """A model's bounds, periods and discrete components, and the structure of its states.
 
-    A periodic component has no walls. Its bounds only say where its range starts; by default at 0.
-    Within a cycle, `unchanged` marks the components that the dynamics left as they were.
+    Every operation does nothing on a plain space, so a filter calls them without asking.
+
+    A periodic component has no walls. Its bounds only say where its range starts, which by default
+    is 0. Within a cycle, `unchanged` marks the components that the dynamics left as they were.
     """
 
     bounds: Bounds | None = None
@@ -87,6 +92,17 @@ class Space(eqx.Module):
     discrete: StaticMask = eqx.field(static=True, default=None)
     unchanged: Bool[Array, " state"] | None = None
     structure: Structure | None = eqx.field(static=True, default=None)
+
+    # The longer operations are written in the module of their subject.
+    confine = bounded.confine
+    within_bounds = bounded.within_bounds
+    anamorphosis = bounded.anamorphosis
+    truncate = bounded.truncate
+    inherited = categorical.inherited
+    classes = categorical.classes
+    class_offsets = categorical.class_offsets
+    with_new_keys = categorical.with_new_keys
+    nearest_ancestors = categorical.nearest_ancestors
 
     def discrete_mask(self, size: int) -> Bool[np.ndarray, " state"]:
         marked = np.broadcast_to(self.discrete or False, size)
@@ -102,7 +118,7 @@ class Space(eqx.Module):
 
     def errors(self, states: Array, truth: Array) -> Array:
         """The differences that a score counts."""
-        return self.without_keys(angles.shortest(states - truth, self.lengths))
+        return self.without_keys(self.shortest(states - truth))
 
     def check(self, size: int) -> None:
         """Refuse bounds, periods or a mask that are not those of `size` components."""
@@ -128,6 +144,34 @@ class Space(eqx.Module):
         """The periods, as the functions of `angles` take them."""
         return None if self.periods is None else np.array(self.periods)
 
+    def shortest(self, differences: Array) -> Array:
+        """Take the differences of periodic components the short way round."""
+        return angles.shortest(differences, self.lengths)
+
+    def unwrap(self, ensemble: Ensemble, weights: Weights | None = None) -> Ensemble:
+        """Cut each circle open opposite the members' mean, so that plain moments are right."""
+        return angles.unwrap(ensemble, self.lengths, weights)
+
+    def around_posterior(
+        self, sources: Array, weights: Array, destinations: Ensemble
+    ) -> tuple[Array, Ensemble]:
+        """Unwrap both sets around the sources' mean, so that transport takes the short way."""
+        if self.periods is None:
+            return sources, destinations
+        sources = self.unwrap(sources, weights)
+        centre = mean(sources, weights)
+        return sources, centre + self.shortest(destinations - centre)
+
+    def own_ancestors(self, ensemble: Ensemble) -> Ancestors | None:
+        """The ancestors for a filter that leaves each member its own discrete components."""
+        return None if self.discrete is None else jnp.arange(len(ensemble), dtype=jnp.int32)
+
+    def equally_weighted(self, ensemble: Ensemble, weights: Weights | None) -> Ensemble:
+        """Equally weighted members with the weighted mean and covariance, and their own classes."""
+        unwrapped = self.unwrap(ensemble, weights)
+        even = self.confine(mean(unwrapped, weights) + anomalies(unwrapped, weights))
+        return self.inherited(self.wrap(even), ensemble)
+
     def outside(self, states: Array) -> Bool[Array, "..."]:
         lower, upper = self.walls(states)
         return (states < lower) | (states > upper)
@@ -143,7 +187,7 @@ class Space(eqx.Module):
 
     def moments(self, ensemble: Ensemble, weights: Weights | None) -> tuple[State, State]:
         """The mean and the standard deviation of each component."""
-        unwrapped = angles.unwrap(ensemble, self.lengths, weights)
+        unwrapped = self.unwrap(ensemble, weights)
         centre = self.reflect(mean(unwrapped, weights))  # Round-off can put it past a bound.
         return centre, safe_sqrt(variance(unwrapped, weights))
 

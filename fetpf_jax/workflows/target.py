@@ -14,7 +14,6 @@ from ..io.files import check_apart
 from ..io.stored.objects import check_json_output, save_target
 from ..io.stored.states import read_named_states
 from ..io.tables.dialect import Dialect
-from ..spaces.angles import unwrap
 from .choices import given, named_files, refuse
 from .filters import Builder
 from .models import build_model, model_function, undriven_model
@@ -57,9 +56,8 @@ def make_target(
         if clusters is None:
             cycles = climate_cycles(system.state_shape().size) if cycles is None else cycles
             target = climate.climatology(
-                unwrap(
-                    system.vectors("states", climate.free_run(key, system, cycles), 1),
-                    system.space.lengths,
+                system.space.unwrap(
+                    system.vectors("states", climate.free_run(key, system, cycles), 1)
                 ),
                 rank,
                 names=names,

@@ -131,8 +131,8 @@ def test_a_kalman_analysis_near_a_bound_is_near_the_exact_posterior(y):
     ],
 )
 def test_bent_draws_follow_the_gamma_or_beta_distribution(bounds, distribution):
-    bent = anamorphosis(
-        Space(as_bounds(bounds)), grid(stats.norm(distribution.mean(), distribution.std()), 2000)
+    bent = Space(as_bounds(bounds)).anamorphosis(
+        grid(stats.norm(distribution.mean(), distribution.std()), 2000)
     )
     assert stats.kstest(bent[:, 0], distribution.cdf).statistic < 0.04
     assert bent.std() == pytest.approx(distribution.std(), rel=0.1)

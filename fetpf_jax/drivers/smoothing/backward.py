@@ -19,9 +19,7 @@ from ...core.ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from ...core.fields import with_private
 from ...filters.localization import Neighbourhoods
 from ...models.observations import space_of
-from ...spaces.angles import shortest, unwrap
-from ...spaces.bounds import confine
-from ...spaces.discrete import classes, inherited, systematic
+from ...spaces.discrete import systematic
 from ...spaces.space import Space
 from ..cycle import Cycle
 from .kernel import BackwardKernel
@@ -67,8 +65,8 @@ def _marginal(space: Space, members: Ensemble, weights: Weights | None) -> Margi
     centre, spread = space.moments(members, weights)
     if weights is not None:
         drawn = members[systematic(weights, len(members), 0.5)]
-        recentred = centre + anomalies(shortest(drawn - centre, space.lengths))
-        members = inherited(space, recentred, drawn)
+        recentred = centre + anomalies(space.shortest(drawn - centre))
+        members = space.inherited(recentred, drawn)
     return Marginal(centre, spread, members, jnp.array(False))
 
 
@@ -88,13 +86,11 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     assert forecast_mean is not None
 
     def rows(members: Ensemble, weights: Weights | None) -> Ensemble:
-        return (
-            anomalies(unwrap(members, space.lengths, weights), weights) / (len(members) - 1) ** 0.5
-        )
+        return anomalies(space.unwrap(members, weights), weights) / (len(members) - 1) ** 0.5
 
     # Discrete components are not regressed: their residual is the whole of them.
     paired = Paired(
-        inherited(space, rows(members, weights), jnp.zeros_like(members)),
+        space.inherited(rows(members, weights), jnp.zeros_like(members)),
         rows(cycle.forecast, weights),
         rows(cycle.after.ensemble, cycle.after.weights),
         cycle.info.prior,
@@ -105,10 +101,10 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
         radius = around.radius if cycle.info.radius is None else cycle.info.radius
         regression = LocalRegression.fit(keys[0], paired, with_private(around, radius=radius))
 
-    deviations = shortest(cycle.forecast - forecast_mean, space.lengths)
-    residuals = shortest(members - earlier.mean, space.lengths) - regression(deviations)
+    deviations = space.shortest(cycle.forecast - forecast_mean)
+    residuals = space.shortest(members - earlier.mean) - regression(deviations)
     scaled = safe_divide(residuals, earlier.spread, smallest_divisor(members))
-    labels = None if space.discrete is None else classes(space, cycle.forecast)
+    labels = None if space.discrete is None else space.classes(cycle.forecast)
     kernel = BackwardKernel.of(
         keys[1], regression.positions(deviations), residuals, scaled, weights, labels
     )
@@ -120,9 +116,9 @@ def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
 def step_back(marginal: Marginal, link: Link) -> Marginal:
     """The smoothed estimate of the cycle before, from that of the link's own cycle."""
     space, earlier, regression = link.space, link.earlier, link.regression
-    shift = shortest(marginal.mean - link.forecast_mean, space.lengths)
-    deviations = shift + shortest(marginal.paths - marginal.mean, space.lengths)
-    labels = None if space.discrete is None else classes(space, marginal.paths)
+    shift = space.shortest(marginal.mean - link.forecast_mean)
+    deviations = shift + space.shortest(marginal.paths - marginal.mean)
+    labels = None if space.discrete is None else space.classes(marginal.paths)
     step = link.kernel.draw(regression.positions(deviations), labels)
 
     expected = earlier.mean + regression.limited(deviations, step.positions) + step.residuals
@@ -132,9 +128,9 @@ def step_back(marginal: Marginal, link: Link) -> Marginal:
         noise += (count - 1) ** 0.5 * regression.added
         unexplained += jnp.sum(regression.added**2, axis=0)
 
-    paths = confine(space, expected + anomalies(noise))
+    paths = space.confine(expected + anomalies(noise))
     if link.members is not None:
-        paths = inherited(space, paths, link.members[step.ancestors])
+        paths = space.inherited(paths, link.members[step.ancestors])
     centre = jnp.where(space.outside(mean(expected)), mean(paths), mean(expected))
     informed = link.succeeded & (link.observed | marginal.informed)
     smoothed = Marginal(
@@ -158,11 +154,11 @@ Keeper = Callable[[Space, Ensemble], PyTree]
 def _summary(marginal: Marginal, space: Space, keeper: Keeper | None) -> Smoothed:
     if keeper is None:
         return Smoothed(marginal.mean, marginal.spread)
-    deviations = anomalies(shortest(marginal.paths - marginal.mean, space.lengths))
+    deviations = anomalies(space.shortest(marginal.paths - marginal.mean))
     members = marginal.mean + deviations * safe_divide(
         marginal.spread, safe_sqrt(variance(deviations))
     )
-    members = inherited(space, space.wrap(confine(space, members)), marginal.paths)
+    members = space.inherited(space.wrap(space.confine(members)), marginal.paths)
     return Smoothed(marginal.mean, marginal.spread, keeper(space, members))
 
 

@@ -10,8 +10,8 @@ from ..._jax import lapack
 from ..._jax.draws import subkeys
 from ..._jax.linalg import apply, chain, matmul, safe_sqrt
 from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, non_gaussianity, reweigh
-from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...spaces.bounds import confine
+from ...models.observations import AbstractObservation, GaussianObservation, Observed
+from ...spaces.space import Space
 from ...transport.base import AbstractTransport
 from ..info import AnalysisInfo, Prior
 from . import constants
@@ -32,6 +32,7 @@ from .transport import to_members
 
 def analyse_globally(
     key: PRNGKeyArray,
+    space: Space,
     forecast: Ensemble,
     observation: AbstractObservation,
     y: Observed,
@@ -40,7 +41,8 @@ def analyse_globally(
     transport: AbstractTransport,
 ) -> tuple[Ensemble, AnalysisInfo]:
     """One analysis of equally weighted members. Its info has the next memory."""
-    space, keys, members = space_of(observation), subkeys(key, 3), len(forecast)
+    keys = subkeys(key, 3)
+    members = len(forecast)
     logs = observation.log_likelihoods(forecast, y)
     responses = jnp.where(jnp.isfinite(logs), logs, 0)[:, None]
     if isinstance(observation, GaussianObservation):
@@ -56,7 +58,7 @@ def analyse_globally(
     mixture = mixture_of(space, forecast, origins, subspace, bandwidth, observed, inflation, target)
 
     # 2. The posterior: each kernel's Kalman update, and weights for what that could not take.
-    if is_linear_gaussian(observation, forecast, y):
+    if is_linear_gaussian(space, observation, forecast, y):
         sample, status = exact_posterior(keys[0], mixture, observation, y)
     else:
         guide = Guide(mixture.basis[:, :0], y[:0])
@@ -71,11 +73,11 @@ def analyse_globally(
         sample.kernels, _with_sampling_correction(sample, increment, bandwidth, members)
     )
     analysis, chosen, moved = to_members(
-        keys[2], transport, observation, sources, sample.weights, forecast
+        keys[2], transport, space, sources, sample.weights, forecast
     )
     if not len(target.rows) and space.discrete is None:
         # Inflation would make the round-off in a shared sum grow.
-        analysis = confine(space, subspace.cleaned(analysis, space.lengths))
+        analysis = space.confine(subspace.cleaned(analysis, space.lengths))
 
     shrinkage, prior = bandwidth**2, None
     if len(target.rows):

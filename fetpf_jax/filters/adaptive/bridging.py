@@ -29,11 +29,9 @@ from ...models.observations import (
     Observed,
     PerMember,
     observed_periods,
-    space_of,
 )
 from ...spaces.angles import shortest
-from ...spaces.bounds import confine
-from ...spaces.discrete import inherited
+from ...spaces.space import Space
 from ...transport.exact.sorted import sorted_move
 from ..localization import in_blocks, taper_at
 from ..tempering import tempering_power, to_power
@@ -52,27 +50,31 @@ class GaussianApproximation(NamedTuple):
         scales: The standard deviations of the errors; None where the true one is Gaussian.
     """
 
+    space: Space
     observation: AbstractObservation
     y: Observed
     scales: Observed | None
 
     @classmethod
     def around(
-        cls, observation: AbstractObservation, forecast: Ensemble, y: Observed
+        cls, space: Space, observation: AbstractObservation, forecast: Ensemble, y: Observed
     ) -> "GaussianApproximation | None":
         """None for a likelihood that has no `moments`."""
         if isinstance(observation, GaussianObservation):
-            return cls(observation, y, None)
-        moments = jax.vmap(observation.moments)(space_of(observation).wrap(forecast))
+            return cls(space, observation, y, None)
+        moments = jax.vmap(observation.moments)(space.wrap(forecast))
         if moments is None:
             return None
         noise = mean(moments[1].reshape(len(forecast), -1)).astype(y.dtype)
         noise = jnp.where(jnp.isfinite(noise), noise, 0)  # A heavy tail is for transport alone.
-        plain = cls(observation, y, safe_sqrt(noise)).residuals(forecast)
+        plain = cls(space, observation, y, safe_sqrt(noise)).residuals(forecast)
         # An outlier may be one of a heavy tail, which only transport can tell.
         surprise = mean(plain) ** 2 / (1 + variance(plain))
         return cls(
-            observation, y, safe_sqrt(noise * jnp.maximum(surprise / MAX_SQUARED_INNOVATION, 1))
+            space,
+            observation,
+            y,
+            safe_sqrt(noise * jnp.maximum(surprise / MAX_SQUARED_INNOVATION, 1)),
         )
 
     def constants(self, states: Ensemble) -> Observed:
@@ -90,7 +92,7 @@ class GaussianApproximation(NamedTuple):
         if isinstance(self.observation, GaussianObservation):
             return self.observation.whitened_residuals(states, self.y, independent=True)[0]
         assert self.scales is not None
-        states = space_of(self.observation).wrap(states)
+        states = self.space.wrap(states)
         moments = jax.vmap(self.observation.moments)(states)
         assert moments is not None
         means = jnp.nan_to_num(moments[0].reshape(len(states), -1), posinf=0, neginf=0)
@@ -116,7 +118,7 @@ def bridging_powers(
     if approximation is None:
         return BridgingPowers(jnp.ones_like(y), jnp.ones_like(y))
     members, centre = len(forecast), mean(forecast)[None]
-    centre = inherited(space_of(approximation.observation), centre, forecast)
+    centre = approximation.space.inherited(centre, forecast)
     ends, middle = (
         approximation.residuals(forecast),
         approximation.residuals((forecast + centre) / 2),
@@ -158,6 +160,7 @@ class MarginalTransport(NamedTuple):
 
 def transport_marginals(
     key: PRNGKeyArray,
+    space: Space,
     prior: Ensemble,
     observation: AbstractObservation,
     y: Observed,
@@ -169,18 +172,15 @@ def transport_marginals(
 
     What is left of a Gaussian likelihood falls to the Kalman step. Any other takes more stages.
     """
-    space, members, nearby = (
-        space_of(observation),
-        len(prior),
-        nearby.first(constants.MAX_WEIGHT_OBSERVATIONS),
-    )
+    members = len(prior)
+    nearby = nearby.first(constants.MAX_WEIGHT_OBSERVATIONS)
     tapers = taper_at(nearby.distances, radius)
     # Silverman's bandwidth in one dimension, where transport takes the whole of an observation.
     kernel = (4 / (3 * members)) ** 0.4 * (powers.curved[nearby.indices] * tapers).max(axis=1)
 
     def advance(stage: MarginalTransport) -> MarginalTransport:
-        sources = confine(space, _synthetic(subkey(key, stage.number), stage.members, kernel))
-        sources = inherited(space, sources, jnp.tile(prior, (len(sources) // members, 1)))
+        sources = space.confine(_synthetic(subkey(key, stage.number), stage.members, kernel))
+        sources = space.inherited(sources, jnp.tile(prior, (len(sources) // members, 1)))
         terms = to_power(observation.log_likelihood_terms(sources, y), powers.total)
 
         def move(
@@ -192,8 +192,8 @@ def transport_marginals(
 
         rows = nearby.indices, tapers, stage.left, sources.T, stage.members.T
         moved, power, gained, sizes = in_blocks(jax.vmap(move), *rows)
-        moved = confine(space, jnp.where(stage.left > 0, moved.T, stage.members))
-        moved = inherited(space, moved, prior)
+        moved = space.confine(jnp.where(stage.left > 0, moved.T, stage.members))
+        moved = space.inherited(moved, prior)
         left = jnp.where(power < 0.999, stage.left * (1 - power), 0)
         sizes = jnp.where(stage.number == 0, sizes, stage.effective_sizes)
         return MarginalTransport(

@@ -20,9 +20,8 @@ from ...localization.likelihood import Predecessors
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...shrinkage.estimators import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
-from ...spaces.angles import unwrap
-from ...spaces.bounds import equally_weighted
-from ...spaces.discrete import Ancestors, inherited, resample_in_place
+from ...spaces.discrete import Ancestors, resample_in_place
+from ...spaces.space import Space
 from ...transport.base import AbstractTransport
 from ...transport.exact.choice import Exact
 from ..base import AbstractFilter, SampledTarget, TargetUse
@@ -41,7 +40,7 @@ from .local import (
 )
 from .nearby import Nearby, nearby_count
 from .proposal import pairs_per_kernel
-from .subspace import inverse_spread, varies, within_bounds
+from .subspace import inverse_spread, varies
 from .transport import is_transported
 
 
@@ -152,13 +151,14 @@ class Adaptive(AbstractFilter):
         y: Observed,
         memory: Memory | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = space_of(observation)
         filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
         keys, parents = subkeys(key, 3), None
         if weights is not None:
-            forecast, parents = _evened(keys[2], forecast, weights, observation)
+            forecast, parents = _evened(keys[2], space, forecast, weights)
         target = filter._target_for(keys[1], forecast, memory)
         analyse = filter._locally if self._localizes(*forecast.shape) else filter._globally
-        analysis, info = analyse(keys[0], forecast, observation, y, memory, target)
+        analysis, info = analyse(keys[0], space, forecast, observation, y, memory, target)
         if parents is not None:
             info = dataclasses.replace(info, ancestors=parents[info.ancestors])
         return analysis, info
@@ -179,19 +179,19 @@ class Adaptive(AbstractFilter):
     def _globally(
         self,
         key: PRNGKeyArray,
+        space: Space,
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
         memory: Memory,
         target: Target,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        space = space_of(observation)
         widened = forecast + (self.inflation - 1) * anomalies(forecast)
         widened = jnp.where(varies(forecast), widened, forecast)
-        forecast, _ = within_bounds(space, forecast, inherited(space, widened, forecast))
+        forecast, _ = space.within_bounds(forecast, space.inherited(widened, forecast))
         target = target._replace(rows=self.inflation * target.rows)
         analysis, info = analyse_globally(
-            key, forecast, observation, y, memory, target, self.transport
+            key, space, forecast, observation, y, memory, target, self.transport
         )
         used, radius = info.memory.in_use, None
         used = used._replace(inflation=used.inflation * self.inflation)
@@ -203,6 +203,7 @@ class Adaptive(AbstractFilter):
     def _locally(
         self,
         key: PRNGKeyArray,
+        space: Space,
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
@@ -211,11 +212,13 @@ class Adaptive(AbstractFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         assert self._nearby is not None and self._predecessors is not None
         nearby = self._nearby.first(nearby_count(len(forecast)))
-        responses = responses_of(forecast, observation, y, nearby)
+        responses = responses_of(space, forecast, observation, y, nearby)
         settings, memory = local_settings(
             memory, responses, nearby, len(forecast), target, self.inflation
         )
-        done = analyse_locally(key, forecast, observation, y, responses, nearby, settings, target)
+        done = analyse_locally(
+            key, space, forecast, observation, y, responses, nearby, settings, target
+        )
         log_likelihood = done.log_likelihood
         if isinstance(observation, GaussianObservation):
             log_likelihood = local_log_likelihood(done.prior, responses, self._predecessors, target)
@@ -228,17 +231,16 @@ class Adaptive(AbstractFilter):
             target.chosen,
             memory=learn_locally(memory, done, learning_rate(len(forecast))),
             radius=settings.taper.radius,
-            ancestors=local_ancestors(key, forecast, observation, y, nearby, settings),
+            ancestors=local_ancestors(key, space, forecast, observation, y, nearby, settings),
         )
 
 
 def _evened(
-    key: PRNGKeyArray, forecast: Ensemble, weights: Weights, observation: AbstractObservation
+    key: PRNGKeyArray, space: Space, forecast: Ensemble, weights: Weights
 ) -> tuple[Ensemble, Ancestors | None]:
     """Equally weighted members, and where their discrete components are from."""
-    space = space_of(observation)
     if space.discrete is None:
-        return unwrap(equally_weighted(space, forecast, weights), space.lengths), None
+        return space.unwrap(space.equally_weighted(forecast, weights)), None
     parents = resample_in_place(key, weights)
     return forecast[parents], parents
 

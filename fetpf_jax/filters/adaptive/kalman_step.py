@@ -15,8 +15,7 @@ from ..._jax.linalg import (
 )
 from ..._jax.local_ridge import LocalRidge, solve_local_ridge
 from ...core.ensemble import Ensemble, State, anomalies, mean
-from ...models.observations import Observed, space_of
-from ...spaces.discrete import inherited
+from ...models.observations import Observed
 from ..kalman import on_members
 from ..localization import in_blocks, taper_at
 from .bridging import GaussianApproximation
@@ -77,8 +76,8 @@ def covariance_rows(
     scale = safe_sqrt((1 - target.gamma) / (len(ensemble) - 1))
     state_rows, responses = (scale * to_contrasts(anomalies(x)) for x in (ensemble, -residuals))
     if len(rows):
-        space = space_of(approximation.observation)
-        rows = inherited(space, rows, jnp.zeros_like(rows))
+        space = approximation.space
+        rows = space.inherited(rows, jnp.zeros_like(rows))
         ahead, behind = (jnp.clip(mean(ensemble) + x, *space.walls(x)) for x in (rows, -rows))
         change = approximation.residuals(behind) - approximation.residuals(ahead)
         state_rows = jnp.vstack([state_rows, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])

@@ -12,9 +12,9 @@ from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, 
 from ...core.fields import Real
 from ...functional.kalman import rotate
 from ...localization.likelihood import Predecessors, conditional_log_densities
-from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...spaces.bounds import confine, truncate
-from ...spaces.discrete import Ancestors, inherited
+from ...models.observations import AbstractObservation, GaussianObservation, Observed
+from ...spaces.discrete import Ancestors
+from ...spaces.space import Space
 from ..importance import ancestors_by_local_weights
 from ..localization import taper_at
 from ..tempering import to_power
@@ -46,9 +46,9 @@ class Responses(NamedTuple):
 
 
 def responses_of(
-    forecast: Ensemble, observation: AbstractObservation, y: Observed, nearby: Nearby
+    space: Space, forecast: Ensemble, observation: AbstractObservation, y: Observed, nearby: Nearby
 ) -> Responses:
-    approximation = GaussianApproximation.around(observation, forecast, y)
+    approximation = GaussianApproximation.around(space, observation, forecast, y)
     if approximation is None:
         terms = observation.log_likelihood_terms(forecast, y)
         predicted = jnp.where(jnp.isfinite(terms), terms, 0)
@@ -125,6 +125,7 @@ class LocalAnalysis(NamedTuple):
 
 def analyse_locally(
     key: PRNGKeyArray,
+    space: Space,
     forecast: Ensemble,
     observation: AbstractObservation,
     y: Observed,
@@ -134,17 +135,14 @@ def analyse_locally(
     target: Target,
 ) -> LocalAnalysis:
     inflation, taper, mixes = settings
-    space, approximation, (noise_key, turn_key) = (
-        space_of(observation),
-        responses.approximation,
-        subkeys(key, 2),
-    )
+    approximation = responses.approximation
+    noise_key, turn_key = subkeys(key, 2)
 
     # 1. Inflate each variable as far as it is observed, or an unobserved one would grow for ever.
     tapers = taper_at(nearby.distances, taper.radius) * ~jnp.isnan(y)[nearby.indices]
     exposure = jnp.minimum(jnp.sum(tapers * responses.squares, axis=1), jnp.max(tapers, axis=1))
     widened = mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
-    prior = inherited(space, confine(space, widened), forecast)
+    prior = space.inherited(space.confine(widened), forecast)
 
     # 2. Transport a share of each observation.
     powers, moved = (
@@ -153,7 +151,9 @@ def analyse_locally(
     )
     if mixes:
         powers = bridging_powers(approximation, prior, y)
-        moved = transport_marginals(noise_key, prior, observation, y, powers, nearby, taper.radius)
+        moved = transport_marginals(
+            noise_key, space, prior, observation, y, powers, nearby, taper.radius
+        )
     seen = jnp.sum(~jnp.isnan(y)).astype(y.dtype)
     nothing = Evidence(0 * seen, 0 * seen)
     counted = tapers[:, : constants.MAX_WEIGHT_OBSERVATIONS].sum()
@@ -175,7 +175,7 @@ def analyse_locally(
         remaining = 1 - taken[:, None] * powers.total[nearby.indices]
         updated = kalman_step(moved.members, approximation, remaining, nearby, taper, target)
         deviations = rotate(turn_key, updated.anomalies) if mixes else updated.anomalies
-        analysis = truncate(space, updated.mean + deviations, forecast, None)
+        analysis = space.truncate(updated.mean + deviations, forecast, None)
         pooling = safe_divide(seen, tapers.sum())
         log_likelihood += pooling * updated.log_likelihoods.sum()
         log_likelihood += jnp.sum((1 - powers.total) * approximation.constants(prior))
@@ -216,6 +216,7 @@ def local_log_likelihood(
 
 def local_ancestors(
     key: PRNGKeyArray,
+    space: Space,
     forecast: Ensemble,
     observation: AbstractObservation,
     y: Observed,
@@ -223,7 +224,7 @@ def local_ancestors(
     settings: Settings,
 ) -> Ancestors | None:
     """Members resampled by the observations near the discrete components."""
-    space, nearby = space_of(observation), nearby.first(constants.MAX_WEIGHT_OBSERVATIONS)
+    nearby = nearby.first(constants.MAX_WEIGHT_OBSERVATIONS)
     if space.discrete is None:
         return None
     terms = observation.log_likelihood_terms(forecast, y).T[nearby.indices]

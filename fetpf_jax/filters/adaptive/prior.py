@@ -20,11 +20,10 @@ from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
 from ..._jax.spectral import symmetric_root
 from ...core.ensemble import Ensemble, anomalies
 from ...models.observations import PerMember
-from ...spaces.discrete import class_offsets, inherited
 from ...spaces.space import Space
 from . import constants
 from .learning import Target
-from .subspace import Subspace, subspace_of, within_bounds
+from .subspace import Subspace, subspace_of
 
 Coordinates = Float[Array, "sources axes"]
 Kernels = Int[Array, " sources"]
@@ -62,7 +61,7 @@ class Mixture(NamedTuple):
     def states(self, kernels: Kernels, points: Coordinates) -> Float[Array, "sources state"]:
         """A point beyond a bound moves straight back toward its member."""
         members = self.members[self.member_of(kernels)]
-        return within_bounds(self.space, members, self.unbounded(kernels, points))[0]
+        return self.space.within_bounds(members, self.unbounded(kernels, points))[0]
 
     def log_density(self, kernels: Kernels, points: Coordinates) -> Float[Array, " sources"]:
         """That of each point under its own kernel, but for a constant."""
@@ -82,9 +81,9 @@ def origins_and_subspace(space: Space, forecast: Ensemble) -> tuple[Ensemble, Su
     if space.discrete is None:
         subspace = subspace_of(forecast)
         return jnp.broadcast_to(subspace.centre, forecast.shape), subspace
-    offsets = class_offsets(space, forecast, anomalies(forecast))
-    subspace = subspace_of(inherited(space, forecast - offsets, jnp.zeros_like(forecast)))
-    return inherited(space, subspace.centre + offsets, forecast), subspace
+    offsets = space.class_offsets(forecast, anomalies(forecast))
+    subspace = subspace_of(space.inherited(forecast - offsets, jnp.zeros_like(forecast)))
+    return space.inherited(subspace.centre + offsets, forecast), subspace
 
 
 def small_ensemble_weight(members: int) -> float:
@@ -159,7 +158,7 @@ def mixture_of(
     members, own, more = len(forecast), len(subspace.basis), len(target.rows)
     shares = [jnp.full(own, bandwidth**2 * (1 - target.gamma)), jnp.full(more, target.gamma)]
     stretch = safe_sqrt(jnp.concatenate(shares))
-    rows = inherited(space, target.rows, jnp.zeros_like(target.rows))
+    rows = space.inherited(target.rows, jnp.zeros_like(target.rows))
     centres = subspace.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
 
     variances, masses = scale_variances(members, bandwidth)

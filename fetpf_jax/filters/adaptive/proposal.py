@@ -18,11 +18,11 @@ from ...models.observations import (
     GaussianObservation,
     Observed,
     PerMember,
-    space_of,
 )
+from ...spaces.space import Space
 from . import constants
 from .prior import Coordinates, Kernels, Mixture
-from .subspace import Subspace, within_bounds
+from .subspace import Subspace
 
 
 class Guide(NamedTuple):
@@ -38,10 +38,9 @@ class Guide(NamedTuple):
 
 
 def is_linear_gaussian(
-    observation: AbstractObservation, forecast: Ensemble, y: Observed
+    space: Space, observation: AbstractObservation, forecast: Ensemble, y: Observed
 ) -> TypeGuard[GaussianObservation]:
     """Whether the likelihood is a guide as it stands, so that the proposal is the posterior."""
-    space = space_of(observation)
     if not isinstance(observation, GaussianObservation):
         return False
     if type(observation).log_likelihoods is not GaussianObservation.log_likelihoods:
@@ -78,7 +77,7 @@ def linearised(
     if len(rows):
         centres = jnp.broadcast_to(mean(mixture.members), rows.shape)
         (ahead, far), (behind, back) = (
-            within_bounds(mixture.space, centres, centres + x) for x in (rows, -rows)
+            mixture.space.within_bounds(centres, centres + x) for x in (rows, -rows)
         )
         change = observation.whitened_residuals(ahead, y)[0]
         change -= observation.whitened_residuals(behind, y)[0]

@@ -19,7 +19,6 @@ from ..._jax.linalg import (
 from ..._jax.spectral import frozen_svd, polar_factor
 from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...spaces.angles import Periods, shortest
-from ...spaces.space import Space
 
 
 class Subspace(NamedTuple):
@@ -89,25 +88,3 @@ def subspace_of(ensemble: Ensemble) -> Subspace:
     )
     coordinates = math.sqrt(members - 1) * matmul(axes, projection)
     return Subspace(centre, coordinates, basis, inverse, real[:, None] * right, projection, dual)
-
-
-def _feasible_share(space: Space, anchors: Ensemble, points: Ensemble) -> Float[Array, "points 1"]:
-    """How far to go from each anchor toward its point: all the way, or to just inside the bounds.
-
-    Moving along that segment keeps any sum that the two share.
-    """
-    lower, upper = space.walls(points)
-    outside = space.outside(points)
-    wall = jnp.where(outside, jnp.where(points < lower, lower, upper), 0)
-    room = safe_divide(abs(wall - anchors), abs(points - anchors), smallest_divisor(points))
-    most = jnp.min(jnp.where(outside, jnp.minimum(room, 1), 1), axis=1, keepdims=True)
-    return most * jnp.maximum(most, 0.9)  # A small overshoot is mirrored.
-
-
-def within_bounds(space: Space, anchors: Ensemble, points: Ensemble) -> tuple[Ensemble, Array]:
-    """The points within the bounds, and the share of the way from their anchors that is left."""
-    if space.bounds is None:
-        return points, jnp.ones_like(points[:, :1])
-    share = _feasible_share(space, anchors, points)
-    moved = jnp.where(share < 1, anchors + share * (points - anchors), points)
-    return jnp.where(space.outside(moved), space.reflect(moved), moved), share

@@ -11,15 +11,13 @@ from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
 from ..._jax.loops import changed_if
 from ...core.ensemble import Ensemble, draw_like, mean
 from ...core.status import Status, StatusCode, require
-from ...models.observations import AbstractObservation, space_of
-from ...spaces.angles import unwrap
-from ...spaces.discrete import Ancestors, inherited, systematic
+from ...spaces.discrete import Ancestors, systematic
 from ...spaces.space import Space
 from ...transport.base import AbstractTransport, Sources, SourceWeights
 from ...transport.second_order import match_moments
-from ..importance import around_posterior, move_by_class
+from ..importance import move_by_class
 from . import constants
-from .subspace import inverse_spread, within_bounds
+from .subspace import inverse_spread
 
 
 def is_transported(space: Space, members: int, size: int) -> bool:
@@ -30,7 +28,7 @@ def is_transported(space: Space, members: int, size: int) -> bool:
 def to_members(
     key: PRNGKeyArray,
     transport: AbstractTransport,
-    observation: AbstractObservation,
+    space: Space,
     sources: Sources,
     weights: SourceWeights,
     members: Ensemble,
@@ -39,8 +37,8 @@ def to_members(
 
     Distance is in units of the spread.
     """
-    space, inverse = space_of(observation), inverse_spread(members)
-    sources, destinations = around_posterior(observation, sources, weights, members)
+    inverse = inverse_spread(members)
+    sources, destinations = space.around_posterior(sources, weights, members)
     centre, spread = mean(sources, weights), safe_divide(1.0, inverse)
     standard, destinations = ((points - centre) * inverse for points in (sources, destinations))
     if is_transported(space, *members.shape):
@@ -59,11 +57,11 @@ def to_members(
             constant.any(), lambda x: _rejuvenated(subkey(key, 1), x, constant), moved, key
         )
 
-    ours, theirs = (inherited(space, x, jnp.zeros_like(x)) for x in (moved, standard))
+    ours, theirs = (space.inherited(x, jnp.zeros_like(x)) for x in (moved, standard))
     matched = match_moments(ours, theirs, weights)
-    matched = inherited(space, matched * math.sqrt(1 - 1 / len(members)), moved)
-    analysis, _ = within_bounds(space, centre + spread * moved, centre + spread * matched)
-    analysis = jnp.where(inverse > 0, unwrap(analysis, space.lengths), members)
+    matched = space.inherited(matched * math.sqrt(1 - 1 / len(members)), moved)
+    analysis, _ = space.within_bounds(centre + spread * moved, centre + spread * matched)
+    analysis = jnp.where(inverse > 0, space.unwrap(analysis), members)
     return analysis, None if space.discrete is None else chosen, status
 
 

@@ -15,9 +15,8 @@ from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
 from ...localization.likelihood import Predecessors, conditional_log_densities
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
-from ...spaces.bounds import equally_weighted, truncate
 from ..base import AbstractFilter
-from ..info import AnalysisInfo, Paths, Rerun, own_ancestors
+from ..info import AnalysisInfo, Paths, Rerun
 from ..localization import Neighbourhoods
 from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
 from .radius import CANDIDATES, RadiusSearch
@@ -137,7 +136,7 @@ class Iterative(AbstractFilter):
         assert isinstance(observation, GaussianObservation)
         space = space_of(observation)
         if rerun is None or weights is not None:
-            forecast = forecast if weights is None else equally_weighted(space, forecast, weights)
+            forecast = forecast if weights is None else space.equally_weighted(forecast, weights)
             rerun = Rerun.still(forecast, space.discrete_mask(forecast.shape[1]))
 
         def residuals(paths: Paths) -> Array:
@@ -149,13 +148,13 @@ class Iterative(AbstractFilter):
         if space.discrete is None:  # The square root would otherwise leave lone outliers.
             paths = jax.vmap(lambda x: mean(x) + rotate(key, anomalies(x)))(paths)
         constants = observation.whitened_residuals(forecast[:1], y)[1].sum()
-        return truncate(space, paths[-1], forecast, None), AnalysisInfo(
+        return space.truncate(paths[-1], forecast, None), AnalysisInfo(
             info.log_likelihood + constants,
             len(forecast),
             info.status,
             memory=info.memory._replace(climate=climate),
             radius=info.radius,
-            ancestors=own_ancestors(observation, forecast),
+            ancestors=space.own_ancestors(forecast),
             earlier=jnp.where(info.memory.last_step <= TOLERANCE, paths[:-1], jnp.nan),
             reruns=info.reruns,
         )

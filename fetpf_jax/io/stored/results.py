@@ -15,7 +15,6 @@ from ...diagnostics import metrics
 from ...drivers.forecast import PROBABILITIES
 from ...drivers.scan import Result
 from ...drivers.structured import flat_result
-from ...spaces.angles import shortest
 from ..dates import as_dates
 from ..files import PathLike, check_header, check_output, header, versions
 from ..labels import at_dates, by_name, component_names, listing
@@ -98,7 +97,7 @@ def to_xarray(
         truth = np.asarray(concrete(truth))
         variables["truth"] = state, truth
         if result.ensembles is not None:
-            errors = shortest(result.ensembles - truth[:, None], result.space.lengths)
+            errors = result.space.shortest(result.ensembles - truth[:, None])
             variables["crps"] = state, metrics.crps(errors, 0 * truth, result.weights)
             variables["ranks"] = state, metrics.ranks(errors, 0 * truth, result.weights)
     if observations is not None:

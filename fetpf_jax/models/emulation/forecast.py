@@ -13,7 +13,6 @@ from ..._jax.loops import changed_if
 from ...core.checks import concrete
 from ...core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ...core.fields import with_private
-from ...spaces.angles import shortest, unwrap
 from ...spaces.discrete import systematic
 from ..driven import Inputs
 from ..multifidelity import Multifidelity, Stencils, leaf_numbers
@@ -148,7 +147,7 @@ class Emulation(NamedTuple):
         moved = advance(keys, model.space.wrap(members), self.start, self.end)
         if model.periods is None:
             return moved
-        turned = members + shortest(moved - model.space.wrap(members), model.space.lengths)
+        turned = members + model.space.shortest(moved - model.space.wrap(members))
         return jnp.where(np.asarray(model.periods) > 0, turned, moved)
 
     def surrogate(self, keys: PRNGKeyArray, members: Array) -> Array:
@@ -210,11 +209,11 @@ class Emulation(NamedTuple):
         weights = equal_weights(members) if weights is None else weights / weights.sum()
         offset = jax.random.uniform(subkey(key, -1), dtype=members.dtype)
         chosen = systematic(weights, self.parts.runs, offset)
-        members = unwrap(members, space.lengths, weights)
+        members = space.unwrap(members, weights)
         exact = discrete | (members == members[0]).all(axis=0)
         shift = jnp.where(exact, 0, mean(members, weights) - mean(members[chosen]))
         starts = members[chosen] + shift
-        starts += shortest(space.reflect(starts) - starts, space.lengths) if space.bounds else 0
+        starts += space.shortest(space.reflect(starts) - starts) if space.bounds else 0
         costly = self._advanced(self.model, keys[chosen], starts)
 
         points, runs = jnp.vstack([members, starts]), slice(count, None)
