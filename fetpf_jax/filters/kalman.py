@@ -1,28 +1,19 @@
 """Ensemble transform Kalman filters, global and localized, as baselines."""
 
 import dataclasses
-import math
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._jax.least_squares import solve_ridge
-from .._jax.linalg import (
-    apply,
-    from_contrasts,
-    safe_sqrt,
-    to_contrasts,
-    variance_ratio,
-)
-from .._jax.local_ridge import solve_local_ridge
 from ..core.checks import check_instance, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean
 from ..core.fields import Domain, Real, cast, parameter
 from ..core.status import first_failure
 from ..functional.kalman import inflated, kalman_status, log_likelihood_of, square_root_update
+from ..localization.kalman import Linearised, anomalies_of
 from ..localization.likelihood import conditional_log_densities
 from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..shrinkage.local import LocalLearnedShrinkage
@@ -30,14 +21,6 @@ from ..spaces.space import Space
 from .base import AbstractFilter
 from .info import AnalysisInfo
 from .localization import Localization
-
-
-def on_members(state_rows: Float[Array, "block rows"], own: int) -> Float[Array, "block own"]:
-    """Each variable's first `own` rows, which are the members', with the variance of them all."""
-    if own == state_rows.shape[1]:
-        return state_rows
-    kept, whole = (jnp.sum(x**2, axis=1, keepdims=True) for x in (state_rows[:, :own], state_rows))
-    return state_rows[:, :own] * safe_sqrt(variance_ratio(whole, kept))
 
 
 class _AbstractKalmanFilter(AbstractFilter):
@@ -185,52 +168,27 @@ class LETKF(_AbstractKalmanFilter):
     ) -> tuple[Ensemble, AnalysisInfo]:
         """The analysis for the forecast's covariance plus `rows.T @ rows`, before inflation."""
 
-        def residuals_at(states: Array) -> tuple[Array, Observed]:
-            return observation.whitened_residuals(states, y, independent=True)
+        def residuals_at(states: Array) -> Array:
+            return observation.whitened_residuals(states, y, independent=True)[0]
 
-        residuals, constants = residuals_at(forecast)
-        centre, own = mean(forecast, weights), len(forecast) - 1
-        divisor, innovation = math.sqrt(own), mean(residuals, weights)
-        state_rows = to_contrasts(anomalies(forecast, weights)).T
-        responses = -to_contrasts(anomalies(residuals, weights)).T / divisor
-        if len(rows):
-            walls = space.walls(rows)
-            ahead, behind = (jnp.clip(centre + x, *walls) for x in (rows, -rows))
-            state_rows = jnp.hstack([state_rows, divisor * (ahead - behind).T / 2])
-            change = residuals_at(behind)[0] - residuals_at(ahead)[0]
-            responses = jnp.hstack([responses, change.T / 2])
+        localization, members = self.localization, len(forecast)
+        residuals, constants = observation.whitened_residuals(forecast, y, independent=True)
+        centre = mean(forecast, weights)
+        prior = Linearised.of(forecast, residuals, weights)
+        prior = prior.with_target(space, centre, rows, 1.0, residuals_at)
 
-        def problems(near: Array, taper: Array) -> tuple[Array, Array]:
-            scale = safe_sqrt(taper)
-            return scale[..., None] * responses[near], scale * innovation[near]
+        def update(near: Array, taper: Array, roots: Array) -> tuple[Array, ...]:
+            shift, roots, ridge = prior.solve(near, taper, roots)
+            return shift, roots, ridge.error, log_likelihood_of(ridge)
 
-        def by_variable(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
-            ridge = solve_local_ridge(*problems(near, taper), state_rows)
-            shift = jnp.sum(ridge.coefficients * state_rows, axis=1)
-            return shift, ridge.transformed, ridge.error, log_likelihood_of(ridge)
+        shift, roots, errors, local_fits = localization._map_groups(update, prior.roots)
+        analysis = centre + shift.ravel() + anomalies_of(roots.reshape(prior.roots.shape), members)
 
-        def by_group(near: Array, taper: Array, state_rows: Array) -> tuple[Array, ...]:
-            ridge = solve_ridge(*problems(near, taper), state_rows.mT)
-            shift = apply(state_rows, ridge.coefficients)
-            return shift, ridge.root.mT, ridge.error, log_likelihood_of(ridge)
-
-        shift, transformed, errors, local_fits = (
-            self.localization.map(by_variable, state_rows)
-            if self.localization._shared == 1
-            else self.localization._map_groups(by_group, state_rows)
+        fits = conditional_log_densities(
+            prior.responses, prior.innovation, localization._predecessors, members
         )
-        shift = shift.ravel() / divisor
-        transformed = on_members(transformed.reshape(state_rows.shape), own)
-        predecessors = self.localization._predecessors
-        fits = conditional_log_densities(responses, innovation, predecessors, len(forecast))
         # With nothing to localize, each variable's analysis is the ETKF's, and so is its fit.
-        fit = jnp.where(self.localization.is_global(), local_fits[0], fits.sum())
-        log_likelihood = fit + constants.sum()
-        status = first_failure(self.localization.status(), kalman_status(residuals, errors))
-        info = AnalysisInfo(
-            log_likelihood,
-            len(forecast),
-            status,
-            ancestors=space.own_ancestors(forecast),
-        )
-        return centre + shift + from_contrasts(transformed.T), info
+        fit = jnp.where(localization.is_global(), local_fits[0], fits.sum())
+        status = first_failure(localization.status(), kalman_status(residuals, errors))
+        ancestors = space.own_ancestors(forecast)
+        return analysis, AnalysisInfo(fit + constants.sum(), members, status, ancestors=ancestors)

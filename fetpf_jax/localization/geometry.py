@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,10 +18,7 @@ from ..core.fields import with_private
 from ..spaces.angles import shortest
 from ..spaces.leaves import Leaf
 from ..spaces.structure import Structure
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
-
+from .search import Search
 
 EARTH_RADIUS = 6371.0  # In km.
 
@@ -150,44 +147,25 @@ class Geometry(eqx.Module):
         placed = with_private(self, variables=np.concatenate(list(filled)), _counts=())
         return placed, tuple(leaf.name for leaf in unplaced)
 
-    def _search(
-        self, points: np.ndarray, count: int, reach: float = np.inf
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each variable, the indices of and the distances to the nearest points."""
-        tree = tree_of(points, self.period, self.sphere)
-        found = tree.query(
-            embedded(self.variables, self.period, self.sphere), count, distance_upper_bound=reach
-        )
-        distances, indices = (np.reshape(x, (len(self.variables), count)) for x in found)
-        within = np.isfinite(distances)
-        indices = np.where(within, indices, 0).astype(np.int32)
-        if self.sphere:  # The tree measures through the sphere.
-            pairs = np.asarray(self.variables)[:, None], np.asarray(points)[indices]
-            distances = np.where(within, on_sphere(np, *pairs, self.sphere), np.inf)
-        return indices, np.minimum(distances, reach)
+    def _search(self, points: Any) -> Search:
+        return Search(points, self.period, self.sphere)
 
     def neighbours(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, indices of and distances to the observations within `reach`.
 
         Rows are padded to one length with entries at distance `reach`.
         """
-        tree = tree_of(self.observations, self.period, self.sphere)
-        variables = embedded(self.variables, self.period, self.sphere)
-        most = max(1, np.max(tree.query_ball_point(variables, reach, return_length=True)))
-        return self._search(self.observations, int(most), reach)
+        table = self._search(self.observations).within(self.variables, reach).nearest_first()
+        return table.indices, np.minimum(table.distances, reach)
 
     def check(self, size: int, seen: int) -> None:
         """Refuse to serve a state of another size, or another number of observations."""
-        placed = len(self.variables), len(self.observations)
-        if placed != (size, seen):
-            raise ValueError(
-                f"the geometry must place {size} variables and {seen} observations, "
-                f"but places {placed[0]} and {placed[1]}; with like=, take model.geometry"
-            )
+        check_places(len(self.variables), len(self.observations), size, seen)
 
     def nearest_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, indices of and distances to its `count` nearest observations."""
-        return self._search(self.observations, min(count, len(self.observations)))
+        count = min(count, len(self.observations))
+        return self._search(self.observations).nearest(self.variables, count)[:2]
 
     def earlier_observations(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each observation, indices of and distances to the nearest `count` of those before it.
@@ -195,15 +173,15 @@ class Geometry(eqx.Module):
         They are sought among its `4 * count` nearest. Rows are padded with entries at distance -1.
         """
         own = np.arange(len(self.observations))[:, None]
-        among = with_private(self, variables=self.observations)
-        indices, distances = among._search(self.observations, min(4 * count, len(own)))
+        search = self._search(self.observations)
+        indices, distances, _ = search.nearest(self.observations, min(4 * count, len(own)))
         order = np.argsort(indices >= own, axis=1, kind="stable")[:, :count]
         indices, distances = (np.take_along_axis(x, order, axis=1) for x in (indices, distances))
         return indices, np.where(indices < own, distances, -1.0)
 
     def spacing(self) -> float:
         """The median distance from a variable's place to the next; 1 if there is only one place."""
-        tree = tree_of(np.unique(self.variables, axis=0), self.period, self.sphere)
+        tree = self._search(np.unique(self.variables, axis=0)).tree
         sample = tree.data[:: max(len(tree.data) // 10_000, 1)]
         gaps = np.reshape(tree.query(sample, 2)[0], (-1, 2))[:, 1]
         gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
@@ -260,12 +238,12 @@ class Geometry(eqx.Module):
         return np.take_along_axis(found, np.lexsort(ranks), axis=1)[:, :count]
 
 
-def unit_vectors(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:
-    """Places on the unit sphere, from degrees."""
-    north, east = np.radians(np.asarray(latitude, float)), np.radians(np.asarray(longitude, float))
-    return np.stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1
-    )
+def check_places(variables: int, observations: int, size: int, seen: int) -> None:
+    if (variables, observations) != (size, seen):
+        raise ValueError(
+            f"the geometry must place {size} variables and {seen} observations, "
+            f"but places {variables} and {observations}; with like=, take model.geometry"
+        )
 
 
 def on_sphere(numpy: Any, one: Any, other: Any, radius: float) -> Any:
@@ -277,30 +255,12 @@ def on_sphere(numpy: Any, one: Any, other: Any, radius: float) -> Any:
     return numpy.sqrt(arcs**2 + numpy.sum((one[..., 2:] - other[..., 2:]) ** 2, axis=-1))
 
 
-def embedded(points: np.ndarray, period: np.ndarray, sphere: float) -> np.ndarray:
-    """The points in the space in which a tree searches."""
-    points, period = np.asarray(points, float), np.asarray(period, float)
-    if sphere:
-        return np.hstack([sphere * unit_vectors(points[:, 0], points[:, 1]), points[:, 2:]])
-    # Twice, since the remainder of a tiny negative number rounds to the period itself.
-    length = np.where(period > 0, period, 1)
-    return np.where(period > 0, points % length % length, points)
-
-
-def tree_of(points: np.ndarray, period: np.ndarray, sphere: float) -> "KDTree":
-    from scipy.spatial import KDTree
-
-    box = np.asarray(period, float) if np.any(period) else None
-    return KDTree(embedded(points, period, sphere), boxsize=box)
-
-
 def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) -> list[np.ndarray]:
     if points.ndim > 2:  # A batch of geometries.
         return [
             np.stack([_nearest(*x, sphere, count)[0] for x in zip(points, period, strict=True)])
         ]
-    tree = tree_of(points, period, sphere)
-    found = np.reshape(tree.query(tree.data, count)[1], (len(points), count))
+    found = Search(points, period, sphere).nearest(points, count).indices
     # Among variables at one place, a variable need not come first, or be found at all.
     own = np.arange(len(points))[:, None]
     others = np.take_along_axis(found, np.argsort(found == own, axis=1, kind="stable"), axis=1)

@@ -8,44 +8,37 @@ Moments from N members score worse than the true ones, the more so the larger th
 of the variance. That bias is removed, or a fit would give too much to the observations' errors.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .geometry import Geometry
+from .neighbours import FAR, Neighbours
 
 _EARLIER = 8  # More add their sampling noise, and little else, with tens of members.
 
 
-class Predecessors(NamedTuple):
-    """For each observation, the nearest of those before it. A distance of -1 marks padding."""
-
-    indices: Int[Array, "observed near"]
-    distances: Float[Array, "observed near"]
-
-    @classmethod
-    def of(cls, geometry: Geometry) -> "Predecessors":
-        indices, distances = geometry.earlier_observations(_EARLIER)
-        return cls(jnp.asarray(indices), jnp.asarray(distances))
+def predecessors_of(geometry: Geometry) -> Neighbours:
+    """For each observation, find the nearest of those that come before it."""
+    indices, distances = geometry.earlier_observations(_EARLIER)
+    return Neighbours.on_device(indices, np.where(distances < 0, FAR, distances))
 
 
 def conditional_log_densities(
     responses: Float[Array, "observed rows"],
     innovation: Float[Array, " observed"],
-    predecessors: Predecessors,
+    predecessors: Neighbours,
     members: int,
 ) -> Float[Array, " observed"]:
-    """Each whitened innovation's, without its constant, given the innovations before it.
+    """The log density of each whitened innovation, given those before it, without its constant.
 
     Args:
         responses: Their inner products are the forecast's covariance of the whitened observations.
     """
     # A regression needs about two members for each predictor.
-    near, distances = (x[:, : (members - 1) // 2] for x in predecessors)
-    used = distances >= 0
+    near, distances, _ = predecessors.first((members - 1) // 2)
+    used = distances < FAR / 2
     rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
     errors = jnp.hstack([used * innovation[near], innovation[:, None]])
     contrasts, variances = _decorrelate(rows)

@@ -15,13 +15,14 @@ from .._jax.compiler import compiled_quickly
 from ..core.ensemble import mean, variance
 from ..filters.adaptive.learning import Memory, learning_rate, target_share
 from ..filters.adaptive.local import analyse_locally, learn_locally, responses_of, settings_at
-from ..filters.adaptive.nearby import Nearby
+from ..localization.neighbours import Neighbours
+from ..localization.radius import true_squares
 from ..models.observations import Observed
 from ..spaces.space import PLAIN
 from .search import Surface, columns_of
 from .tiles import Tile, TilePlan, tape, target_of, target_scale
 
-Predicted = Callable[[float], tuple[Tile, Nearby]]
+Predicted = Callable[[float], tuple[Tile, Neighbours]]
 """For a radius, the predicted values as a tile, and each one's observations at other places."""
 
 _FIRST_RATE, _FEW = 0.25, 10  # That of learning; it is halved for this many observed places.
@@ -50,7 +51,7 @@ def suggested_radius(
     )
     if len(columns_of(places)[0]) < 2:
         return spacing
-    tree, distance = surface.tree(places), spacing
+    tree, distance = surface.search(places).tree, spacing
     centres = rng.integers(len(places), size=_PAIRS)
     while True:
         near, far = (
@@ -71,7 +72,7 @@ def suggested_radius(
             sampled = np.mean(
                 np.sum(unit_anomalies[:, pairs[:, 0]] * unit_anomalies[:, pairs[:, 1]], axis=0) ** 2
             )
-            if (sampled * (count - 1) - 1) / max(count - 2, 1) < sampled / 2:
+            if true_squares(sampled, count) < sampled / 2:
                 break
         if min(map(len, far)) == len(places):
             break
@@ -80,7 +81,12 @@ def suggested_radius(
 
 
 def _analyse(
-    plan: TilePlan, predicted: Tile, nearby: Nearby, memory: Memory, radius: Scalar, rate: Scalar
+    plan: TilePlan,
+    predicted: Tile,
+    nearby: Neighbours,
+    memory: Memory,
+    radius: Scalar,
+    rate: Scalar,
 ) -> tuple[TilePlan, Memory, Observed]:
     """The predicted values' analysis: the tiles' plan, the next memory, and each one's score."""
     members = predicted.members

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from ..localization.geometry import unit_vectors
+from ..localization.search import unit_vectors
 from .layout import Layout, attribute
 from .units import conversion
 

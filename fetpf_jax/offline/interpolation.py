@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..localization.geometry import unit_vectors
+from ..localization.neighbours import FAR
+from ..localization.search import unit_vectors
 from .fields import Field
 from .horizontal import Grid
 from .search import Places, Surface, columns_of
@@ -117,11 +118,11 @@ def _nearest(surface: Surface, grid: Grid, points: Places, scattered: bool) -> S
     nodes = np.column_stack([grid.north.ravel(), grid.east.ravel()])
     known = np.flatnonzero(np.isfinite(nodes).all(axis=1))
     columns, back = columns_of(nodes[known])
-    tree = surface.tree(columns)
-    distances, nearest = tree.query(surface.points(points))
-    spacing = np.asarray(tree.query(tree.data[nearest], 2)[0])[:, 1]
+    search = surface.search(columns)
+    nearest, distances = (x[:, 0] for x in search.nearest(points[:, :2], 1)[:2])
+    spacing = search.nearest(columns[nearest], 2).distances[:, 1]
     beside = _BESIDE_KM * (1000 if surface.on_plane else 1)
-    limit = np.where(scattered & np.isfinite(spacing), spacing, np.minimum(spacing / 2, beside))
+    limit = np.where(scattered & (spacing < FAR), spacing, np.minimum(spacing / 2, beside))
     order, counts = known[np.argsort(back, kind="stable")], np.bincount(back)
     steps, there = np.arange(counts[nearest].max()), counts[nearest, None]
     found = order[(np.cumsum(counts) - counts)[nearest, None] + np.minimum(steps, there - 1)]

@@ -176,8 +176,7 @@ def why_unused(
     reasons = [f"{count} {kind}" for kind, count in zip(kinds, counts, strict=True)]
     field = next((x for x in fields.values() if x.grid is not None and x.values.size), None)
     if field is not None and (off := places[fate == "off the grid"]).size:
-        chords = surface.tree(field.places()).query(surface.points(off))[0]
-        nearest = surface.along(np.asarray(chords)).min()
+        nearest = surface.search(field.places()).nearest(off[:, :2], 1).distances.min()
         reasons.append(f"the nearest is {nearest:.3g} {surface.unit} from a point of {field.name}")
     if field is not None and field.levels is not None and "out of the levels" in kinds:
         values = field.levels.values

@@ -18,11 +18,10 @@ from ..core.status import StatusCode
 from ..filters.adaptive.filter import Adaptive
 from ..filters.adaptive.learning import Target
 from ..filters.adaptive.local import Settings, analyse_locally, responses_of
-from ..filters.adaptive.nearby import Nearby
 from ..filters.base import AbstractFilter
 from ..filters.kalman import LETKF
 from ..functional.steps import likelihood_status
-from ..localization.likelihood import Predecessors
+from ..localization.neighbours import Neighbours
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
 from ..shrinkage.estimators import Shrinkage
 from ..spaces.space import Space
@@ -60,7 +59,7 @@ class Tile(NamedTuple):
     target: Float[Array, "rows state"]
     offsets: Float[Array, "offsets state"]
     bounds: tuple[Array, Array] | None
-    nearby: Nearby
+    nearby: Neighbours
 
 
 class TilePlan(NamedTuple):
@@ -88,16 +87,8 @@ def _update(
     plan: TilePlan, tile: Tile, observation: GaussianObservation, shared: int = 1
 ) -> tuple[Ensemble, StatusCode]:
     """The analysis by a filter that has a `localization`."""
-    nearby, filter = tile.nearby, plan.filter
-    unused = Predecessors(jnp.zeros((len(plan.y), 0), int), jnp.zeros((len(plan.y), 0)))
-    localization = with_private(
-        filter.localization,
-        _neighbours=nearby.indices,
-        _distances=nearby.distances,
-        _predecessors=unused,
-        _shared=shared,
-    )
-    filter = with_private(filter, localization=localization)
+    localization = plan.filter.localization._for_tile(tile.nearby, len(plan.y), shared)
+    filter = with_private(plan.filter, localization=localization)
     if filter.target_use() == "required":
         shrinkage = Shrinkage(plan.gamma, plan.mu, RowsFactor(tile.target))
         filter = with_private(filter, shrinkage=lambda *_: shrinkage, _factors=(shrinkage.target,))

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from ..localization.neighbours import FAR
 from .padding import capacity, rounded_up
-from .search import FAR, Places, Search, columns_of
+from .search import Places, Reach, columns_of
 
 _SMALL = 100_000  # Up to this many variables, a compilation takes longer than their analysis.
 _PADDING_LIMIT = 1e8  # Likewise, for so many entries of padding in their lists of observations.
@@ -53,7 +54,7 @@ class Widths(NamedTuple):
     choices: list[int]
 
     @classmethod
-    def of(cls, search: Search, fields: list[Places], limit: int) -> "Widths":
+    def of(cls, search: Reach, fields: list[Places], limit: int) -> "Widths":
         """One that serves a sample of the places, and any narrower that is worth compiling."""
         variables = sum(map(len, fields))
         samples = [x[:: max(variables // _SAMPLE, 1)] for x in fields]

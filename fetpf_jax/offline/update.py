@@ -15,17 +15,17 @@ from ..batch.progress import Counter, Progress
 from ..core.status import FilterError, Status
 from ..filters.adaptive.filter import Adaptive
 from ..filters.adaptive.learning import Memory
-from ..filters.adaptive.nearby import Nearby, nearby_count
+from ..filters.adaptive.local import nearby_count
 from ..filters.base import AbstractFilter, SampledTarget
 from ..filters.kalman import ETKF
-from ..filters.localization import taper_support
+from ..localization.neighbours import Neighbours, taper_support
 from ..models.observations import GaussianObservation, on_space
 from ..models.systems import Select
 from ..models.workers import run_all
 from ..spaces.space import Space
 from .adapting import plan_adaptive, suggested_radius
 from .padding import capacity
-from .search import Places, Search, Surface, columns_of, elsewhere, widened
+from .search import Places, Reach, Surface, columns_of, elsewhere
 from .tiles import Tile, TilePlan, analyse_tile, is_plain_letkf, plan_fixed, target_scale
 from .tiling import Tiling, Widths
 
@@ -46,12 +46,12 @@ class StatePart(NamedTuple):
         rows = self.members[:, index], self.target[:, index], self.offsets[:, index]
         return StatePart(*rows, self.places[index], self.bounds)
 
-    def as_tile(self, search: Search, widths: Widths | None = None) -> Tile:
+    def as_tile(self, search: Reach, widths: Widths | None = None) -> Tile:
         members, target, offsets = (jnp.asarray(np.asarray(x, float)) for x in self[:3])
         bounds = self.bounds and (jnp.asarray(self.bounds[0]), jnp.asarray(self.bounds[1]))
         nearby = search(self.places)
         if widths is not None:
-            nearby = widened(nearby, widths.fitting(nearby.indices.shape[1]))
+            nearby = nearby.widened(widths.fitting(nearby.width))
         return Tile(members, target, offsets, bounds, nearby)
 
     def unchanged(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class _Job(NamedTuple):
     """
 
     plan: TilePlan
-    search: Search
+    search: Reach
     widths: Widths | None
     everywhere: bool
 
@@ -173,10 +173,10 @@ def _planned(
     surface, places, padded = work.surface, observed.predicted.places, observed.padded()
     plan = TilePlan(key, filter, jnp.asarray(padded.y), jnp.asarray(padded.variances))
 
-    def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Search:
+    def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Reach:
         stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
         reach, in_order = taper_support(radius), not is_plain_letkf(filter)
-        return Search(surface, places, width, reach, stretch, spacing, in_order)
+        return Reach(surface, places, width, reach, stretch, spacing, in_order)
 
     if isinstance(filter, Adaptive):
         largest = max(states, key=lambda part: len(part.places))
@@ -187,7 +187,7 @@ def _planned(
             return suggested_radius(surface, *_one_level(largest), spacing)
 
         @functools.lru_cache(1)
-        def tile_at(radius: float) -> tuple[Tile, Nearby]:
+        def tile_at(radius: float) -> tuple[Tile, Neighbours]:
             tile = padded.predicted.as_tile(search_at(radius, width, spacing))
             return tile, elsewhere(tile.nearby, padded.predicted.places)
 
@@ -258,7 +258,7 @@ def update_at_once(
     if around is None or filter.acts_unobserved():
         return analyses, info.memory
     radius = max(float(around.radius), float(info.radius or 0))
-    search = Search(surface, seen, 1, taper_support(radius), 0.0, 1.0)
+    search = Reach(surface, seen, 1, taper_support(radius), 0.0, 1.0)
     pairs = zip(states, analyses, strict=True)
     return [np.where(search.reached(x.places), y, x.unchanged()) for x, y in pairs], info.memory
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 import fetpf_jax as fj
-from fetpf_jax.filters.localization import gaspari_cohn
+from fetpf_jax.localization.neighbours import gaspari_cohn
 
 OBSERVATION = fj.GaussianObservation(everything, 0.7)
 
@@ -22,7 +22,7 @@ def dense_taper(localization):
         (len(localization.geometry.variables), len(localization.geometry.observations))
     )
     np.add.at(
-        dense, (np.arange(len(dense))[:, None], localization._neighbours), localization.taper()
+        dense, (np.arange(len(dense))[:, None], localization._nearby.indices), localization.taper()
     )
     return dense
 

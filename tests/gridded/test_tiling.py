@@ -8,9 +8,9 @@ from oceans import letkf, sightings
 from scipy.spatial.distance import cdist
 
 import fetpf_jax as fj
-from fetpf_jax.filters.localization import gaspari_cohn
+from fetpf_jax.localization.neighbours import FAR, gaspari_cohn
 from fetpf_jax.offline import tiling
-from fetpf_jax.offline.search import FAR, Search, Surface
+from fetpf_jax.offline.search import Reach, Surface
 
 
 @pytest.mark.parametrize("stretch", [0.0, 3.0])
@@ -19,7 +19,7 @@ def test_a_search_finds_all_in_reach_and_no_other(period, stretch):
     rng = np.random.default_rng(0)
     seen, places = rng.uniform(0, 10, (2, 300, 3)) * [1, 1, 0.1]
     places[:50], places[50:100, :2] = seen[:50], places[100:150, :2]
-    nearby = Search(Surface(True, (period, period)), seen, None, 1.5, stretch, 1.0)(places)
+    nearby = Reach(Surface(True, (period, period)), seen, None, 1.5, stretch, 1.0)(places)
 
     apart = abs(places[:, None] - seen) * [1, 1, stretch]
     if period:

@@ -23,6 +23,7 @@ from ...core.ensemble import (
     reweigh,
     variance,
 )
+from ...localization.neighbours import Neighbours, in_blocks
 from ...models.observations import (
     AbstractObservation,
     GaussianObservation,
@@ -33,11 +34,9 @@ from ...models.observations import (
 from ...spaces.angles import shortest
 from ...spaces.space import Space
 from ...transport.exact.sorted import sorted_move
-from ..localization import in_blocks, taper_at
 from ..tempering import tempering_power, to_power
 from . import constants
 from .learning import MAX_SQUARED_INNOVATION
-from .nearby import Nearby
 from .sampler import STAGE_ESS_RATIO
 
 _MAX_STAGES = 16
@@ -165,7 +164,7 @@ def transport_marginals(
     observation: AbstractObservation,
     y: Observed,
     powers: BridgingPowers,
-    nearby: Nearby,
+    nearby: Neighbours,
     radius: Scalar,
 ) -> MarginalTransport:
     """Each variable on its own, by the highest power that keeps the effective sample size.
@@ -174,7 +173,7 @@ def transport_marginals(
     """
     members = len(prior)
     nearby = nearby.first(constants.MAX_WEIGHT_OBSERVATIONS)
-    tapers = taper_at(nearby.distances, radius)
+    tapers = nearby.taper(radius)
     # Silverman's bandwidth in one dimension, where transport takes the whole of an observation.
     kernel = (4 / (3 * members)) ** 0.4 * (powers.curved[nearby.indices] * tapers).max(axis=1)
 

@@ -16,7 +16,8 @@ from ...core.ensemble import Ensemble, Weights, anomalies
 from ...core.fields import Domain, Real, cast, parameter
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
-from ...localization.likelihood import Predecessors
+from ...localization.likelihood import predecessors_of
+from ...localization.neighbours import Neighbours
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...shrinkage.estimators import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
@@ -36,9 +37,9 @@ from .local import (
     local_ancestors,
     local_log_likelihood,
     local_settings,
+    nearby_count,
     responses_of,
 )
-from .nearby import Nearby, nearby_count
 from .proposal import pairs_per_kernel
 from .subspace import inverse_spread, varies
 from .transport import is_transported
@@ -75,15 +76,17 @@ class Adaptive(AbstractFilter):
     target: Covariance | None = parameter("target", Domain.COVARIANCE, scalar=False, default=None)
     inflation: Real = parameter("inflation", Domain.POSITIVE, default=1.0, kw_only=True)
     transport: AbstractTransport = eqx.field(default_factory=Exact, kw_only=True)
-    _nearby: Nearby | None = eqx.field(default=None, init=False, repr=False)
-    _predecessors: Predecessors | None = eqx.field(default=None, init=False, repr=False)
+    _nearby: Neighbours | None = eqx.field(default=None, init=False, repr=False)
+    _predecessors: Neighbours | None = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_instance("transport", self.transport, AbstractTransport, "Exact()")
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
-            object.__setattr__(self, "_nearby", Nearby.of(self.geometry))
-            object.__setattr__(self, "_predecessors", Predecessors.of(self.geometry))
+            nearest = self.geometry.nearest_observations(constants.MAX_LOCAL_OBSERVATIONS)
+            nearby = Neighbours.on_device(*nearest, self.geometry.spacing())
+            object.__setattr__(self, "_nearby", nearby)
+            object.__setattr__(self, "_predecessors", predecessors_of(self.geometry))
 
     def _localizes(self, members: int, size: int) -> bool:
         return self.geometry is not None and members < constants.MEMBERS_PER_VARIABLE * size

@@ -1,6 +1,5 @@
 """The Kalman half of the localized filter: an LETKF step, and the scores of its settings."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,18 +8,15 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._jax.linalg import (
     apply,
-    from_contrasts,
-    safe_sqrt,
-    to_contrasts,
 )
-from ..._jax.local_ridge import LocalRidge, solve_local_ridge
-from ...core.ensemble import Ensemble, State, anomalies, mean
+from ..._jax.local_ridge import LocalRidge
+from ...core.ensemble import Ensemble, State, mean
+from ...functional.kalman import log_likelihood_of
+from ...localization.kalman import Linearised, anomalies_of
+from ...localization.neighbours import Neighbours, in_blocks, taper_at
 from ...models.observations import Observed
-from ..kalman import on_members
-from ..localization import in_blocks, taper_at
 from .bridging import GaussianApproximation
 from .learning import Evidence, Target
-from .nearby import Nearby
 
 
 class Taper(NamedTuple):
@@ -61,35 +57,25 @@ class KalmanStep(NamedTuple):
     damping: Evidence
 
 
-def covariance_rows(
+def linearised_prior(
     ensemble: Ensemble, approximation: GaussianApproximation, target: Target
-) -> tuple[Float[Array, "rows state"], Float[Array, "rows observed"], Observed]:
-    """Rows whose inner product is the prior's covariance, their responses, and the innovation.
-
-    The members' rows come first, then the target's, and then any offsets.
-    """
+) -> Linearised:
+    """The members' columns come first, then the target's, and then any offsets."""
+    space, residuals_at = approximation.space, approximation.residuals
     rows, shares = target.rows, jnp.broadcast_to(target.gamma, len(target.rows))
     if target.offsets is not None:
         rows = jnp.vstack([rows, target.offsets])
         shares = jnp.pad(shares, (0, len(target.offsets)), constant_values=1)
-    residuals = approximation.residuals(ensemble)
-    scale = safe_sqrt((1 - target.gamma) / (len(ensemble) - 1))
-    state_rows, responses = (scale * to_contrasts(anomalies(x)) for x in (ensemble, -residuals))
-    if len(rows):
-        space = approximation.space
-        rows = space.inherited(rows, jnp.zeros_like(rows))
-        ahead, behind = (jnp.clip(mean(ensemble) + x, *space.walls(x)) for x in (rows, -rows))
-        change = approximation.residuals(behind) - approximation.residuals(ahead)
-        state_rows = jnp.vstack([state_rows, safe_sqrt(shares)[:, None] * (ahead - behind) / 2])
-        responses = jnp.vstack([responses, safe_sqrt(shares)[:, None] * change / 2])
-    return state_rows, responses, mean(residuals)
+    rows = space.inherited(rows, jnp.zeros_like(rows))
+    prior = Linearised.of(ensemble, residuals_at(ensemble), share=1 - target.gamma)
+    return prior.with_target(space, mean(ensemble), rows, shares, residuals_at)
 
 
 def kalman_step(
     ensemble: Ensemble,
     approximation: GaussianApproximation,
     powers: Float[Array, "state near"],
-    nearby: Nearby,
+    nearby: Neighbours,
     taper: Taper,
     target: Target,
 ) -> KalmanStep:
@@ -98,40 +84,47 @@ def kalman_step(
     Args:
         powers: What each variable has left of each nearby observation.
     """
-    gamma, own = target.gamma, len(ensemble) - 1
-    state_rows, responses, innovation = covariance_rows(ensemble, approximation, target)
-    variances = jnp.sum(responses**2, axis=0)
+    prior = linearised_prior(ensemble, approximation, target)
+    variances = jnp.sum(prior.responses**2, axis=1)
+    first_of_target = len(ensemble) - 1
+    first_offset = first_of_target + len(target.rows)
 
-    def update(near: Array, distances: Array, powers: Array, state_rows: Array) -> tuple:
+    def update(near: Array, distances: Array, powers: Array, roots: Array) -> tuple:
         def weights_at(taper: Taper) -> Array:
             return powers * taper.weights(distances, nearby.spacing, variances[near])
 
         weights, by_taper = jax.linearize(weights_at, taper)
-        design, data = responses.T[near], innovation[near]
-        roots = safe_sqrt(weights)
-        ridge = solve_local_ridge(roots[..., None] * design, roots * data, state_rows)
-
+        shift, roots, ridge = prior.solve(near, weights, roots)
         # An offset is no reason for more spread where no observation is near enough to measure it.
         exposure = taper_at(distances[:, :1], taper.radius)
-        is_offset = jnp.arange(state_rows.shape[1]) >= own + len(target.rows)
-        updated = on_members(ridge.transformed * jnp.where(is_offset, exposure, 1), own)
+        roots *= jnp.where(jnp.arange(roots.shape[1]) >= first_offset, exposure, 1)
+
+        # These are the weights' slopes in the log of the radius and the log odds of the damping.
         slopes = (
             by_taper(Taper(taper.radius, 0 * taper.damping)),
             by_taper(Taper(0 * taper.radius, taper.damping * (1 - taper.damping))),
         )
-        evidence = [_leave_one_out(ridge, design, data, weights, slope) for slope in slopes]
-        by_variance = (ridge.coefficients**2 + jnp.sum(ridge.factor**2, axis=1) - 1) / 2
-        on_own, on_rows, _ = jnp.split(by_variance, [own, own + len(target.rows)], axis=1)
-        on_target = (1 - gamma) * on_rows.sum(axis=1) - gamma * on_own.sum(axis=1)
-        fit = -(ridge.misfit + ridge.log_determinant) / 2
-        return jnp.sum(ridge.coefficients * state_rows, axis=1), updated, fit, on_target, *evidence
+        problem = ridge, prior.responses[near], prior.innovation[near], weights
+        evidence = [_leave_one_out(*problem, slope) for slope in slopes]
 
-    each = nearby.indices, nearby.distances, powers, state_rows.T
-    shift, contrasts, fits, on_target, *evidence = in_blocks(update, *each)
+        # This is the slope of the log-likelihood in the log of each column's variance.
+        by_variance = (ridge.coefficients**2 + jnp.sum(ridge.factor**2, axis=1) - 1) / 2
+        on_members, on_rows, _ = jnp.split(by_variance, [first_of_target, first_offset], axis=1)
+        on_target = (1 - target.gamma) * on_rows.sum(1) - target.gamma * on_members.sum(1)
+        return shift, roots, log_likelihood_of(ridge), on_target, *evidence
+
+    each = nearby.indices, nearby.distances, powers, prior.roots
+    shift, roots, fits, on_target, *evidence = in_blocks(update, *each)
     radius, damping = jax.tree.map(jnp.sum, evidence)
-    deviations = math.sqrt(own) * from_contrasts(contrasts.T)
-    shared = jnp.sum(responses[own + len(target.rows) :] ** 2, axis=0)
-    return KalmanStep(mean(ensemble) + shift, deviations, fits, on_target, shared, radius, damping)
+    return KalmanStep(
+        mean=mean(ensemble) + shift,
+        anomalies=anomalies_of(roots, len(ensemble)),
+        log_likelihoods=fits,
+        on_target=on_target,
+        shared=jnp.sum(prior.responses[:, first_offset:] ** 2, axis=1),
+        radius=radius,
+        damping=damping,
+    )
 
 
 def _leave_one_out(

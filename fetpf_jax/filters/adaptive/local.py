@@ -11,12 +11,13 @@ from ..._jax.linalg import safe_divide
 from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, variance
 from ...core.fields import Real
 from ...functional.kalman import rotate
-from ...localization.likelihood import Predecessors, conditional_log_densities
+from ...localization.likelihood import conditional_log_densities
+from ...localization.neighbours import Neighbours
+from ...localization.radius import effective_observations, radius_for, squared_correlations
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ...spaces.discrete import Ancestors
 from ...spaces.space import Space
 from ..importance import ancestors_by_local_weights
-from ..localization import taper_at
 from ..tempering import to_power
 from . import constants
 from .bridging import (
@@ -26,9 +27,8 @@ from .bridging import (
     bridging_powers,
     transport_marginals,
 )
-from .kalman_step import Taper, covariance_rows, kalman_step
+from .kalman_step import Taper, kalman_step, linearised_prior
 from .learning import MAX_SQUARED_INNOVATION, Evidence, InUse, Memory, Target
-from .nearby import Nearby, effective_observations, radius_for, squared_correlations
 from .subspace import inverse_spread
 
 
@@ -46,7 +46,11 @@ class Responses(NamedTuple):
 
 
 def responses_of(
-    space: Space, forecast: Ensemble, observation: AbstractObservation, y: Observed, nearby: Nearby
+    space: Space,
+    forecast: Ensemble,
+    observation: AbstractObservation,
+    y: Observed,
+    nearby: Neighbours,
 ) -> Responses:
     approximation = GaussianApproximation.around(space, observation, forecast, y)
     if approximation is None:
@@ -56,7 +60,7 @@ def responses_of(
         predicted = approximation.residuals(forecast)
     gains = variance(predicted) / (variance(predicted) + 1)
     gain = gains.sum() / jnp.maximum(jnp.sum(~jnp.isnan(y)), 1)
-    return Responses(approximation, squared_correlations(forecast, predicted, nearby), gain)
+    return Responses(approximation, squared_correlations(forecast, predicted, nearby.indices), gain)
 
 
 class Settings(NamedTuple):
@@ -76,7 +80,7 @@ class Settings(NamedTuple):
 def local_settings(
     memory: Memory,
     responses: Responses,
-    nearby: Nearby,
+    nearby: Neighbours,
     members: int,
     target: Target,
     inflation: Real,
@@ -130,7 +134,7 @@ def analyse_locally(
     observation: AbstractObservation,
     y: Observed,
     responses: Responses,
-    nearby: Nearby,
+    nearby: Neighbours,
     settings: Settings,
     target: Target,
 ) -> LocalAnalysis:
@@ -139,7 +143,7 @@ def analyse_locally(
     noise_key, turn_key = subkeys(key, 2)
 
     # 1. Inflate each variable as far as it is observed, or an unobserved one would grow for ever.
-    tapers = taper_at(nearby.distances, taper.radius) * ~jnp.isnan(y)[nearby.indices]
+    tapers = nearby.taper(taper.radius) * ~jnp.isnan(y)[nearby.indices]
     exposure = jnp.minimum(jnp.sum(tapers * responses.squares, axis=1), jnp.max(tapers, axis=1))
     widened = mean(forecast) + jnp.sqrt(1 + (inflation - 1) * exposure) * anomalies(forecast)
     prior = space.inherited(space.confine(widened), forecast)
@@ -205,12 +209,12 @@ def learn_locally(memory: Memory, done: LocalAnalysis, rate: Real) -> Memory:
 
 
 def local_log_likelihood(
-    prior: Ensemble, responses: Responses, predecessors: Predecessors, target: Target
+    prior: Ensemble, responses: Responses, predecessors: Neighbours, target: Target
 ) -> Scalar:
     """That of Gaussian observations, each given the nearest of those before it."""
     assert responses.approximation is not None
-    _, predicted, innovation = covariance_rows(prior, responses.approximation, target)
-    fits = conditional_log_densities(predicted.T, innovation, predecessors, len(prior))
+    _, predicted, innovation = linearised_prior(prior, responses.approximation, target)
+    fits = conditional_log_densities(predicted, innovation, predecessors, len(prior))
     return fits.sum() + responses.approximation.constants(prior).sum()
 
 
@@ -220,7 +224,7 @@ def local_ancestors(
     forecast: Ensemble,
     observation: AbstractObservation,
     y: Observed,
-    nearby: Nearby,
+    nearby: Neighbours,
     settings: Settings,
 ) -> Ancestors | None:
     """Members resampled by the observations near the discrete components."""
@@ -228,7 +232,7 @@ def local_ancestors(
     if space.discrete is None:
         return None
     terms = observation.log_likelihood_terms(forecast, y).T[nearby.indices]
-    logs = to_power(terms, taper_at(nearby.distances, settings.taper.radius)[..., None]).sum(axis=1)
+    logs = to_power(terms, nearby.taper(settings.taper.radius)[..., None]).sum(axis=1)
     weights, _ = jax.vmap(reweigh, (None, 0))(equal_weights(forecast), logs)
     return ancestors_by_local_weights(key, space, weights)
 
@@ -247,3 +251,8 @@ def _from_moments(prior: Ensemble, analysis: Ensemble) -> Evidence:
     variance_reduction = jnp.where(inverse > 0, 1 - variance(analysis) * inverse**2, 0)
     moves = jnp.minimum(((mean(analysis) - mean(prior)) * inverse) ** 2, MAX_SQUARED_INNOVATION)
     return Evidence(jnp.sum(moves - variance_reduction) / 2, jnp.sum(variance_reduction**2) / 2)
+
+
+def nearby_count(members: int) -> int:
+    """So many of its nearest observations are all that a variable can have use for."""
+    return min(24 + 5 * members, constants.MAX_LOCAL_OBSERVATIONS)

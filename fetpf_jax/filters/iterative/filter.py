@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._jax.linalg import variance_ratio
@@ -13,15 +14,18 @@ from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...functional.kalman import rotate
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
-from ...localization.likelihood import Predecessors, conditional_log_densities
+from ...localization.likelihood import conditional_log_densities, predecessors_of
+from ...localization.neighbours import Neighbours
+from ...localization.radius import taper_losses
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ..base import AbstractFilter
 from ..info import AnalysisInfo, Paths, Rerun
 from ..localization import Neighbourhoods
-from .gauss_newton import TOLERANCE, Residuals, log_evidence, solve
-from .radius import CANDIDATES, RadiusSearch
+from .gauss_newton import TOLERANCE, Residuals, Sites, log_evidence, solve
 
 _INFLATION_RATE = 0.01  # Of log λ, per cycle and unit of excess.
+_CANDIDATES = 16  # The radii among which it chooses.
+_NEAREST = 64  # The observations that a variable may take.
 _DECAY = 0.95  # Of running averages, per cycle.
 
 
@@ -69,16 +73,19 @@ class Iterative(AbstractFilter):
 
     geometry: Geometry | None = None
     lag: int | None = eqx.field(static=True, default=1)
-    _radius_search: RadiusSearch | None = eqx.field(default=None, init=False, repr=False)
-    _predecessors: Predecessors | None = eqx.field(default=None, init=False, repr=False)
+    _sites: Sites | None = eqx.field(default=None, init=False, repr=False)
+    _radii: Any = eqx.field(default=None, init=False, repr=False)
+    _predecessors: Neighbours | None = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         if self.lag is not None:
             check_count("lag", self.lag)
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
-            object.__setattr__(self, "_radius_search", RadiusSearch.of(self.geometry))
-            object.__setattr__(self, "_predecessors", Predecessors.of(self.geometry))
+            sites = Sites.of(self.geometry, _NEAREST)
+            object.__setattr__(self, "_sites", sites)
+            object.__setattr__(self, "_radii", _candidate_radii(sites.nearby))
+            object.__setattr__(self, "_predecessors", predecessors_of(self.geometry))
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         if not isinstance(observation, GaussianObservation):
@@ -99,9 +106,7 @@ class Iterative(AbstractFilter):
         return self.geometry is not None
 
     def neighbourhoods(self) -> Neighbourhoods | None:
-        if self.geometry is None or self._radius_search is None:
-            return None
-        return Neighbourhoods.of(self.geometry, self._radius_search.radii[0])
+        return self.geometry and Neighbourhoods.of(self.geometry, self._radii[0])
 
     def default_members(self) -> int:
         return 20
@@ -116,7 +121,7 @@ class Iterative(AbstractFilter):
         ensemble = jnp.asarray(ensemble)
         zero = jnp.zeros((), ensemble.dtype)
         climate = jnp.stack([mean(ensemble), variance(ensemble)])
-        return Memory(zero, jnp.zeros(CANDIDATES, zero.dtype), climate, zero + 1, zero, zero, zero)
+        return Memory(zero, jnp.zeros(_CANDIDATES, zero.dtype), climate, zero + 1, zero, zero, zero)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
         names = ["inflation", "iterations", "last_step", "radius"][: 3 + self.is_localized()]
@@ -164,16 +169,17 @@ class Iterative(AbstractFilter):
     ) -> tuple[Paths, AnalysisInfo]:
         """The posterior paths, for whitened residuals of rows that each have all observations."""
         rerun = rerun._replace(paths=_without_derivative(rerun.paths))
-        first, around = _without_derivative(residuals(rerun.paths)), self._radius_search
-        members, sites, radius, losses = len(first), None, None, memory.losses
-        if around is not None:
-            rows = first.reshape(members, -1, len(around.homes))
-            each = jax.vmap(around.losses, (None, 1))(rerun.paths[0], rows)
-            losses = _DECAY * losses + each.sum(axis=0)
+        first = _without_derivative(residuals(rerun.paths))
+        members = len(first)
+        sites, radius, losses = self._sites, None, memory.losses
+        if sites is not None:
+            rows = first.reshape(members, -1, len(sites.homes))
+            score = jax.vmap(taper_losses, (None, 1, None, None))
+            losses = _DECAY * losses + score(rerun.paths[0], rows, sites.nearby, self._radii).sum(0)
             # A need for inflation shows sampling errors, which a shorter radius cures better.
-            radius = around.radii[jnp.argmin(losses)] * jnp.exp(-2 * memory.log_inflation)
-            radius = jnp.maximum(radius, around.radii[0]).astype(first.dtype)
-            sites = around.sites(radius).for_rows(rows.shape[1])
+            radius = self._radii[jnp.argmin(losses)] * jnp.exp(-2 * memory.log_inflation)
+            radius = jnp.maximum(radius, self._radii[0]).astype(first.dtype)
+            sites = sites.for_rows(rows.shape[1], radius)
 
         prior_inflation = jnp.exp(memory.log_inflation) if inflate else None
         paths, fit, iterations = solve(rerun, residuals, sites, prior_inflation)
@@ -197,6 +203,12 @@ class Iterative(AbstractFilter):
         return paths, AnalysisInfo(
             log_likelihood, members, status, memory=memory, radius=radius, reruns=iterations - 1
         )
+
+
+def _candidate_radii(nearby: Neighbours) -> Float[Array, " candidates"]:
+    """The widest taper is flat if a row holds all observations. Otherwise it ends with the row."""
+    widest = np.median(nearby.distances[:, -1]) * (2 if nearby.width < _NEAREST else 0.4)
+    return jnp.asarray(np.geomspace(nearby.spacing / 2, max(widest, nearby.spacing), _CANDIDATES))
 
 
 def _capped_at_climatology(paths: Paths, forecast: Ensemble, climate: Array) -> tuple[Paths, Array]:

@@ -6,10 +6,11 @@ one `w` and `T` for all variables, or one for each: a site.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..._jax.lapack import eigh
@@ -26,6 +27,8 @@ from ..._jax.linalg import (
 )
 from ..._jax.loops import while_loop
 from ...core.ensemble import Ensemble, mean
+from ...localization.geometry import Geometry
+from ...localization.neighbours import Neighbours
 from ..info import Paths, Rerun
 
 MAX_ITERATIONS = 10
@@ -40,16 +43,27 @@ Residuals = Callable[[Paths], Float[Array, "members observed"]]
 
 
 class Sites(NamedTuple):
-    """Each variable's observations with their weights, and each observation's nearest variable."""
+    """Each variable's observations, each observation's nearest variable, and the radius."""
 
-    near: Int[Array, "state near"]
-    taper: Float[Array, "state near"]
-    homes: Int[Array, " observed"]
+    nearby: Neighbours
+    homes: Int[Any, " observed"]
+    radius: Any = None
 
-    def for_rows(self, count: int) -> "Sites":
-        """For so many rows of these observations, end to end."""
-        near = jnp.hstack([self.near + row * len(self.homes) for row in range(count)])
-        return Sites(near, jnp.tile(self.taper, count), jnp.tile(self.homes, count))
+    @classmethod
+    def of(cls, geometry: Geometry, count: int) -> "Sites":
+        homes = geometry._search(geometry.variables).nearest(geometry.observations, 1).indices
+        nearby = Neighbours(*geometry.nearest_observations(count), np.array(geometry.spacing()))
+        return cls(nearby, homes[:, 0])
+
+    def for_rows(self, count: int, radius: Scalar) -> "Sites":
+        """The sites for so many rows of these observations, laid end to end."""
+        indices = jnp.hstack([self.nearby.indices + row * len(self.homes) for row in range(count)])
+        nearby = Neighbours(indices, jnp.tile(self.nearby.distances, count))
+        return Sites(nearby, jnp.tile(self.homes, count), radius)
+
+    @property
+    def taper(self) -> Float[Array, "state near"]:
+        return self.nearby.taper(self.radius).astype(self.radius.dtype)
 
 
 class Point(NamedTuple):
@@ -176,8 +190,8 @@ def _fit(
     if sites is not None:
         weights = safe_sqrt(sites.taper)
         local = (
-            (responses[:, sites.near] * weights).swapaxes(0, 1),
-            innovation[sites.near] * weights,
+            (responses[:, sites.nearby.indices] * weights).swapaxes(0, 1),
+            innovation[sites.nearby.indices] * weights,
         )
     best, root, goal, inflation, squares, excess = jax.vmap(_site_fit, (0, 0, 0, None, None))(
         *local, point.w, prior_inflation, moving
