@@ -1,6 +1,7 @@
 """What a filter defines, what drivers may ask of it, and one checked analysis."""
 
 import abc
+import inspect
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree, Scalar
 
 from .._jax.arguments import holds_users_code
-from .._jax.boundary import compiled, entry_point
+from .._jax.boundary import compiled, entry_point, warn_caller
 from ..core.checks import check_instance, check_shape, check_size
 from ..core.covariance import Rows
 from ..core.ensemble import (
@@ -25,6 +26,7 @@ from ..models.distributions import as_observation
 from ..models.flat_observations import flat_data, flattened
 from ..models.observations import AbstractObservation, Observed, space_of
 from ..models.rehearsal import rehearse_observation
+from ..spaces.space import Space
 from ..transport.base import AbstractTransport
 from .guarded import guarded_update
 from .info import AnalysisInfo
@@ -48,6 +50,7 @@ class AbstractFilter(eqx.Module):
 
     Drivers ask a filter what it is and needs through the other methods. By default those answer
     from a field `localization`, and from any fields that hold filters, so a wrapper needs none.
+    It should hand `**extras` on to the inner filter's `update`, which carry `memory` and `rerun`.
     """
 
     weighted: ClassVar[bool] = False
@@ -81,15 +84,50 @@ class AbstractFilter(eqx.Module):
         A filter that has some gets them as `update(..., memory=...)`, and returns the next ones as
         its info's `memory`. They are part of the `FilterState`, so they are saved and resumed.
         """
+        inner = self._wrapped()
+        memory = None if inner is None else inner.initial_memory(ensemble)
+        if memory is None or self._takes("memory"):
+            return memory
+        warn_caller(
+            f"the {type(inner).__name__} in {type(self).__name__} forgets what it learns in every "
+            "cycle; let update take **extras, and hand them on to the inner filter's update"
+        )
         return None
 
     def report(self, memory: PyTree) -> dict[str, Scalar]:
         """Named numbers that sum up the memory, which a result keeps for every cycle."""
-        return {}
+        inner = self._wrapped()
+        has_own_memory = type(self).initial_memory is not AbstractFilter.initial_memory
+        return {} if inner is None or has_own_memory else inner.report(memory)
 
     def _inner_filters(self) -> dict[str, "AbstractFilter"]:
         """The filters that this one wraps, by the names of their fields."""
         return {name: x for name, x in vars(self).items() if isinstance(x, AbstractFilter)}
+
+    def _wrapped(self) -> "AbstractFilter | None":
+        """The inner filter, if there is exactly one. Of several, none can claim the memory."""
+        inner = list(self._inner_filters().values())
+        return inner[0] if len(inner) == 1 else None
+
+    def _takes(self, keyword: str) -> bool:
+        arguments = inspect.signature(type(self).update).parameters.values()
+        return any(x.name == keyword or x.kind is x.VAR_KEYWORD for x in arguments)
+
+    def _leaves_weights(self) -> bool:
+        inner = self._wrapped()
+        return self.weighted or (inner is not None and inner._leaves_weights())
+
+    def _checked_space(
+        self, forecast: Ensemble, observation: AbstractObservation, y: Observed
+    ) -> Space:
+        """Check the problem that a built-in `update` is given, and return its space.
+
+        A wrapper or a subclass may hand on another problem than the one that the driver checked.
+        So the check is made again here, and it is that of the built-in class.
+        """
+        ours = next(x for x in type(self).__mro__ if x.__module__.startswith("fetpf_jax."))
+        ours.check(self, *forecast.shape, observation, len(y))
+        return space_of(observation)
 
     def _own_localization(self) -> Localization | None:
         localization = getattr(self, "localization", None)
@@ -128,7 +166,8 @@ class AbstractFilter(eqx.Module):
 
     def cycles_rerun(self) -> int | None:
         """Over how many cycles it runs the model again. If any, `update` also takes `rerun=`."""
-        return 0
+        inner = self._wrapped()
+        return (inner is not None and self._takes("rerun") and inner.cycles_rerun()) or 0
 
     def transports(self) -> bool:
         """Whether it moves members by optimal transport, whose long derivatives explode."""
@@ -149,15 +188,19 @@ class AbstractFilter(eqx.Module):
         return with_private(self, **changes)
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
-        """Refuse states of `size` components or observations of `seen`, if they do not fit."""
+        """Refuse states of `size` components or observations of `seen`, if they do not fit.
+
+        A built-in filter inside a wrapper checks whatever the wrapper hands to it.
+        """
 
     def working_size(self, members: int, size: int) -> int:
         """About how many numbers an analysis holds at once, to choose the size of a batch."""
-        return members * size
+        inner = (x.working_size(members, size) for x in self._inner_filters().values())
+        return max(inner, default=members * size)
 
     def prepared(self, size: int) -> Self:
         """This filter with the work done that all cycles share. No result may depend on it."""
-        return self
+        return with_private(self, **{k: x.prepared(size) for k, x in self._inner_filters().items()})
 
     def _for_run(self, size: int) -> Self:
         """`prepared`, and work that would go stale if a field changed. Only drivers hold this."""

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .._jax.draws import subkeys
 from ..core.ensemble import Ensemble, Weights, anomalies, draw_like, equal_weights
 from ..core.fields import Domain, Real, parameter
-from ..models.observations import AbstractObservation, Observed, space_of
+from ..models.observations import AbstractObservation, Observed
 from ..spaces.discrete import Ancestors, systematic
 from .base import AbstractFilter
 from .importance import weigh
@@ -45,7 +45,7 @@ class Bootstrap(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        space = space_of(observation)
+        space = self._checked_space(forecast, observation, y)
         equal = equal_weights(forecast)
         weights, info = weigh(forecast, equal if weights is None else weights, observation, y)
         uneven = info.effective_size <= self.threshold * len(forecast)

@@ -64,7 +64,7 @@ class ETPF(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        space = space_of(observation)
+        space = self._checked_space(forecast, observation, y)
         prior = equal_weights(forecast) if weights is None else weights
         posterior, info = weigh(forecast, prior, observation, y)
         sources, _ = space.around_posterior(forecast, posterior, forecast)
@@ -113,7 +113,7 @@ class LETPF(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        space = space_of(observation)
+        space = self._checked_space(forecast, observation, y)
         prior = equal_weights(forecast) if weights is None else weights
         analysis, info, posterior = transport_locally(
             space, self.localization, forecast, prior, forecast, observation, y

@@ -18,7 +18,7 @@ from ..core.fields import Domain, Real, function, parameter, with_private
 from ..core.status import first_failure
 from ..functional.steps import Synthetic, augment, rejuvenate, shrinkage_status, synthetic_members
 from ..localization.geometry import Geometry
-from ..models.observations import AbstractObservation, Observed, space_of
+from ..models.observations import AbstractObservation, Observed
 from ..shrinkage.estimators import RBLW, Estimator, SampledShrinkage, Shrinkage, estimate
 from ..shrinkage.samplers import Sampler
 from ..shrinkage.targets import TargetFactors, factorise_targets
@@ -102,7 +102,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
         memory: PyTree = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         """The steps of `functional.fetpf`, with the operations of the model's space among them."""
-        space = space_of(observation)
+        space = self._checked_space(forecast, observation, y)
         key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
         prior = equal_weights(forecast) if weights is None else weights
         parents = jnp.arange(len(forecast), dtype=jnp.int32)

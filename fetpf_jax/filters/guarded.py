@@ -77,7 +77,7 @@ def guarded_update(
         memory=jax.tree.map(
             lambda old, new: jnp.where(observed, new, old).astype(old.dtype),
             memory,
-            None if memory is None else info.memory,
+            memory if memory is None or info.memory is None else info.memory,
         ),
         prior=jax.tree.map(where_observed, info.prior, info.prior and Prior(1.0, 0.0, 0.0)),  # pyright: ignore[reportArgumentType]
     )

@@ -15,7 +15,7 @@ from ..core.status import first_failure
 from ..functional.kalman import inflated, kalman_status, log_likelihood_of, square_root_update
 from ..localization.kalman import Linearised, anomalies_of
 from ..localization.likelihood import conditional_log_densities
-from ..models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..shrinkage.local import LocalLearnedShrinkage
 from ..spaces.space import Space
 from .base import AbstractFilter
@@ -71,8 +71,8 @@ class ETKF(_AbstractKalmanFilter):
         observation: AbstractObservation,
         y: Observed,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = self._checked_space(forecast, observation, y)
         assert isinstance(observation, GaussianObservation)
-        space = space_of(observation)
         residuals, constants = observation.whitened_residuals(forecast, y)
         analysis, fit, status = square_root_update(forecast, residuals, weights)
         analysis, own = self._inflated(key, analysis), space.own_ancestors(forecast)
@@ -138,8 +138,8 @@ class LETKF(_AbstractKalmanFilter):
         y: Observed,
         memory: PyTree = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
+        space = self._checked_space(forecast, observation, y)
         assert isinstance(observation, GaussianObservation)
-        space = space_of(observation)
         if self.shrinkage is None:
             analysis, info = self._locally(space, forecast, weights, forecast[:0], observation, y)
             return space.truncate(self._inflated(key, analysis), forecast, weights), info

@@ -1,7 +1,6 @@
 """Likelihood tempering: an analysis in stages, each of which takes a power of the likelihood."""
 
 import dataclasses
-from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from .._jax.draws import subkeys
 from .._jax.linalg import safe_divide, safe_sqrt
 from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, State, Weights
-from ..core.fields import Domain, Real, parameter, with_private
+from ..core.fields import Domain, Real, parameter
 from ..core.status import first_failure
 from ..models.observations import (
     AbstractObservation,
@@ -140,17 +139,11 @@ class Hybrid(AbstractFilter):
 
     @property
     def weighted(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.second.weighted
+        return self.second._leaves_weights()
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
         for stage in (self.first, self.second):
             stage.check(members, size, observation, seen)
-
-    def working_size(self, members: int, size: int) -> int:
-        return max(stage.working_size(members, size) for stage in (self.first, self.second))
-
-    def prepared(self, size: int) -> Self:
-        return with_private(self, **{k: x.prepared(size) for k, x in self._inner_filters().items()})
 
     def initial_memory(self, ensemble: Ensemble) -> PyTree:
         memories = self.first.initial_memory(ensemble), self.second.initial_memory(ensemble)

@@ -331,7 +331,7 @@ def _check_options(
         if not goes_in_tiles(filter):
             cause = "knows no levels here" if filter.is_localized() else "is not localized"
             raise ValueError(f"the {name} {cause}, so it has no use for a vertical radius")
-    if filter.weighted:
+    if filter._leaves_weights():
         raise ValueError(
             f"the {name} leaves weights, which members cannot hold; choose another filter"
         )

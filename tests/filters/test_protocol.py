@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -82,3 +83,49 @@ def test_analyse_places_both_parts_of_a_hybrid():
     result = fj.analyse(key(), ocean(), SEEN, hybrid, target=past)
     assert (abs(result.feedback["analysis"] - 0.5) < 0.2).all()
     assert sorted(result.learnt) == ["inflation", "radius", "shrinkage"]
+
+
+class Plain(fj.AbstractFilter):
+    inner: fj.AbstractFilter
+
+    def update(self, *problem, **extras):
+        return self.inner.update(*problem, **extras)
+
+
+class Forgetful(Plain):
+    def update(self, key, forecast, weights, observation, y):
+        return self.inner.update(key, forecast, weights, observation, y)
+
+
+class FirstHalf(Plain):
+    """Hands on half of the state, which is the size of the inner filter's target."""
+
+    def update(self, key, forecast, weights, observation, y):
+        half = fj.GaussianObservation(lambda x: x, observation.covariance)
+        analysis, info = self.inner.update(key, forecast[:, :1], weights, half, y)
+        return forecast.at[:, :1].set(analysis), info
+
+
+def nile_run(filter):
+    model = fj.local_level()
+    return fj.assimilate(key(), filter, model, model.sample_ensemble(key(), 6), [1120.0, 900.0])
+
+
+@pytest.mark.parametrize("inner", [fj.Iterative(lag=2), fj.Bootstrap()], ids=["memory", "weights"])
+def test_a_wrapper_without_methods_is_its_inner_filter(inner):
+    wrapped, alone = nile_run(Plain(inner)), nile_run(inner)
+    assert eqx.tree_equal(wrapped, alone, rtol=1e-12)
+    assert Plain(inner).working_size(6, 3) == inner.working_size(6, 3)
+
+
+def test_a_wrapper_that_drops_the_memory_runs_and_is_warned_of():
+    with pytest.warns(UserWarning, match="Iterative in Forgetful forgets"):
+        assert not nile_run(Forgetful(fj.Iterative())).learnt
+
+
+def test_an_inner_filter_checks_what_it_is_handed():
+    members, seen = np.arange(8.0).reshape(4, 2), fj.GaussianObservation(lambda x: x[:1], 1.0)
+    _, info = FirstHalf(fj.FETPF(np.ones(1))).analyse(key(), members, seen, [1.0])
+    assert info.status == 0
+    with pytest.raises(ValueError, match="geometry must place 2 variables and 1 observations"):
+        Plain(LETKF).analyse(key(), members, seen, [1.0])

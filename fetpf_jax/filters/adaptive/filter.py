@@ -154,7 +154,7 @@ class Adaptive(AbstractFilter):
         y: Observed,
         memory: Memory | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        space = space_of(observation)
+        space = self._checked_space(forecast, observation, y)
         filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
         keys, parents = subkeys(key, 3), None
         if weights is not None:

@@ -17,7 +17,7 @@ from ...localization.geometry import Geometry
 from ...localization.likelihood import conditional_log_densities, predecessors_of
 from ...localization.neighbours import Neighbours
 from ...localization.radius import taper_losses
-from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
+from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ..base import AbstractFilter
 from ..info import AnalysisInfo, Paths, Rerun
 from ..localization import Neighbourhoods
@@ -138,8 +138,8 @@ class Iterative(AbstractFilter):
         rerun: Rerun | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         """Without a `rerun`, as in `analyse` or within another filter, it iterates the operator."""
+        space = self._checked_space(forecast, observation, y)
         assert isinstance(observation, GaussianObservation)
-        space = space_of(observation)
         if rerun is None or weights is not None:
             forecast = forecast if weights is None else space.equally_weighted(forecast, weights)
             rerun = Rerun.still(forecast, space.discrete_mask(forecast.shape[1]))
