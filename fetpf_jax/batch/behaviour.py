@@ -19,7 +19,8 @@ from .._jax.arguments import holds_users_code
 from .._jax.boundary import compiled, entry_point
 from .._jax.draws import gaussian, subkeys
 from ..core.fields import with_private
-from ..drivers.cycle import Row, rehearse_filter
+from ..drivers.cycle import Row
+from ..drivers.preparing import rehearse_filter
 from ..drivers.state import FilterState
 from ..models.driven import Inputs, model_at, row_of
 from ..models.rehearsal import rehearse_observation

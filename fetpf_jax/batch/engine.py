@@ -1,6 +1,7 @@
 """Twin runs in chunks of runs and blocks of cycles, so that memory grows with neither."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._jax.compiler import compiler_options
 from ..core.checks import check_count, check_size
 from ..core.ensemble import Ensemble, Weights
-from ..core.status import Status, StatusCode, first_failure, require
-from ..drivers.cycle import Row, cycle_keys, prepare, run_cycle
+from ..core.status import Status, StatusCode, first_failure
+from ..drivers.cycle import Cycle, Row
+from ..drivers.forecasters import forecaster_for
+from ..drivers.scan import Options, scan_cycles
 from ..drivers.state import FilterState
+from ..drivers.whole_series import refuse_whole_series
 from ..models.clock import check_regular, tick
 from ..models.driven import Inputs, first_model, row_of
 from .checkpoint import Checkpoint, Midway
@@ -62,7 +66,7 @@ def _filtering(state: FilterState, totals: Array, runs: Array | None) -> Filteri
 
 
 class Span(NamedTuple):
-    """The cycles at which the block starts, a call starts and stops, and the scores start."""
+    """The cycles at which the block starts, a call starts, the run stops and the scores start."""
 
     block: Array | np.int32
     start: Array | np.int32
@@ -77,52 +81,48 @@ def _filter_cycles(
     block: Block,
     span: Span,
     inputs: Inputs,
-    length: int | None,
+    length: int,
 ) -> Filtering:
-    """The cycles of one call. With `length`, exactly so many run, and those past its end are void.
+    """Scan one call's cycles, and add their scores to the totals.
 
-    A GPU would wait for the host in every cycle, to learn whether a loop of unknown length goes on.
-    Only a run's last call can have void cycles, so the members need not be kept from them.
+    Every call has the same length, since a GPU would wait for the host in each cycle of a loop of
+    unknown length. So the last call may run past the end, and those cycles do not count.
     """
-    filter, _ = prepare(
-        setup.filter, setup.model, row_of(inputs, 0), FilterState(filtering.ensemble)
+    filter, model, _ = setup
+    numbers = span.start + jnp.arange(length, dtype=jnp.int32)
+    states, observations = (
+        jax.lax.dynamic_slice_in_dim(x, span.start - span.block, length) for x in block
     )
-    first = first_model(setup.model, inputs)
-    numbers = span.block + jnp.arange(len(block.states), dtype=jnp.int32)
-    keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
+    state = FilterState(
+        filtering.ensemble,
+        filtering.weights,
+        time=tick(0.0, span.start, first_model(model, inputs).interval),
+        cycle=span.start,
+        status=filtering.status,
+        memory=filtering.memory,
+        origin=0.0,
+        model_memory=filtering.model_memory,
+    )
 
-    def cycle(number: Array, filtering: Filtering) -> Filtering:
-        ensemble, weights, memory, status, totals, of_model, runs = filtering
-        index = number - span.block
-        truth, y = block.states[index], block.observations[index]
-        status = first_failure(status, require(jnp.isfinite(truth), Status.NON_FINITE_TRUTH))
-        now = tick(0.0, number, first.interval)
-        state = FilterState(
-            ensemble, weights, now, number, status, memory=memory, origin=0.0, model_memory=of_model
-        )
-        done = run_cycle(
-            keys[index], filter, setup.model, state, Row(y, None, row_of(inputs, number))
-        )
-        state, estimate = done.after, done.estimate
-        error = jnp.mean(first.space.errors(estimate.mean, truth) ** 2)
-        terms = [
-            error,
-            jnp.sqrt(error),
-            jnp.mean(first.space.without_keys(estimate.spread) ** 2),
-            estimate.log_likelihood,
-        ]
-        is_real = number < span.stop
-        is_scored = is_real & (number >= span.scored)
-        totals += jnp.where(is_scored, jnp.stack(terms), 0)
-        if runs is not None:
-            runs += jnp.where(is_scored, estimate.model_runs, 0)  # pyright: ignore[reportArgumentType, reportCallIssue]
-        status = jnp.where(is_real, state.status, filtering.status)
-        return _filtering(state, totals, runs)._replace(status=status)
+    def score(_: None, cycle: Cycle) -> tuple[None, Array]:
+        space, estimate = cycle.space, cycle.estimate
+        error = jnp.mean(space.errors(estimate.mean, states[cycle.before.cycle - span.start]) ** 2)
+        spread = jnp.mean(space.without_keys(estimate.spread) ** 2)
+        return None, jnp.stack([error, jnp.sqrt(error), spread, estimate.log_likelihood])
 
-    if length is None:
-        return jax.lax.fori_loop(span.start, span.stop, cycle, filtering)
-    bounds = np.int32(0), np.int32(length)
-    return jax.lax.fori_loop(*bounds, lambda k, x: cycle(span.start + k, x), filtering)
+    rows = Row(observations, None, row_of(inputs, numbers))
+    result, _, terms = scan_cycles(key, filter, model, state, rows, Options(), score)
+
+    is_real = numbers < span.stop
+    is_scored = is_real & (numbers >= span.scored)
+    statuses = jnp.where(jnp.isfinite(states).all(1), result.status, Status.NON_FINITE_TRUTH)
+    statuses = jnp.where(is_real, statuses, 0).astype(jnp.int32)
+    totals = filtering.totals + jnp.sum(terms, axis=0, where=is_scored[:, None])
+    runs = filtering.model_runs
+    if runs is not None:
+        runs += jnp.sum(jnp.asarray(result.model_runs), where=is_scored)
+    status = first_failure(filtering.status, statuses[jnp.argmax(statuses != 0)])
+    return _filtering(result.state, totals, runs)._replace(status=status)
 
 
 class Engine:
@@ -139,6 +139,7 @@ class Engine:
         batch: int | None = None,
     ) -> None:
         filter, model, members = setups[0]
+        refuse_whole_series(filter)
         model = first_model(model, inputs)
         check_regular(0.0, 0, cycles, model.interval)
         begin, self.cycles, self.spinup = time.perf_counter(), cycles, spinup
@@ -152,7 +153,8 @@ class Engine:
         if model.runs_on_host:  # No run and no cycle may be padding.
             self._block, group = 1, 1
         else:
-            self._block = min(max(_BLOCK_NUMBERS // size, 2), _BLOCK_CYCLES)
+            # A power of 2 has many divisors, from which to choose the length of a call.
+            self._block = min(2 ** int(math.log2(max(_BLOCK_NUMBERS / size, 2))), _BLOCK_CYCLES)
             group = truths_at_once(setups[0].model, inputs, self._block)
 
         def traced_for(batch: int) -> list[Program]:
@@ -165,14 +167,15 @@ class Engine:
         self.compile_seconds = time.perf_counter() - begin
 
     def _call_cycles(self, batch: int) -> int:
-        """How many cycles one call of the filters' program takes."""
-        if jax.default_backend() == "cpu":
-            # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
-            fewest = 8 if self._size > self._members else 1
-            return max(_CPU_CALL_NUMBERS // (self._work * batch), fewest)
-        # All calls are of one length here. It must divide a block, and leave few cycles void.
-        most = max(min(_CALL_NUMBERS // (self._work * batch), self.cycles // 10), 1)
-        return max(x for x in range(1, min(most, self._block) + 1) if self._block % x == 0)
+        """Choose how many cycles one call takes. That must divide a block, and waste few."""
+        numbers = _CPU_CALL_NUMBERS if jax.default_backend() == "cpu" else _CALL_NUMBERS
+        # A call maps its memory afresh, which for a large state costs a sixth of a cycle.
+        most = max(numbers // (self._work * batch), 8 if self._size > self._members else 1)
+        return max(
+            length
+            for length in range(1, min(most, self._block) + 1)
+            if self._block % length == 0 and -self.cycles % length <= self.cycles // 10
+        )
 
     def _traced(self, layout: Layout, group: int, common: tuple) -> list[Program]:
         """The programs that start and extend the truths, and that start and run the filters."""
@@ -186,7 +189,7 @@ class Engine:
         stretch = inputs, *models, keys, truths, np.int32(0)
         extend = Program(of_truths, extend_truths, *stretch, length=self._block, options=usual)
         start = Program(layout, _start_filters, inputs, shared, varied, keys, truths, options=usual)
-        length = None if jax.default_backend() == "cpu" else self._call_cycles(layout.batch)
+        length = self._call_cycles(layout.batch)
         span = Span(*np.zeros(4, np.int32))
         call = inputs, shared, varied, keys, start.results, extend.results[1], span
         options = compiler_options(small_state=self._size <= _SMALL_STATE)
@@ -253,7 +256,7 @@ def _start_filters(
         (inputs, setup), (varied, keys, truth) = shared, each
         setup = eqx.combine(setup, varied)
         state = setup.start(keys[1], truth, inputs)
-        counted = state.model_memory is not None or setup.filter.cycles_rerun()
+        counted = forecaster_for(setup.filter, setup.model, row_of(inputs, 0)).varies_its_runs
         return _filtering(state, jnp.zeros(len(SCORES)), jnp.zeros(()) if counted else None)
 
     return layout.map(start, (inputs, shared), (varied, keys, truths))
@@ -268,7 +271,7 @@ def _run_filters(
     filtering: Filtering,
     block: Block,
     span: Span,
-    length: int | None,
+    length: int,
 ) -> Filtering:
     def run(shared: tuple, each: tuple) -> Filtering:
         (inputs, setup, span), (varied, keys, filtering, block) = shared, each

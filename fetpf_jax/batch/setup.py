@@ -10,8 +10,9 @@ from .._jax.boundary import from_shapes, warn_of_frozen_draws
 from .._jax.draws import subkey, subkeys
 from ..core.checks import check_count
 from ..core.ensemble import State
-from ..drivers.cycle import Row, run_parts
-from ..drivers.state import FilterState, completed
+from ..drivers.cycle import Row
+from ..drivers.preparing import run_parts
+from ..drivers.state import FilterState, with_initial_memory
 from ..filters.base import AbstractFilter, check_problem
 from ..models.driven import Inputs, Model, first_model, row_of
 from ..models.rehearsal import model_parts
@@ -36,7 +37,9 @@ class Setup(NamedTuple):
 
     def start(self, key: PRNGKeyArray, truth: State | None, inputs: Inputs) -> FilterState:
         ensemble = first_model(self.model, inputs).sample_ensemble(key, self.members, truth)
-        return completed(FilterState(ensemble), self.filter, self.model, row_of(inputs, 0))
+        return with_initial_memory(
+            FilterState(ensemble), self.filter, self.model, row_of(inputs, 0)
+        )
 
 
 @from_shapes

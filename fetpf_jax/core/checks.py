@@ -34,10 +34,15 @@ def concrete(value: Any) -> np.ndarray | None:
     return array
 
 
+def is_real_array(value: Any) -> bool:
+    """Whether it is a JAX array in a precision that the filters work in."""
+    usual = np.float32, jax.dtypes.canonicalize_dtype(float)
+    return isinstance(value, jax.Array) and value.dtype in usual and not value.weak_type
+
+
 def as_real(name: str, value: Any) -> Array:
     """An array of float32 or float64. What is concrete stays so, even inside `jit`."""
-    usual = np.float32, jax.dtypes.canonicalize_dtype(float)
-    if isinstance(value, jax.Array) and value.dtype in usual and not value.weak_type:
+    if is_real_array(value):
         return value  # It need not leave its device.
     try:
         known = concrete(value)

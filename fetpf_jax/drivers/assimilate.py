@@ -1,6 +1,6 @@
 """A filter over a series: the checks before the scan, and the error after it."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax.boundary import compiled, entry_point
+from .._jax.boundary import Parts, compiled, entry_point
 from ..core.checks import check_count, check_shape, concrete, is_traced
 from ..core.fields import with_private
 from ..core.status import FilterError, Status
@@ -19,11 +19,12 @@ from ..models.clock import run_dates, tick
 from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
 from ..spaces.structure import is_column
-from .cycle import Row, check_start, flat_state, run_parts
+from .cycle import Row
 from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain
 from .misuse import warning_of_uncut_gradients
-from .scan import Options, Result, scan_cycles
+from .preparing import check_start, flat_state, run_parts
+from .scan import Options, Result, filtered
 from .state import FilterState, dated_like, timed, undated
 from .structured import structured_result
 
@@ -79,11 +80,39 @@ def assimilate(
         (3, 1)
     """
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
-    options = checked_options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
-    run = key, filter, model, undated(state), rows, options
-    parts = functools.partial(run_parts, filter, model, state, rows.one_of(), keep_predictions)
-    result = compiled(scan_cycles, *run, parts=parts).result
-    return finished(result, filter, model, state, rows, throw, gradient_window)
+    options = Options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
+    return run_compiled(filtered, key, filter, model, state, rows, options, throw=throw)
+
+
+def run_compiled(
+    driver: Callable[..., Result],
+    key: PRNGKeyArray,
+    filter: AbstractFilter,
+    model: Model,
+    state: FilterState,
+    rows: Row,
+    options: Options,
+    *more: Any,
+    throw: bool,
+) -> Result:
+    """Run a driver under `jit`, report any trouble, and give its result the user's structure."""
+    if options.gradient_window is not None:
+        check_count("gradient_window", options.gradient_window)
+
+    def parts() -> Parts | None:
+        return run_parts(filter, model, state, rows.one_of(), options.keep_predictions)
+
+    result = compiled(driver, key, filter, model, undated(state), rows, options, *more, parts=parts)
+    result = with_private(result, state=dated_like(result.state, state))
+    if throw:
+        result = _unless_failed(result, filter, model, state, rows)
+    if not is_traced(result):
+        first = first_model(model, rows.inputs)
+        warn_of_undeclared(first, state, result)
+        warn_of_findings(first, result)
+    elif options.gradient_window is None and filter.transports():
+        result = warning_of_uncut_gradients(result)
+    return structured_result(result)
 
 
 def checked_series(
@@ -153,39 +182,10 @@ def checked_run(
     return state, rows._replace(time=times)
 
 
-def checked_options(
-    gradient_window: int | None, ensembles: bool, predictions: bool, repeats: bool
-) -> Options:
-    if gradient_window is not None:
-        check_count("gradient_window", gradient_window)
-    return Options(gradient_window, ensembles, predictions, repeats)
-
-
-def finished(
-    result: Result,
-    filter: AbstractFilter,
-    model: Model,
-    start: FilterState,
-    rows: Row,
-    throw: bool,
-    window: int | None,
-) -> Result:
-    """The result with its calendar and structure. Under `jit`, a failure is raised as it runs."""
-    result = with_private(result, state=dated_like(result.state, start))
-    if throw:
-        result = _unless_failed(result, filter, model, start, rows)
-    if not is_traced(result):
-        first = first_model(model, rows.inputs)
-        warn_of_undeclared(first, start, result)
-        warn_of_findings(first, result)
-    elif window is None and filter.transports():
-        result = warning_of_uncut_gradients(result)
-    return structured_result(result)
-
-
 def _unless_failed(
     result: Result, filter: AbstractFilter, model: Model, start: FilterState, rows: Row
 ) -> Result:
+    """Raise if a cycle failed. Under `jit`, the error is raised as the program runs."""
     codes = concrete(result.status)
     if codes is None:
         messages, worst = [f"{x.name}: {x.message}" for x in Status], result.status.max()

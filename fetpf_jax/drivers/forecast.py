@@ -21,7 +21,7 @@ from ..models.driven import Model, as_inputs, first_model
 from ..models.observations import AbstractObservation, Observed, can_sample, space_of
 from ..spaces.structure import Structure
 from .assimilate import assimilate
-from .cycle import flat_state
+from .preparing import flat_state
 from .scan import Result
 from .state import FilterState
 from .structured import flat_result

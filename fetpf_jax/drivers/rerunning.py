@@ -12,7 +12,8 @@ from .._jax.draws import subkey, subkeys
 from .._jax.loops import changed_if
 from ..core.ensemble import Ensemble, anomalies, mean
 from ..filters.info import Paths, Rerun
-from ..models.driven import Inputs
+from ..models.driven import Inputs, Model, model_at
+from ..models.probes import draws_noise
 from ..models.state_space import StateSpaceModel
 
 
@@ -55,11 +56,6 @@ def key_words(key: PRNGKeyArray) -> UInt32[Array, "4"]:
     return jnp.resize(jax.random.key_data(key), (4,))
 
 
-def key_like(words: UInt32[Array, "4"], example: PRNGKeyArray) -> PRNGKeyArray:
-    data = words[: jax.random.key_data(example).size]
-    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(example))
-
-
 def forecast_members(
     key: PRNGKeyArray, model: StateSpaceModel, ensemble: Ensemble, start: Array, end: Array | None
 ) -> Ensemble:
@@ -72,8 +68,23 @@ Runner = Callable[[Ensemble, int | None], Paths]
 """The members after each leg, from those before the first. A number asks for other noise."""
 
 
-def salted(key: PRNGKeyArray, salt: int | None) -> PRNGKeyArray:
-    return key if salt is None else subkey(key, -1 - salt)
+def with_other_noise(key: PRNGKeyArray, number: int | None) -> PRNGKeyArray:
+    return key if number is None else subkey(key, -1 - number)
+
+
+def run_legs(
+    model: Model, example: PRNGKeyArray, legs: Leg, members: Ensemble, noise: int | None
+) -> Paths:
+    """Advance the members through these cycles of a run, whose keys are like the example."""
+
+    def advance(members: Ensemble, leg: Leg) -> tuple[Ensemble, Ensemble]:
+        data = leg.key[: jax.random.key_data(example).size]
+        key = jax.random.wrap_key_data(data, impl=jax.random.key_impl(example))
+        current = model_at(model, leg.inputs, members.dtype)
+        moved = forecast_members(with_other_noise(key, noise), current, members, leg.start, leg.end)
+        return moved, moved
+
+    return jax.lax.scan(advance, members, legs)[1]
 
 
 def rerun_of(
@@ -122,17 +133,9 @@ def rerun_of(
 def _is_noisy(
     model: StateSpaceModel, start: Ensemble, runner: Runner, discrete: np.ndarray
 ) -> tuple[Array | bool, int]:
-    """Whether members with one continuous state would part, and the runs that it took to see."""
+    """Tell whether members with one continuous state would part, and how many runs that took."""
     differ = bool(discrete.any()) and ((start != start[0]) & discrete).any()
     if model.runs_on_host:
         return differ | (runner(start[:1], 0) != runner(start[:1], 1)).any(), 2
 
-    def first_leg(keys: PRNGKeyArray, state: Array) -> Array:
-        advance = jax.vmap(model.advance, (0, None, None, None), out_axes=None)
-        return advance(keys, state, jnp.zeros(()), jnp.ones(()))
-
-    try:
-        jax.eval_shape(first_leg, subkeys(jax.random.key(0), 2), start[0])
-    except ValueError:  # The state depends on the key.
-        return True, 0
-    return differ, 0
+    return draws_noise(model, start[0]) or differ, 0

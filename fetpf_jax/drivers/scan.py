@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,10 +17,10 @@ from ..models.driven import Model, first_model, row_of
 from ..spaces.space import Space
 from ..spaces.structure import Structure
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
-from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare, run_cycle
+from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare
 from .predictions import predict
 from .state import FilterState
-from .whole_series import solve_series
+from .whole_series import solve_series, takes_whole_series
 
 
 class Result(AbstractSummary):
@@ -106,19 +106,22 @@ def scan_cycles(
 
     `blank` gives the shapes of the recorder's notes from a cycle. They start as zeros.
     """
-    filter, state = prepare(filter, model, row_of(rows.inputs, 0), state)
+    cycler, state = prepare(filter, model, row_of(rows.inputs, 0), state)
     numbers = state.cycle + jnp.arange(len(rows.y), dtype=jnp.int32)
     keys = jax.vmap(cycle_keys, (None, 0))(key, numbers)
-    whole = filter.cycles_rerun() is None
-    solved = solve_series(keys, filter, model, state, rows) if whole else None
+    solved = None
+    if takes_whole_series(filter):
+        solved = solve_series(keys, cycler.filter, model, state, rows)
 
     # Reverse mode recomputes each cycle, so it stores little more than one ensemble per cycle.
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=KEEP_SMALL_SOLUTIONS)
     def advance(carry: _Carry, given: tuple) -> tuple[_Carry, tuple]:
-        cycle_key, row, solved = given
-        cycle = run_cycle(
-            cycle_key, filter, model, carry.state, row, options.repeated_times, solved
-        )
+        keys, row, solved = given
+        problem = keys, carry.state, row, options.repeated_times
+        if solved is None:
+            cycle = cycler.run(*problem)
+        else:
+            cycle = cycler.summarise(cycler.setting(*problem), carry.state, solved)
         notes, record = recorder(carry.notes, cycle)
         forecast = jnp.where(carry.state.status == 0, cycle.forecast, carry.last_forecast)
         state = _truncated(cycle.after, options.gradient_window)
@@ -132,9 +135,9 @@ def scan_cycles(
     notes = None
     if blank is not None:
         first = jax.tree.map(lambda x: x[0], rows)
-        shapes = jax.eval_shape(lambda: blank(run_cycle(keys[0], filter, model, state, first)))
+        shapes = jax.eval_shape(lambda: blank(cycler.run(keys[0], state, first)))
         notes = jax.tree.map(jnp.zeros_like, shapes)
-    state, notes = _varying(state, notes, rows, keys, filter, model)
+    state, notes = _varying(state, notes, rows, keys, cycler.filter, model)
     start = _Carry(state, state.ensemble, notes)
     end, (estimates, kept, records) = jax.lax.scan(advance, start, (keys, rows, solved))
     summaries = dict(vars(estimates))
@@ -170,3 +173,8 @@ def _varying(
     }
     rest, notes = vary_like((rest, notes), state, rows, others)
     return with_private(state, **clock, **rest), notes
+
+
+def filtered(*run: Any) -> Result:
+    """The result of `scan_cycles`, without a recorder."""
+    return scan_cycles(*run).result

@@ -20,7 +20,7 @@ from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
 from ..spaces.structure import is_column, is_structured
-from .propagation import as_model_memory
+from .forecasters import forecaster_for, restored
 
 
 class FilterState(eqx.Module):
@@ -105,7 +105,7 @@ class FilterState(eqx.Module):
         """
         row = row_of(as_inputs(model, inputs), 0)
         first = model_at(model, row)
-        state = completed(
+        state = with_initial_memory(
             cls(first.vectors("ensemble", ensemble, 1), **options), filter, model, row
         )
         return with_private(state, ensemble=first.structured(state.ensemble))
@@ -126,20 +126,24 @@ def _as_time(name: str, value: ArrayLike) -> Scalar:
     return time
 
 
-def completed(
+def with_initial_memory(
     state: FilterState, filter: AbstractFilter, model: Model, inputs: Inputs
 ) -> FilterState:
-    """The state with the weights and the memories that this run carries."""
-    weights, flat = state.weights, model_at(model, inputs)
-    if filter.weighted and weights is None:
-        weights = equal_weights(state.ensemble)
+    """Give a state the weights and the memories that this run carries, where it lacks them."""
+    flat = model_at(model, inputs)
+    members, weights = state.ensemble, state.weights
+    if filter._leaves_weights() and weights is None:
+        weights = equal_weights(members)
     if filter.cycles_rerun() != 0 and weights is not None:  # It must start from equal members.
-        members = flat.space.equally_weighted(state.ensemble, weights / weights.sum())
-        state, weights = with_private(state, ensemble=members), None
-    memory = as_memory(filter, state.ensemble, state.memory)
-    given = state.ensemble, state.model_memory
-    of_model = as_model_memory(filter, flat, inputs, *given)
-    return with_private(state, weights=weights, memory=memory, model_memory=of_model)
+        members, weights = flat.space.equally_weighted(members, weights / weights.sum()), None
+    blank = forecaster_for(filter, model, inputs).blank_memory(flat, inputs, members)
+    return with_private(
+        state,
+        ensemble=members,
+        weights=weights,
+        memory=as_memory(filter, members, state.memory),
+        model_memory=restored(blank, state.model_memory),
+    )
 
 
 def timed(

@@ -10,10 +10,12 @@ from ..core.checks import check_shape, is_traced
 from ..filters.base import AbstractFilter
 from ..models.driven import Model, as_inputs, model_at, row_of
 from ..models.flat_observations import flat_data
-from .cycle import Estimate, Row, check_start, cycle_keys, flat_state, prepare, run_cycle, run_parts
+from .cycle import Estimate, Row, cycle_keys, prepare
 from .misuse import warn_if_carry_changes
+from .preparing import check_start, flat_state, run_parts
 from .state import FilterState, dated_like, timed, undated
 from .structured import structured_state, structured_summary
+from .whole_series import refuse_whole_series
 
 
 @entry_point
@@ -72,6 +74,7 @@ def _step(
     key: PRNGKeyArray, filter: AbstractFilter, model: Model, state: FilterState, row: Row
 ) -> tuple[FilterState, Estimate]:
     check_start(filter, model_at(model, row.inputs), state, row)
-    filter, state = prepare(filter, model, row.inputs, state)
-    cycle = run_cycle(cycle_keys(key, state.cycle), filter, model, state, row)
+    refuse_whole_series(filter)
+    cycler, state = prepare(filter, model, row.inputs, state)
+    cycle = cycler.run(cycle_keys(key, state.cycle), state, row)
     return cycle.after, cycle.estimate

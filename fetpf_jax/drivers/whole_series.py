@@ -1,36 +1,42 @@
 """A series as one window, for a filter that runs the model over all of it again."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..core.checks import check_size
 from ..core.ensemble import Ensemble, mean
 from ..core.fields import with_private
 from ..core.status import Status, first_failure, require
-from ..filters.info import AnalysisInfo, Paths
+from ..filters.base import AbstractFilter
+from ..filters.info import Paths
 from ..models.clock import anchored, tick
 from ..models.driven import Model, first_model, model_at
-from .propagation import Propagation
-from .rerunning import Leg, key_words, rerun_of
+from .forecasters import Analysed, Forecasted
+from .rerunning import Leg, key_words, rerun_of, run_legs
 from .state import FilterState
 
 
-class Solved(NamedTuple):
-    """A cycle's part of the solution."""
+def takes_whole_series(filter: AbstractFilter) -> bool:
+    return filter.cycles_rerun() is None
 
-    forecast: Ensemble
-    analysis: Ensemble
-    info: AnalysisInfo
-    runs: Int[Array, ""]
+
+def refuse_whole_series(filter: AbstractFilter) -> None:
+    """Drivers that see a series in parts call this."""
+    if takes_whole_series(filter):
+        raise ValueError("a filter with lag=None takes a whole series; give it to assimilate")
 
 
 def solve_series(
     keys: PRNGKeyArray, filter: Any, model: Model, state: FilterState, rows: Any
-) -> Solved:
-    """With a first axis of cycles. The first log-likelihood holds all but the rows' misfits."""
+) -> Analysed:
+    """Solve all cycles at once, and return them stacked, for the scan to summarise.
+
+    The first cycle's log-likelihood holds all of the total but the other rows' misfits.
+    """
     first, members, count = first_model(model, rows.inputs), state.ensemble, len(rows.y)
     if first._multifidelity is not None:
         raise ValueError("lag=None runs every member over the series, so it takes no Multifidelity")
@@ -41,10 +47,7 @@ def solve_series(
         ends = tick(origin, state.cycle + 1 + jnp.arange(count), first.interval)
     starts = jnp.append(state.time, ends[:-1])
     legs = Leg(jax.vmap(key_words)(keys[:, 0]), starts, ends, rows.inputs)
-    propagation = Propagation(keys[0, 0], model, first, {}, starts[0], ends[0], ends[0])
-
-    def runner(members: Ensemble, salt: int | None) -> Paths:
-        return propagation.along(legs, members, salt)
+    runner = functools.partial(run_legs, model, keys[0, 0], legs)
 
     @jax.vmap
     def whitened(members: Ensemble, y: Array, inputs: dict) -> tuple[Array, Array]:
@@ -76,4 +79,4 @@ def solve_series(
     each = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), info)
     each = with_private(each, log_likelihood=log_likelihoods, status=jax.vmap(status)(prior))
     runs = (ends > starts) * (extra + (1 + info.reruns) * len(members))
-    return Solved(forecasts, analyses, each, runs.astype(jnp.int32))
+    return Analysed(Forecasted(forecasts, None, runs.astype(jnp.int32)), analyses, each)

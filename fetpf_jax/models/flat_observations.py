@@ -25,6 +25,7 @@ from .observations import (
     on_space,
     space_of,
 )
+from .probes import shapes_if_traceable
 
 
 def _as_arrays(value: PyTree) -> PyTree:
@@ -125,10 +126,8 @@ def _declared(observation: AbstractObservation, state: Any) -> Structure | None:
 
     if isinstance(observation, GaussianObservation | DistributionObservation):
         return _form_of(jax.eval_shape(example, state))
-    try:
-        return _form_of(jax.eval_shape(example, state))
-    except Exception:  # Filtering needs no `sample`, nor one that JAX can trace.
-        return None
+    drawn = shapes_if_traceable(example, state)  # Filtering needs no `sample`.
+    return None if drawn is None else _form_of(drawn)
 
 
 @from_shapes
@@ -137,11 +136,8 @@ def _takes(observation: AbstractObservation, state: Any, form: Structure) -> boo
     independent = isinstance(observation, AbstractIndependentObservation)
     density = observation.log_densities if independent else observation.log_likelihood
     like, y = space_of(observation).structure, jax.ShapeDtypeStruct((form.size,), state.dtype)
-    try:
-        jax.eval_shape(lambda x, y: density(_given(like, x), form.unflatten(y)), state, y)
-    except Exception:
-        return False
-    return True
+    value = shapes_if_traceable(lambda x, y: density(_given(like, x), form.unflatten(y)), state, y)
+    return value is not None
 
 
 def _vector_form(size: int, dtype: Any) -> Structure:

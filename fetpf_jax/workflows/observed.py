@@ -20,6 +20,7 @@ from ..io.tables.table import Table
 from ..io.tables.times import NUMBERS
 from ..models.driven import Inputs, Model, first_model, input_names
 from ..models.level_fit import fit_local_level
+from ..models.probes import drawn_size
 from ..models.state_space import StateSpaceModel
 from ..models.systems import local_level
 from .choices import given
@@ -200,10 +201,9 @@ def _read(
     )
     series = dataclasses.replace(series, inputs=_complete_inputs(path, series, model, errors))
     first = first_model(model, series.inputs)  # pyright: ignore[reportArgumentType]
-    try:
-        wanted = first.observed_size()
-    except TypeError:  # A likelihood that cannot be sampled does not tell its size.
-        wanted = len(first.observed_names or series.names)
+    # A likelihood that cannot be sampled does not tell its size.
+    size = first.initial and drawn_size(first, first.state_shape())
+    wanted = size or len(first.observed_names or series.names)
     if len(series.names) != wanted:
         raise ValueError(
             f"the model observes {wanted} of a row's values, but {path} gives {len(series.names)} "

@@ -30,6 +30,7 @@ from ..drivers.smoothing.backward import (
     slide,
 )
 from ..drivers.state import FilterState, undated
+from ..drivers.whole_series import takes_whole_series
 from ..filters.base import AbstractFilter
 from ..filters.localization import Neighbourhoods
 from ..io.stored.fields import without_leaves
@@ -113,9 +114,13 @@ class Stream:
         numbers = self.state.ensemble.size + draw_count(members, seen) * seen
         length = min(max(_BLOCK_NUMBERS // numbers, 2), _BLOCK_ROWS)
         first = first_model(self.model, series.inputs)  # pyright: ignore[reportArgumentType]
-        if (lag := self.filter.cycles_rerun()) is None:
+        if takes_whole_series(self.filter):
             length, smoother = len(times), None
-        elif lag > 1 or first.runs_on_host or first._multifidelity is not None:
+        elif (
+            (self.filter.cycles_rerun() or 0) > 1
+            or first.runs_on_host
+            or first._multifidelity is not None
+        ):
             length = 1  # Padding would cost runs of the model, or enter what is kept of them.
         blocks = (slice(first, first + length) for first in range(0, len(times), length))
         parts = [self._block(series.rows(rows), times[rows], length, smoother) for rows in blocks]

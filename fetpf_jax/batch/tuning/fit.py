@@ -29,7 +29,7 @@ from ..setup import Setup
 from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
 from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
-from .parameters import Coordinate, assumed_positive, coordinates, in_network
+from .parameters import Coordinate, UnknownParameter, assumed_positive, coordinates, in_network
 from .problem import Problem
 from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Panel, Recorded, Simulated, Source
@@ -347,8 +347,8 @@ def _coordinates(
 ) -> dict[str, Coordinate]:
     try:
         return coordinates(setup, names, constraints, numeric_arguments(function), relative)
-    except ValueError as error:
-        if "there is no parameter" in str(error) and holds_users_code(setup.model):
+    except UnknownParameter as error:
+        if holds_users_code(setup.model):
             raise ValueError(
                 f"{error}. If a function of the model closes over a module, that hides its "
                 "weights; pass the module itself, as in RK4(module, dt), hold it in an "

@@ -58,6 +58,10 @@ def nodes_named(name: str, paths: Sequence[str]) -> dict[str, list[str]]:
     return {name: matches[name]} if name in matches else matches
 
 
+class UnknownParameter(ValueError):
+    """No leaf or argument has the name that was asked for."""
+
+
 def resolve(name: str, values: Mapping[str, Array]) -> list[str]:
     """The paths at or below the one node of that name."""
     matches = nodes_named(name, list(values))
@@ -67,7 +71,7 @@ def resolve(name: str, values: Mapping[str, Array]) -> list[str]:
         if sum(np.array_equal(leaf, values[argument]) for leaf in leaves) == 2:
             del matches[argument]
     if not matches:
-        raise ValueError(f"there is no parameter {name!r}; there are {', '.join(values)}")
+        raise UnknownParameter(f"there is no parameter {name!r}; there are {', '.join(values)}")
     if len(matches) > 1:
         raise ValueError(
             f"the parameter {name!r} could be {' or '.join(matches)}; name one in full"

@@ -18,7 +18,6 @@ from ..._jax.loops import vary_like
 from ...core.ensemble import Ensemble, State, Weights, anomalies, mean, variance
 from ...core.fields import with_private
 from ...filters.localization import Neighbourhoods
-from ...models.observations import space_of
 from ...spaces.discrete import systematic
 from ...spaces.space import Space
 from ..cycle import Cycle
@@ -73,7 +72,7 @@ def _marginal(space: Space, members: Ensemble, weights: Weights | None) -> Margi
 def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     """`around` is None for a global filter."""
     space, members, weights = (
-        space_of(cycle.observation),
+        cycle.space,
         cycle.before.ensemble,
         cycle.before.weights,
     )

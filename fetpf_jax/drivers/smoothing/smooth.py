@@ -1,13 +1,12 @@
 """Estimates that use later observations too."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..._jax.boundary import compiled, entry_point
+from ..._jax.boundary import entry_point
 from ...core.checks import check_count, check_size
 from ...core.ensemble import Ensemble, equal_weights
 from ...core.fields import with_private
@@ -16,10 +15,11 @@ from ...filters.base import AbstractFilter
 from ...filters.localization import Neighbourhoods
 from ...models.driven import Model
 from ...spaces.space import Space
-from ..assimilate import checked_options, checked_run, finished
-from ..cycle import Cycle, Row, run_parts
+from ..assimilate import checked_run, run_compiled
+from ..cycle import Cycle, Row
 from ..scan import Options, Result, scan_cycles
-from ..state import FilterState, undated
+from ..state import FilterState
+from ..whole_series import takes_whole_series
 from .backward import Link, Smoothed, backward_pass, empty_window, joined, link_of, slide
 
 
@@ -63,12 +63,9 @@ def smooth(
         True
     """
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
-    options = checked_options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
-    lag = checked_lag(lag, len(rows.y), state)
-    run = key, filter, model, undated(state), rows, options
-    parts = functools.partial(run_parts, filter, model, state, rows.one_of(), keep_predictions)
-    result = compiled(_smooth, *run, filter.neighbourhoods(), lag, parts=parts)
-    return finished(result, filter, model, state, rows, throw, gradient_window)
+    options = Options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
+    smoothing = filter.neighbourhoods(), checked_lag(lag, len(rows.y), state)
+    return run_compiled(_smooth, key, filter, model, state, rows, options, *smoothing, throw=throw)
 
 
 def checked_lag(lag: int | None, cycles: int, state: FilterState) -> int | None:
@@ -91,7 +88,7 @@ def _smooth(
     around: Neighbourhoods | None,
     lag: int | None,
 ) -> Result:
-    if lag == 0 or filter.cycles_rerun() is None:
+    if lag == 0 or takes_whole_series(filter):
         result = scan_cycles(key, filter, model, state, rows, options).result
         return with_private(result, filtered_mean=result.mean, filtered_spread=result.spread)
     run, keeper = (
