@@ -19,8 +19,9 @@ from common import CORES, ROOT, fetpf, key, main, seconds, side_by_side, table
 from numpy_letkf import analyse_files
 
 import fetpf_jax as fj
+from fetpf_jax.cli import analyse
+from fetpf_jax.cli.commands import Analyse
 from fetpf_jax.cli.flags import FilterFlags, GridFlags
-from fetpf_jax.workflows import members
 
 
 def workers():
@@ -58,9 +59,9 @@ def sea():
         observed = pd.DataFrame({"value": seen + rng.normal(0, 0.2, 100), "error": 0.2})
         observed.assign(variable=name).to_csv("ships.csv")
         shutil.rmtree("analysis", ignore_errors=True)
-        summary = members.analyse_files(
-            files, Path("ships.csv"), Path("analysis"), filter=flags, grid=GridFlags(any_date=True)
-        ).summary
+        grid = GridFlags(any_date=True)
+        command = Analyse(tuple(files), observations=Path("ships.csv"), filter=flags, grid=grid)
+        summary = analyse.analyse_files(command, None, None).summary
         errors = (truth - summary[f"{name}_mean"].values[0]).to_series().drop(seen.index)
         return (errors**2).mean() ** 0.5, float((summary[f"{name}_spread"] ** 2).mean()) ** 0.5
 

@@ -16,9 +16,9 @@ from fitting import exact_nile_posterior
 from helpers import ROOT, default_precision
 
 import fetpf_jax as fj
-from fetpf_jax.cli import options
+from fetpf_jax.cli import flags
 from fetpf_jax.cli.app import app
-from fetpf_jax.workflows.choices import flag
+from fetpf_jax.cli.flags import flag
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -94,7 +94,7 @@ def test_the_reference_pages_are_complete():
     assert [
         status for status in fj.Status if f"| {status.value} | `{status.name}`" not in statuses
     ] == []
-    groups = options.FilterFlags, options.ProtocolFlags, options.SeriesFlags, fj.Dialect
+    groups = flags.FilterFlags, flags.ProtocolFlags, flags.SeriesFlags, fj.Dialect
     wanted = [flag(name) for group in groups for name in vars(group())]
     wanted += [f"fetpf {name}" for name in app if not name.startswith("-")]
     assert [name for name in wanted if not re.search(rf"`{name}(?![\w-])", commands)] == []

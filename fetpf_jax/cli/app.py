@@ -1,6 +1,6 @@
-"""The commands, and errors as one line.
+"""The command line as a whole: parse it, run its command, and show an error as one line.
 
-Each command imports what it needs when it runs, so that help and mistyped flags wait for no JAX.
+A command's module is imported only when it runs, so help and mistyped flags wait for no JAX.
 """
 
 import importlib.metadata
@@ -11,19 +11,10 @@ from collections.abc import Callable, Sequence
 
 import cyclopts
 
-from .analyse import analyse
-from .assimilate import assimilate
-from .check import check
+from .commands import COMMANDS
 from .config import with_config
-from .data import climatology, plot, simulate
 from .flags import USER_MODULE
-from .info import info
-from .inspect import inspect
-from .reproduce import reproduce
-from .run import run
-from .sweep import sweep
 from .terminal import note, showing_notes
-from .tune import tune
 
 app = cyclopts.App(
     name="fetpf",
@@ -31,21 +22,7 @@ app = cyclopts.App(
     version=lambda: importlib.metadata.version("fetpf-jax"),
     default_parameter=cyclopts.Parameter(negative=()),
 )
-_COMMANDS = (
-    run,
-    assimilate,
-    inspect,
-    check,
-    analyse,
-    simulate,
-    plot,
-    tune,
-    sweep,
-    climatology,
-    reproduce,
-    info,
-)
-for command in _COMMANDS:
+for command in COMMANDS:
     app.command(command, sort_key=len(list(app)))
 
 
@@ -59,6 +36,12 @@ def _describe(error: Exception) -> str:
     return message or type(error).__name__
 
 
+def _set_precision(flags: object) -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", getattr(flags, "precision", "float64") == "float64")
+
+
 def execute(arguments: Sequence[str], prepare: Callable[[], None] = lambda: None) -> int:
     """Run a command line, and return its exit code: 2 for bad input, 1 for a run that failed.
 
@@ -68,9 +51,12 @@ def execute(arguments: Sequence[str], prepare: Callable[[], None] = lambda: None
         with showing_notes():
             parse = {"print_error": False, "exit_on_error": False}
             command, bound, _ = app.parse_args(with_config(arguments), **parse)  # pyright: ignore[reportArgumentType]
-            if command in _COMMANDS:
+            flags = command(*bound.args, **bound.kwargs)  # For --help, this prints it.
+            if command in COMMANDS:
+                work = importlib.import_module(f".{command.__name__.lower()}", __package__)
                 prepare()
-            command(*bound.args, **bound.kwargs)
+                _set_precision(flags)
+                work.main(flags)
     except BrokenPipeError:
         return 128 + 13
     except Exception as error:

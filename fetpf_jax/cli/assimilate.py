@@ -1,25 +1,28 @@
 """`fetpf assimilate`."""
 
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Any
 
-from cyclopts import Parameter
+import numpy as np
 
-from ..io.tables.dialect import Dialect
-from .flags import FilterFlags, ModelFlags, SeriesFlags
-from .options import (
-    FilterGroup,
-    Json,
-    ModelGroup,
-    Precision,
-    Reading,
-    SeriesGroup,
-    Workers,
-    check_seed,
-)
-
-if TYPE_CHECKING:
-    from ..workflows.panel import FilteredPanel
+from .._jax.boundary import warn_caller
+from ..batch.progress import Counter
+from ..core.status import FilterError
+from ..io.files import check_apart, check_output
+from ..io.labels import listing
+from ..io.stored.journal import journal_of
+from ..io.stored.objects import check_json_output, save_state
+from ..io.stored.results import RESULT_SUFFIXES, SERIES, save_result
+from ..io.stored.writing import check_storable
+from .commands import Assimilate
+from .executors import workers_for
+from .flags import named_files, refuse
+from .observed import open_each, open_series
+from .report import summarise_run
+from .resuming import read_saved
+from .series import FilteredSeries, filter_series
+from .terminal import print_json, print_table, progress_bar
 
 _LABELS = {
     "cycles": "Cycles",
@@ -37,103 +40,83 @@ _LABELS = {
 }
 
 
-def assimilate(
-    observations: Path,
-    /,
-    *,
-    output: Annotated[Path | None, Parameter(alias="-o")] = None,
-    ensemble: Path | None = None,
-    save_state: Path | None = None,
-    resume: Path | None = None,
-    smooth: bool = False,
-    lag: int | None = None,
-    forecast: int | None = None,
-    by: str | None = None,
-    seed: Annotated[int | None, Parameter(validator=check_seed)] = None,
-    model: ModelGroup = ModelFlags(),
-    filter: FilterGroup = FilterFlags(),
-    series: SeriesGroup = SeriesFlags(),
-    dialect: Reading = Dialect(),
-    workers: Workers = None,
-    precision: Precision = "float64",
-    json: Json = False,
-) -> None:
-    """Filter a series and write the estimates; by default of a local level fitted to it.
+def main(flags: Assimilate) -> None:
+    output = flags.output or Path(f"{flags.observations.stem}-estimates.csv")
+    inputs = [flags.observations, flags.ensemble, *named_files(flags.model, flags.filter)]
+    if flags.by is not None:
+        refuse("with --by", save_state=flags.save_state, resume=flags.resume)
+    check_output(output, RESULT_SUFFIXES)
+    check_apart([output, flags.save_state], inputs)
+    check_apart([output], [flags.resume])  # Only a new state may replace the one that is resumed.
+    if flags.save_state is not None:
+        check_json_output(flags.save_state)
 
-    Args:
-        observations: A CSV, TSV, xlsx, NetCDF or .npy file with a row per time.
-        output: A .csv, .tsv or .nc file (default NAME-estimates.csv, for the file NAME.csv).
-        ensemble: A table of initial members, in place of draws from the model.
-        save_state: Write where the run ends to this JSON file; with host dynamics, after every row.
-        resume: Go on from such a file, with the same model and filter flags.
-        smooth: Let every estimate use later observations too.
-        lag: With --smooth, use only this many later rows, which bounds the memory.
-        forecast: Also forecast this many rows past the last observation.
-        by: A column of labels, each of which has a series of its own.
-        seed: Fixes every random draw (default 0).
-    """
-    from ..workflows.choices import refuse
-    from ..workflows.executors import workers_for
-    from ..workflows.panel import assimilate_each
-    from ..workflows.report import summarise_run
-    from ..workflows.series import Job, assimilate_file
-    from .settings import set_precision
-    from .terminal import print_json, print_table, progress_bar
+    with workers_for(flags.workers, flags.model):
+        if flags.by is None:
+            _one_series(flags, output)
+        else:
+            _each_series(flags, flags.by, output)
 
-    set_precision(precision)
-    output = output or Path(f"{observations.stem}-estimates.csv")
-    if by is not None:
-        refuse(["save_state"] * bool(save_state) + ["resume"] * bool(resume), "with --by")
-        job = Job(
-            observations, ensemble, smooth, lag, forecast, seed, model, filter, series, dialect
-        )
-        with workers_for(workers, model), progress_bar("Filtering") as progress:
-            panel = assimilate_each(job, by, output, progress)
-        return _report_panel(panel, by, output, json)
-    with workers_for(workers, model), progress_bar("Filtering") as progress:
-        run = assimilate_file(
-            observations,
-            output,
-            ensemble=ensemble,
-            save_state=save_state,
-            resume=resume,
-            smooth=smooth,
-            lag=lag,
-            forecast=forecast,
-            seed=seed,
-            model=model,
-            filter=filter,
-            series=series,
-            dialect=dialect,
-            progress=progress,
-        )
-    dataset = run.dataset
-    summary = summarise_run(dataset)
-    if json:
-        print_json(
-            summary
-            | run.trouble._asdict()
-            | {"model": run.model, "filter": run.filter, "output": output}
-        )
+
+def _one_series(flags: Assimilate, output: Path) -> None:
+    saved = None if flags.resume is None else read_saved(flags.resume)
+    notes = saved and saved["notes"]
+    observed = open_series(flags.observations, flags.model, flags.series, flags.dialect, notes)
+    check_storable(output, [*observed.series.names, *(observed.first.names or ())], as_labels=True)
+    with progress_bar("Filtering") as progress:
+        run = filter_series(flags, observed, progress, saved)
+    save_result(output, run.dataset)
+    if flags.save_state is not None:
+        save_state(flags.save_state, run.state, run.notes)
+        if observed.first.runs_on_host:
+            journal_of(flags.save_state).unlink()
+    for finding in run.findings:
+        warn_caller(finding)
+
+    summary = summarise_run(run.dataset)
+    if flags.json:
+        used = {"model": run.model, "filter": run.filter, "output": output}
+        print_json(summary | run.trouble._asdict() | used)
         return
     rows = [("Model", run.model), ("Filter", run.filter)]
-    rows += [("Observed", ", ".join(dataset["observed"].values[:8])), ("Time", run.timing)]
-    ideal = (1 + 1 / dataset.attrs["members"]) ** -0.5
+    rows += [("Observed", ", ".join(run.dataset["observed"].values[:8])), ("Time", run.timing)]
+    ideal = (1 + 1 / run.dataset.attrs["members"]) ** -0.5
     rows += [(_LABELS[name].format(ideal=ideal), value) for name, value in summary.items()]
     print_table([*rows, ("Estimates", output)])
 
 
-def _report_panel(panel: "FilteredPanel", by: str, output: Path, json: bool) -> None:
-    """A line for each series; and an error after them, if one failed."""
-    from ..core.status import FilterError
-    from ..io.labels import listing
-    from ..workflows.report import summarise_run
-    from .terminal import print_json, print_table
+def _each_series(flags: Assimilate, by: str, output: Path) -> None:
+    """Give each series the estimates that it would get alone. A failure is raised at the end."""
+    import xarray as xr
 
-    runs, failures = panel
+    panel = open_each(flags.observations, by, flags.model, flags.series, flags.dialect)
+    first = next(iter(panel.values()))
+    labels = [*panel, *first.series.names, *(first.first.names or ())]
+    check_storable(output, labels, as_labels=True)
+
+    runs, failures = {}, {}
+    with progress_bar("Filtering") as progress:
+        counter = Counter(len(panel), progress)
+        for label, observed in panel.items():
+            try:
+                runs[label] = filter_series(flags, observed, None)
+            except FilterError as error:
+                failures[label] = str(error)
+            counter.add(1)
+    if not runs:
+        raise FilterError(f"every series failed; the first: {next(iter(failures.values()))}")
+
+    parts = [
+        run.dataset.assign({SERIES: ("time", np.full(run.dataset.sizes["time"], label, object))})
+        for label, run in runs.items()
+    ]
+    dataset: Any = xr.concat(parts, "time", join="outer")
+    save_result(output, dataset[[SERIES, *(x for x in dataset if x != SERIES)]])
+    _warn_by_kind(runs)
+
     scores = {label: summarise_run(run.dataset) for label, run in runs.items()}
     used = next(iter(runs.values())).filter
-    if json:
+    if flags.json:
         each = {
             x: scores[x] | run.trouble._asdict() | {"model": run.model} for x, run in runs.items()
         }
@@ -148,3 +131,12 @@ def _report_panel(panel: "FilteredPanel", by: str, output: Path, json: bool) -> 
             f"the series {listing(list(failures))} failed, and {output} has the others; "
             f"the first: {next(iter(failures.values()))}"
         )
+
+
+def _warn_by_kind(runs: dict[str, FilteredSeries]) -> None:
+    """One warning for each kind of finding, which quotes its first series."""
+    found = [(label, finding) for label, run in runs.items() for finding in run.findings]
+    for kind in dict.fromkeys(finding.kind for _, finding in found):
+        (label, finding), *others = [pair for pair in found if pair[1].kind == kind]
+        also = f". Likewise {listing([name for name, _ in others])}" if others else ""
+        warnings.warn(f"in the series {label!r}, {finding}{also}", stacklevel=2)

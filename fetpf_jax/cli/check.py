@@ -1,73 +1,49 @@
 """`fetpf check`."""
 
-from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from cyclopts import Parameter
+import jax
 
-from ..io.tables.dialect import Dialect
-from .flags import FilterFlags, ModelFlags, SeriesFlags
-from .options import (
-    Batch,
-    FilterGroup,
-    Json,
-    ModelGroup,
-    Precision,
-    Reading,
-    Seed,
-    SeriesGroup,
-    Workers,
-)
+from ..batch.check import check
+from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..diagnostics.plots.plot import plot
+from ..io.files import check_apart, check_output
+from .commands import Check
+from .executors import workers_for
+from .filters import Builder, describe_filter, series_filter
+from .flags import given, named_files, refuse
+from .models import model_function, undriven_model, with_errors
+from .observed import open_series
+from .terminal import note, print_json, print_lines, progress_bar
 
 
-def check(
-    observations: Path | None = None,
-    /,
-    *,
-    output: Annotated[Path, Parameter(alias="-o")] = Path("check.png"),
-    runs: int = 40,
-    batch: Batch = None,
-    cycles: int | None = None,
-    seed: Seed = 0,
-    model: ModelGroup = ModelFlags(),
-    filter: FilterGroup = FilterFlags(),
-    series: SeriesGroup = SeriesFlags(),
-    dialect: Reading = Dialect(),
-    workers: Workers = None,
-    precision: Precision = "float64",
-    json: Json = False,
-) -> None:
-    """Find by simulation whether a filter is right on a model. Its defaults are assimilate's.
+def main(flags: Check) -> None:
+    model, series, dialect = flags.model, flags.series, flags.dialect
+    check_apart([flags.output], [flags.observations, *named_files(model, flags.filter)])
+    check_output(flags.output, FIGURE_SUFFIXES)
 
-    Args:
-        observations: A series, whose times, inputs and missing values the simulations share.
-        output: The figure: a .png, .pdf or .svg file.
-        runs: How many truths are simulated.
-        cycles: The length of each (default the series', or 100).
-    """
-    from ..workflows.checking import check_to_file
-    from ..workflows.executors import workers_for
-    from .settings import set_precision
-    from .terminal import note, print_json, print_lines, progress_bar
+    options: dict[str, Any] = {"runs": flags.runs, "batch": flags.batch, "cycles": flags.cycles}
+    if flags.observations is None:
+        refuse("without a file of observations", **given(series))
+        system = undriven_model(model, "give a file of observations with those columns")
+        builder, errors = Builder(system, dialect, function=model_function(model)), []
+    else:
+        observed = open_series(flags.observations, model, series, dialect)
+        builder, errors = observed.builder(dialect), observed.errors
+        options |= observed.arguments() | {"repeated_times": bool(series.repeated_times)}
 
-    set_precision(precision)
-    with workers_for(workers, model), progress_bar("Checking") as progress:
-        checked = check_to_file(
-            output,
-            observations,
-            runs=runs,
-            batch=batch,
-            cycles=cycles,
-            seed=seed,
-            model=model,
-            filter=filter,
-            series=series,
-            dialect=dialect,
-            progress=progress,
-        )
-    if json:
+    filter = series_filter(flags.filter, None)
+    with workers_for(flags.workers, model), progress_bar("Checking") as progress:
+        setup = builder.setup(filter, members=100)
+        setup = setup._replace(model=with_errors(setup.model, errors))
+        note(f"Checking {describe_filter(filter, setup.filter, setup.members)}.")
+        key = jax.random.key(flags.seed)
+        checked = check(key, *setup, announce=note, progress=progress, **options)
+    save_figure(flags.output, plot(checked))
+
+    if flags.json:
         fields = {name: x for name, x in vars(checked).items() if not name.endswith("by_cycle")}
-        print_json(fields | {"output": output})
-        return
-    print_lines(str(checked))
-    note(f"Wrote {output}.")
+        print_json(fields | {"output": flags.output})
+    else:
+        print_lines(str(checked))
+        note(f"Wrote {flags.output}.")

@@ -1,10 +1,18 @@
-"""What a user may choose, by the names of the command line's flags. None means not given.
+"""The groups of flags that commands share. None means that a flag was not given.
 
-It imports no JAX, so that the command line can show its help at once.
+Like `commands`, this module imports no JAX, so the command line can show its help at once.
 """
 
+import ast
 import dataclasses
-from typing import Literal
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from ..io.tables.dialect import Dialect
 
 USER_MODULE = "fetpf_user_model"
 """The name under which the file of --model is imported."""
@@ -148,3 +156,131 @@ class TableFlags:
     window: str | None = None
     date: str | None = None
     quality: list[str] | None = None
+
+
+def check_seed(_: Any, seed: int | None) -> None:
+    if seed is not None and not 0 <= seed < 2**63:
+        raise ValueError("A seed is a whole number from 0 to 2^63 - 1.")
+
+
+Seed = Annotated[int, Parameter(validator=check_seed, help="Fixes every random draw.")]
+Workers = Annotated[
+    str | None,
+    Parameter(
+        help="A number of processes, or a Dask scheduler's address, for host dynamics or tiles."
+    ),
+]
+Precision = Annotated[
+    Literal["float32", "float64"], Parameter(help="Most GPUs are far faster in float32.")
+]
+Batch = Annotated[
+    int | None,
+    Parameter(help="The most runs that a device takes at once (default as many as fit)."),
+]
+Output = Annotated[Path, Parameter(alias="-o")]
+Json = Annotated[bool, Parameter(help="Print one JSON object in place of the table.")]
+ModelGroup = Annotated[ModelFlags, Parameter(name="*", group="Model")]
+FilterGroup = Annotated[FilterFlags, Parameter(name="*", group="Filter")]
+SeriesGroup = Annotated[SeriesFlags, Parameter(name="*", group="Observations")]
+Reading = Annotated[Dialect, Parameter(name="*", group="Reading files")]
+
+
+@Parameter(name="*", group="Protocol")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ProtocolFlags:
+    """How long and how often.
+
+    Args:
+        runs: The number of independent runs.
+        cycles: The length of each.
+        spinup: The number of first cycles that are not scored (default a tenth, up to 1000).
+    """
+
+    runs: int = 20
+    cycles: int = 10_000
+    spinup: int | None = None
+    seed: Seed = 0
+
+    def lengths(self) -> dict[str, Any]:
+        spinup = min(self.cycles // 10, 1000) if self.spinup is None else self.spinup
+        return {"runs": self.runs, "cycles": self.cycles, "spinup": spinup}
+
+
+@Parameter(name="*", group="Several hosts")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HostFlags:
+    """The arguments of jax.distributed.initialize.
+
+    Args:
+        distributed: Share the work among processes. Under Slurm or Open MPI this is enough.
+        coordinator: HOST:PORT of process 0.
+        processes: How many there are.
+        process_id: This one's number, from 0.
+    """
+
+    distributed: bool | None = None
+    coordinator: str | None = None
+    processes: int | None = None
+    process_id: int | None = None
+
+
+def given(*groups: Any) -> dict[str, Any]:
+    """The flags of these groups that were given."""
+    flags = {name: value for group in groups for name, value in vars(group).items()}
+    return {name: value for name, value in flags.items() if value not in (None, ())}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def refuse(reason: str, **flags: Any) -> None:
+    """Raise if any of these flags was given, since one that has no effect is an error."""
+    for name, value in flags.items():
+        if value is not None and value is not False:
+            raise ValueError(f"{flag(name)} does not apply {reason}")
+
+
+def named_files(*groups: Any, values: Iterable[str] = ()) -> list[str]:
+    """The files that these flags read: a model, a filter, a target, or one that --set names.
+
+    `values` are more texts that may name a file, such as those of a grid.
+    """
+    flags = given(*groups)
+    names = [flags.get(name, "") for name in ("filter", "target", "metric")]
+    names += [flags.get("model", "").rpartition(":")[0], *values]
+    names += [text.partition("=")[2].strip().strip("'\"") for text in flags.get("set", ())]
+    return [name for name in names if os.path.isfile(name)]
+
+
+def assignments(
+    flag: str, texts: Iterable[str] | None, *, bare: bool = False, split: bool = False
+) -> dict[str, str]:
+    """From texts such as NAME=VALUE.
+
+    Args:
+        bare: A value alone is allowed, and gets the name "".
+        split: Commas may stand between several.
+    """
+    found = {}
+    for text in (x for each in texts or () for x in (each.split(",") if split else [each])):
+        name, equals, value = text.partition("=")
+        if not (equals or bare):
+            raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
+        found[name.strip() if equals else ""] = (value if equals else name).strip()
+    return found
+
+
+def parse_value(text: str) -> Any:
+    """A number, a tuple of numbers, or else the text itself."""
+    try:
+        return ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError):
+        return text.strip()
+
+
+def split_assignment(flag: str, text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name.strip() and equals and value.strip()):
+        raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
+    return name.strip().replace("-", "_"), value

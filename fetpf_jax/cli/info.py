@@ -3,26 +3,23 @@
 import importlib.metadata
 import platform
 
-from .options import Json
+import jax
+
+from ..io.files import versions
+from ..transport.exact import kernel
+from ..transport.exact.choice import default_solver, largest_on_device
+from .commands import Info
+from .settings import cache_folder, device_row, unused_gpu
+from .terminal import print_json, print_table
 
 
-def info(*, json: Json = False) -> None:
-    """Show which exact solver is in use, with versions and devices."""
-    import jax
-
-    from ..io.files import versions
-    from ..transport.exact import kernel
-    from ..transport.exact.choice import default_solver, largest_on_device
-    from .devices import device_row, unused_gpu
-    from .settings import cache_folder
-    from .terminal import print_json, print_table
-
+def main(flags: Info) -> None:
     backend, no_cuda = jax.default_backend(), kernel.load_error("cuda")
     reason = kernel.load_error() if backend == "cpu" else "the native kernel runs on the CPU only"
     packages = {name: importlib.metadata.version(name) for name in ("optax", "ott-jax", "POT")}
     packages = {"python": platform.python_version(), **versions(), **packages}
     solver, devices = default_solver(backend, 105, 5), [str(d) for d in jax.devices()]
-    if json:
+    if flags.json:
         facts = {"exact_transport": solver, "fallback_reason": reason, "no_cuda_solver": no_cuda}
         print_json(facts | {"devices": devices, "unused_gpu": unused_gpu(), "versions": packages})
         return

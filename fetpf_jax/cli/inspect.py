@@ -1,37 +1,18 @@
 """`fetpf inspect`."""
 
-from pathlib import Path
-
-from ..io.tables.dialect import Dialect
-from .flags import SeriesFlags
-from .options import Json, Reading, SeriesGroup
+from ..core.checks import check_count
+from ..io.tables.overview import overview
+from .commands import Inspect
+from .observed import read_series
+from .terminal import print_json, print_table
 
 _MAX_SHOWN = 16  # Columns. The JSON has them all.
 
 
-def inspect(
-    observations: Path,
-    /,
-    *,
-    rows: int = 5,
-    series: SeriesGroup = SeriesFlags(),
-    dialect: Reading = Dialect(),
-    json: Json = False,
-) -> None:
-    """Show how a file of observations is read, without filtering it.
-
-    Args:
-        observations: Any file that `assimilate` takes.
-        rows: How many of its first rows to show.
-    """
-    from ..core.checks import check_count
-    from ..io.tables.overview import overview
-    from ..workflows.observed import read_series
-    from .terminal import print_json, print_table
-
-    check_count("--rows", rows, least=0)
-    seen = overview(read_series(observations, series, dialect), rows)
-    if json:
+def main(flags: Inspect) -> None:
+    check_count("--rows", flags.rows, least=0)
+    seen = overview(read_series(flags.observations, flags.series, flags.dialect), flags.rows)
+    if flags.json:
         print_json(seen._asdict())
         return
     facts = [("Rows", seen.rows), ("Time from", ", ".join(seen.time_columns) or "no column")]

@@ -30,7 +30,6 @@ def main() -> NoReturn:
 
     def prepare() -> None:
         from .._jax.platforms import run_here_only
-        from ..workflows import series  # noqa: F401  While Ctrl-C still ends the process at once.
         from .settings import configure_jax, keep_compiled_programs
 
         gc.freeze()

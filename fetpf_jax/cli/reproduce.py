@@ -1,41 +1,81 @@
 """`fetpf reproduce`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Any
 
-from cyclopts import Parameter
+from ..batch import paper
+from ..batch.sweep import sweep
+from ..diagnostics.plots.canvas import save_figure
+from ..diagnostics.plots.paper import paper_figures
+from ..io.files import atomic, check_output
+from ..io.stored.sweeps import summarise
+from .commands import Reproduce
+from .terminal import note, print_table, progress_bar
 
-from .options import Batch, Precision, Seed
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
-def reproduce(
-    *,
-    output: Annotated[Path, Parameter(alias="-o")] = Path("reproduction"),
-    quick: bool = False,
-    seed: Seed = 0,
-    batch: Batch = None,
-    precision: Precision = "float64",
-) -> None:
-    """Run the paper's experiments and draw its figures. The same command resumes.
-
-    Args:
-        output: The folder for the sweeps, the figures and the table.
-        quick: Few sizes and short runs, and no comparison at each method's best setting.
-    """
-    from ..diagnostics.plots.canvas import save_figure
-    from ..diagnostics.plots.paper import paper_figures
-    from ..io.files import check_output
-    from ..workflows.paper import run_paper, write_summaries
-    from .settings import set_precision
-    from .terminal import note, print_table, progress_bar
-
-    set_precision(precision)
-    mark = "-quick" if quick else ""
+def main(flags: Reproduce) -> None:
+    output = flags.output
+    mark = "-quick" if flags.quick else ""
     for path in [*output.glob(f"*{mark}.png"), *output.glob(f"results{mark}.csv")]:
         check_output(path)
-    summaries = run_paper(output, quick, seed, progress_bar, batch)
-    table = write_summaries(output / f"results{mark}.csv", summaries)
+    summaries = _summaries(flags)
+    table = _write_table(output / f"results{mark}.csv", summaries)
     for name, figure in paper_figures(summaries).items():
         save_figure(output / f"{name}{mark}.png", figure)
     print_table(table.itertuples(index=False), list(table.columns))
     note(f"Wrote the figures and the table to {output}.")
+
+
+def _summaries(flags: Reproduce) -> dict[str, "xr.Dataset"]:
+    """Run or resume the sweeps in the folder. A quick run leaves out the comparison."""
+    folder, quick, seed = flags.output, flags.quick, flags.seed
+    folder.mkdir(parents=True, exist_ok=True)
+    summaries = {}
+
+    def run(name: str, experiment: paper.Experiment, seed: int) -> None:
+        setup, grid, limits = experiment
+        lengths: dict[str, Any] = {
+            key: min(x, limits.get(key, x)) for key, x in paper.protocol(quick).items()
+        }
+        path = folder / (f"{name}-quick.nc" if quick else f"{name}.nc")
+        with progress_bar(name) as report:
+            dataset = sweep(
+                setup, grid, **lengths, seed=seed, path=path, batch=flags.batch, progress=report
+            )
+        summaries[name] = summarise(dataset)
+
+    for name, experiment in paper.experiments(quick).items():
+        run(name, experiment, seed)
+    if not quick:
+        # Settings are chosen on other seeds than they are scored on.
+        run("search", paper.search(), seed + 1)
+        search = summaries.pop("search")
+        best = search["value"].where(search["failed_runs"] == 0).idxmin("setting").astype(int)
+        run("best", paper.at_best(lambda method, size: best.loc[method, size].item()), seed)
+        for_label = [
+            [paper.describe_setting(method, index) for index in row]
+            for method, row in zip(best["method"].values, best.values, strict=True)
+        ]
+        summaries["best"] = summaries["best"].assign_coords(setting=(best.dims, for_label))
+    return summaries
+
+
+def _write_table(path: Path, summaries: dict[str, "xr.Dataset"]) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = []
+    for name, summary in summaries.items():
+        for record in summary.to_dataframe().reset_index().to_dict("records"):
+            settings = "; ".join(f"{key}={record[str(key)]}" for key in summary.coords)
+            scores = (round(record[key], 3) for key in ("value", "standard_error"))
+            rows.append((name, settings, *scores, record["failed_runs"]))
+    table = pd.DataFrame(
+        rows, columns=["experiment", "settings", "rmse", "standard_error", "failed_runs"]
+    )
+    with atomic(path) as draft:
+        table.to_csv(draft, index=False)
+    return table

@@ -1,52 +1,27 @@
 """`fetpf run`."""
 
-from ..io.tables.dialect import Dialect
-from .flags import FilterFlags, ModelFlags
-from .options import (
-    Batch,
-    FilterGroup,
-    Json,
-    ModelGroup,
-    Precision,
-    ProtocolFlags,
-    Reading,
-    Workers,
-)
+import jax
+import numpy as np
+
+from ..batch.twin import twin_experiment
+from .commands import Run
+from .executors import workers_for
+from .filters import Builder
+from .models import model_function, undriven_model
+from .settings import device_row, devices_in_use, unused_gpu
+from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
 
-def run(
-    *,
-    model: ModelGroup = ModelFlags(),
-    filter: FilterGroup = FilterFlags(),
-    protocol: ProtocolFlags = ProtocolFlags(),
-    batch: Batch = None,
-    dialect: Reading = Dialect(),
-    workers: Workers = None,
-    precision: Precision = "float64",
-    json: Json = False,
-) -> None:
-    """Score a filter in a twin experiment; by default the paper's FETPF with 5 members."""
-    import jax
-    import numpy as np
-
-    from ..batch.twin import twin_experiment
-    from ..workflows.executors import workers_for
-    from ..workflows.filters import Builder
-    from ..workflows.models import model_function, undriven_model
-    from .devices import device_row, devices_in_use, unused_gpu
-    from .settings import set_precision
-    from .terminal import print_json, print_table, progress_bar, report_failures, with_error
-
-    set_precision(precision)
+def main(flags: Run) -> None:
     system = undriven_model(
-        model, "use fetpf simulate --inputs and then assimilate, or inputs= in Python"
+        flags.model, "use fetpf simulate --inputs and then assimilate, or inputs= in Python"
     )
-    setup = Builder(system, dialect, function=model_function(model)).setup(filter)
-    lengths = protocol.lengths()
-    with workers_for(workers, model), progress_bar("Filtering") as progress:
-        key = jax.random.key(protocol.seed)
+    setup = Builder(system, flags.dialect, function=model_function(flags.model)).setup(flags.filter)
+    lengths = flags.protocol.lengths()
+    with workers_for(flags.workers, flags.model), progress_bar("Filtering") as progress:
+        key = jax.random.key(flags.protocol.seed)
         scores = twin_experiment(
-            key, *setup, **lengths, batch=batch, throw=False, progress=progress
+            key, *setup, **lengths, batch=flags.batch, throw=False, progress=progress
         )
 
     good = scores.status == 0
@@ -58,11 +33,11 @@ def run(
     rmse, time_mean, spread = map(
         mean_and_error, (scores.rmse, scores.rmse_time_mean, scores.spread)
     )
-    name, failed = filter.filter or "fetpf", int(np.sum(~good))
+    name, failed = flags.filter.filter or "fetpf", int(np.sum(~good))
     model_runs = float(np.mean(np.asarray(scores.model_runs)))
-    if json:
+    if flags.json:
         print_json(
-            {"filter": name, "members": setup.members, **lengths, "seed": protocol.seed}
+            {"filter": name, "members": setup.members, **lengths, "seed": flags.protocol.seed}
             | {"rmse": rmse[0], "rmse_standard_error": rmse[1], "spread": spread[0]}
             | {"rmse_time_mean": time_mean[0], "rmse_time_mean_standard_error": time_mean[1]}
             | {"failed_runs": failed, "compile_seconds": scores.compile_seconds}

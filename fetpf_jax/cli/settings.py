@@ -1,4 +1,4 @@
-"""The JAX settings of the command line's process."""
+"""The JAX settings of the command line's process, and what it says of the devices."""
 
 import os
 import sys
@@ -31,10 +31,6 @@ def configure_jax() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def set_precision(precision: str) -> None:
-    jax.config.update("jax_enable_x64", precision == "float64")
-
-
 def cache_folder() -> Path | None:
     """Where compiled programs are kept. FETPF_CACHE names another folder, or is "off"."""
     import platformdirs
@@ -56,3 +52,29 @@ def keep_compiled_programs() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+# The files of NVIDIA's driver: on Linux, in a container, and under the Windows subsystem for Linux.
+_DRIVER_FILES = ("/dev/nvidia0", "/dev/nvidiactl", "/dev/dxg")
+
+
+def devices_in_use() -> str:
+    """Their number and kind, such as "1 x NVIDIA H100"."""
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def unused_gpu() -> str | None:
+    """Why a GPU that is present stands idle, and the remedy. None if there is no such GPU."""
+    if jax.default_backend() != "cpu" or not any(map(os.path.exists, _DRIVER_FILES)):
+        return None
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        return f"a GPU is present and unused, since JAX_PLATFORMS is {platforms}"
+    return (
+        "a GPU is present and unused; install with pip install '.[cuda]', and check the driver "
+        "and CUDA_VISIBLE_DEVICES"
+    )
+
+
+def device_row() -> tuple[str, str]:
+    """For a command's table."""
+    return "Devices", "; ".join(filter(None, [devices_in_use(), unused_gpu()]))

@@ -1,97 +1,68 @@
 """`fetpf sweep`."""
 
 import dataclasses
+import functools
+import itertools
+import json
+import typing
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
-from cyclopts import Parameter
+import jax
 
+from ..batch.sweep import sweep
+from ..io.files import check_apart
+from ..io.stored.sweeps import summarise
 from ..io.tables.dialect import Dialect
-from .flags import FilterFlags, ModelFlags
-from .options import (
-    Batch,
-    FilterGroup,
-    Json,
-    ModelGroup,
-    Precision,
-    ProtocolFlags,
-    Reading,
-    Workers,
+from ..io.tables.netcdf import open_netcdf
+from .commands import Sweep
+from .executors import workers_for
+from .filters import DEFAULT_RADIUS, Builder, inapplicable
+from .flags import (
+    FilterFlags,
+    ModelFlags,
+    flag,
+    given,
+    named_files,
+    parse_value,
+    refuse,
+    split_assignment,
 )
+from .models import model_function, undriven_model
+from .terminal import print_json, print_table, progress_bar, report_failures, with_error
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@Parameter(name="*", group="Several hosts")
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class HostFlags:
-    """The arguments of jax.distributed.initialize.
-
-    Args:
-        distributed: Share the work among processes. Under Slurm or Open MPI this is enough.
-        coordinator: HOST:PORT of process 0.
-        processes: How many there are.
-        process_id: This one's number, from 0.
-    """
-
-    distributed: bool | None = None
-    coordinator: str | None = None
-    processes: int | None = None
-    process_id: int | None = None
-
-
-def sweep(
-    *,
-    grid: list[str],
-    output: Annotated[Path, Parameter(alias="-o")] = Path("sweep.nc"),
-    batch: Batch = None,
-    model: ModelGroup = ModelFlags(),
-    filter: FilterGroup = FilterFlags(),
-    protocol: ProtocolFlags = ProtocolFlags(),
-    hosts: HostFlags = HostFlags(),
-    dialect: Reading = Dialect(),
-    workers: Workers = None,
-    precision: Precision = "float64",
-    json: Json = False,
-) -> None:
-    """Score every combination of some settings. The same command resumes an interrupted sweep.
-
-    Args:
-        grid: NAME=A,B,C: values of a filter's flag or of a model's argument. May be repeated.
-        output: The NetCDF file of results.
-    """
-    import jax
-
-    from ..batch import sweep as sweeps
-    from ..io.files import check_apart
-    from ..workflows.axes import grid_axes, grid_setups, sweep_notes
-    from ..workflows.choices import given, named_files
-    from ..workflows.executors import workers_for
-    from .settings import set_precision
-    from .terminal import progress_bar, report_failures
-
-    set_precision(precision)
-    axes = grid_axes(grid, filter)
+def main(flags: Sweep) -> None:
+    model, filter, output = flags.model, flags.filter, flags.output
+    axes = _grid_axes(flags.grid, filter)
     in_grid = [str(value) for values in axes.values() for value in values]
     check_apart([output], named_files(model, filter, values=in_grid))
-    if given(hosts):
+    if given(flags.hosts):
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-        jax.distributed.initialize(hosts.coordinator, hosts.processes, hosts.process_id)
+        jax.distributed.initialize(
+            flags.hosts.coordinator, flags.hosts.processes, flags.hosts.process_id
+        )
 
-    setup = grid_setups(axes, model, filter, dialect, output)
-    with workers_for(workers, model), progress_bar("Sweeping") as progress:
-        options = {"seed": protocol.seed, "path": output, "batch": batch, "progress": progress}
-        notes = sweep_notes(model, filter, output)
-        dataset = sweeps.sweep(setup, axes, **protocol.lengths(), notes=notes, **options)
+    setup = _grid_setups(axes, model, filter, flags.dialect, output)
+    with workers_for(flags.workers, model), progress_bar("Sweeping") as progress:
+        options = {
+            "seed": flags.protocol.seed,
+            "path": output,
+            "batch": flags.batch,
+            "progress": progress,
+        }
+        notes = _sweep_notes(model, filter, output)
+        dataset = sweep(setup, axes, **flags.protocol.lengths(), notes=notes, **options)
     if jax.process_index() == 0:
-        _report(dataset, list(axes), json)
+        _report(dataset, list(axes), flags.json)
         report_failures(dataset["status"].values)
 
 
 def _report(dataset: "xr.Dataset", axes: list[str], json: bool) -> None:
-    from ..io.stored.sweeps import summarise
-    from .terminal import print_json, print_table, with_error
 
     rmse, time_mean = (
         summarise(dataset, score).to_dataframe(axes) for score in ("rmse", "rmse_time_mean")
@@ -112,3 +83,83 @@ def _report(dataset: "xr.Dataset", axes: list[str], json: bool) -> None:
         for row in points.itertuples(index=False)
     ]
     print_table(rows, [*axes, "RMSE", "time-mean RMSE", "failed runs"])
+
+
+def _grid_axes(grid: list[str], filter: FilterFlags) -> dict[str, list[Any]]:
+    """The values along each axis, from texts such as inflation=1.1,1.2."""
+    axes = dict(map(_axis, grid))
+    if len(axes) < len(grid):
+        raise ValueError("--grid names one setting twice")
+    for name in axes.keys() & given(filter).keys():
+        raise ValueError(f"{flag(name)} is also in --grid; give it once")
+    return axes
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    """NAME=A,B,C, with the values of a filter's flag checked as that flag's are."""
+    name, listed = split_assignment("--grid", text)
+    values: list[Any] = [parse_value(item) for item in listed.split(",")]
+    hint = typing.get_type_hints(FilterFlags).get(name)
+    if hint is None:
+        return name, values
+    kind = typing.get_args(hint)[0]
+    choices = typing.get_args(kind)
+    if kind is bool:
+        values = [{"true": True, "false": False}.get(str(value).lower(), value) for value in values]
+    kinds = (int, float) if kind is float else kind
+    for value in values:
+        if not (value in choices if choices else isinstance(value, kinds)):
+            wanted = " or ".join(choices) or f"of type {kind.__name__}"
+            raise ValueError(f"--grid {name} takes values {wanted}, got {value!r}")
+    return name, [float(value) for value in values] if kind is float else values
+
+
+def _grid_setups(
+    axes: dict[str, list[Any]],
+    model: ModelFlags,
+    filter: FilterFlags,
+    dialect: Dialect,
+    output: Path,
+) -> Callable[..., tuple]:
+    """The set-up at a point of the grid. Each filter takes the flags that apply to it."""
+    of_filter = axes.keys() & vars(filter).keys()
+    # One bound for all radii lets them share a program.
+    bound = filter.max_radius or max(axes.get("radius", [filter.radius or DEFAULT_RADIUS]))
+
+    def flags_at(point: dict[str, Any]) -> FilterFlags:
+        flags = dataclasses.replace(filter, **{"max_radius": bound} | point)
+        return dataclasses.replace(flags, **dict.fromkeys(inapplicable(flags)))
+
+    points = (
+        dict(zip(of_filter, values, strict=True))
+        for values in itertools.product(*(axes[name] for name in of_filter))
+    )
+    used = {name for point in points for name in given(flags_at(point))}
+    unused = (of_filter | given(filter).keys()) - used
+    refuse("to any filter of this sweep", **dict.fromkeys(unused, True))
+
+    assume_climate = _assumes_climate(output)
+
+    @functools.cache
+    def builder(**arguments: Any) -> Builder:
+        system = undriven_model(model, "give fj.sweep its inputs= in Python", **arguments)
+        function = model_function(model, **arguments)
+        return Builder(system, dialect, assume_climate=assume_climate, function=function)
+
+    def setup(**point: Any) -> tuple:
+        flags = flags_at({name: point.pop(name) for name in of_filter})
+        return builder(**point).setup(flags)
+
+    return setup
+
+
+def _sweep_notes(model: ModelFlags, filter: FilterFlags, output: Path) -> dict[str, Any]:
+    return {"flags": given(model, filter), "assume_climate": _assumes_climate(output)}
+
+
+def _assumes_climate(path: Path) -> bool:
+    """Whether the sweep in this file began under release 0.1, whose derived targets it keeps."""
+    try:
+        return json.loads(open_netcdf(path).attrs["settings"]).get("assume_climate", True)
+    except (OSError, ValueError, KeyError):
+        return False

@@ -1,125 +1,209 @@
 """`fetpf tune`."""
 
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Any
 
-from cyclopts import Parameter
+import jax
+import numpy as np
+from jaxtyping import Array
 
-from ..io.tables.dialect import Dialect
-from .flags import FilterFlags, ModelFlags, SeriesFlags
-from .options import Batch, FilterGroup, Json, ModelGroup, Precision, Reading, Seed, SeriesGroup
+from ..batch.climate import run_freely
+from ..batch.setup import Setup
+from ..batch.tuning.arguments import ARGUMENTS, ModelFunction, numeric_arguments
+from ..batch.tuning.fit import Tuned, describe_failed_tuning, has_failed, tune
+from ..batch.tuning.parameters import named_leaves, nodes_named, replace_leaves
+from ..core.checks import check_count, check_positive
+from ..core.status import FilterError
+from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure
+from ..diagnostics.plots.plot import plot
+from ..io.files import check_apart, check_output
+from ..io.stored.objects import check_json_output, save_filter, tuned_values
+from ..models.driven import Inputs, Model, first_model
+from ..models.observations import GaussianObservation
+from ..models.state_space import StateSpaceModel
+from ..shrinkage.estimators import RBLW, FixedGamma
+from ..shrinkage.learned import LearnedShrinkage
+from ..shrinkage.local import LocalLearnedShrinkage
+from .commands import Tune
+from .filters import DEFAULT_RADIUS, Builder, inapplicable, is_saved
+from .flags import FilterFlags, given, named_files, refuse, split_assignment
+from .models import model_function, undriven_model, with_errors
+from .observed import OpenSeries, open_each, open_series
+from .terminal import note, print_json, print_table, progress_bar, with_error
 
-if TYPE_CHECKING:
-    from ..batch.tuning.fit import Tuned
+_FETPF_PATHS = ["filter.inflation", "filter.target", "filter.shrinkage.gamma"]
+_HANDED_ON = "steps runs batch gradient_window learning_rate clip score_cycles holdout"
 
 
-def tune(
-    observations: Path | None = None,
-    /,
-    *,
-    parameters: str | None = None,
-    by: str | None = None,
-    per_series: str | None = None,
-    constraints: list[str] | None = None,
-    learn: bool = False,
-    skewed: bool = False,
-    memory: bool = False,
-    convolutional: bool = False,
-    width: int | None = None,
-    objective: Literal["squared-error", "crps", "log-likelihood"] | None = None,
-    steps: int | None = None,
-    runs: int = 24,
-    batch: Batch = None,
-    gradient_window: int = 8,
-    learning_rate: float | None = None,
-    clip: float = 10.0,
-    score_cycles: int = 2000,
-    holdout: float = 0.0,
-    output: Annotated[Path, Parameter(alias="-o")] = Path("filter.json"),
-    plot: Path | None = None,
-    seed: Seed = 0,
-    model: ModelGroup = ModelFlags(),
-    filter: FilterGroup = FilterFlags(),
-    series: SeriesGroup = SeriesFlags(),
-    dialect: Reading = Dialect(),
-    precision: Precision = "float64",
-    json: Json = False,
-) -> None:
-    """Fit settings of a filter or a model by gradient, and save them for --filter.
+def main(flags: Tune) -> None:
+    output, filter = flags.output, flags.filter
+    figure = flags.plot or output.with_suffix(".png")
+    checkpoint = Path(f"{output}.partial")
+    inputs = [flags.observations, *named_files(flags.model, filter)]
+    check_apart([output, figure, checkpoint], inputs)
+    check_json_output(output)
+    check_output(figure, FIGURE_SUFFIXES)
+    if flags.steps is not None:
+        check_count("--steps", flags.steps)
+    if flags.learning_rate is not None:
+        check_positive("--learning-rate", flags.learning_rate)
+    constraints = [split_assignment("--constraints", text) for text in flags.constraints or ()]
+    names = _names(flags.parameters) + _names(flags.per_series)
 
-    A tuning that was killed resumes when the same command is given again.
+    builder, errors, data = _opened(flags)
+    function = builder.function
+    assert function is not None
+    if data and not flags.learn and given(filter).keys() <= {"members"}:
+        paths = [*named_leaves({"model": builder.model}), *numeric_arguments(function)]
+        if _all_the_models(names, paths):
+            name = _neutral_filter(first_model(builder.model, builder.inputs))
+            filter = dataclasses.replace(filter, filter=name)
+            note(f"Fitting the model with the filter {name}; --filter gives another.")
+    key = jax.random.key(flags.seed)
+    setup = builder.setup(_with_room(filter, names), 100 if data else None)
+    setup, names = _tunable(key, setup, builder.inputs, names, flags)
 
-    Args:
-        observations: A series to train on, as for `assimilate`. Without it, truths are simulated.
-        parameters: What to tune, separated by commas, such as inflation,gamma,target or
-            arguments of the model's function (default inflation, or else rejuvenation).
-        by: A column of labels, each of which has a series of its own. They share the parameters.
-        per_series: With --by, what each series has for itself, separated by commas.
-        constraints: NAME=positive, fraction, covariance or real. May be repeated. An argument that
-            starts positive stays so by default.
-        learn: Train a network that gives the inflation, gamma and the target from the forecast.
-        skewed: With --learn, let the network also skew the synthetic members.
-        memory: With --learn, let the network also see the moments of the last posterior.
-        convolutional: With --learn and --filter lfetpf, share the network's weights over space, so
-            that it serves a grid of any size. That of --filter letkf always does.
-        width: With --learn, the size of the network's hidden layers (default 32).
-        objective: By default squared-error with a truth, and log-likelihood without.
-        steps: Of the optimiser, Adam with a cosine decay (default 500, or on a series until it
-            has converged).
-        runs: How many are filtered in each step.
-        gradient_window: The number of cycles after which gradients are cut.
-        learning_rate: The first step size (default 0.05, or 0.005 for a network).
-        clip: No run's gradient is longer than this multiple of the median over the runs.
-        score_cycles: The length of the simulated runs that give the score.
-        holdout: The last share of the series, which is then kept for the score alone.
-        output: The JSON file of the tuned filter.
-        plot: The figure of the history (default the output's name with .png).
-    """
-    from ..workflows.tuning import tune_to_file
-    from .settings import set_precision
-    from .terminal import progress_bar
-
-    set_precision(precision)
-    plot = plot or output.with_suffix(".png")
-    network = {"skewed": skewed, "memory": memory, "convolutional": convolutional, "width": width}
+    earlier = tuned_values(str(filter.filter)) if is_saved(filter) else {}
     with progress_bar("Tuning") as progress:
-        tuned = tune_to_file(
-            output,
-            plot,
-            observations,
-            parameters=parameters,
-            by=by,
-            per_series=per_series,
-            constraints=constraints or (),
-            learn=learn,
-            network={
-                name: value
-                for name, value in network.items()
-                if value is not None and value is not False
-            },
-            objective=objective,
-            steps=steps,
-            runs=runs,
-            batch=batch,
-            gradient_window=gradient_window,
-            learning_rate=learning_rate,
-            clip=clip,
-            score_cycles=score_cycles,
-            holdout=holdout,
-            seed=seed,
-            model=model,
-            filter=filter,
-            series=series,
-            dialect=dialect,
+        tuned = tune(
+            key,
+            setup.filter,
+            _as_configured(function, earlier, errors),
+            setup.members,
+            names,
+            objective=flags.objective and flags.objective.replace("-", "_"),
+            constraints={name: x.strip() for name, x in constraints},
+            checkpoint=checkpoint,
             progress=progress,
+            **{name: getattr(flags, name) for name in _HANDED_ON.split()},
+            **data,
         )
-    _report(tuned, output, plot, json)
+    if has_failed(tuned, flags.runs):
+        raise FilterError(f"{describe_failed_tuning(tuned)}. Nothing was saved")
+
+    # The values belong to the model itself, with or without the wrapping of --error.
+    wrapped = "model.build.model." if errors else "model."
+    values = {path.replace(wrapped, "model.", 1): x for path, x in tuned.values.items()}
+    separate = [path.replace(wrapped, "model.", 1) for path in tuned.per_series]
+    save_filter(output, dataclasses.replace(tuned, values=earlier | values, per_series=separate))
+    save_figure(figure, plot(tuned))
+    _report(tuned, output, figure, flags.json)
 
 
-def _report(tuned: "Tuned", output: Path, plot: Path, json: bool) -> None:
-    import numpy as np
+def _opened(flags: Tune) -> tuple[Builder, list[str], dict[str, Any]]:
+    """Return a builder for the model, the columns of --error, and the data that `tune` takes."""
+    model, series, dialect = flags.model, flags.series, flags.dialect
+    if flags.by is None:
+        refuse("without --by", per_series=flags.per_series)
+    if flags.observations is None:
+        unused = given(series) | {"holdout": flags.holdout or None, "by": flags.by}
+        refuse("without a file of observations", **unused)
+        system = undriven_model(model, "give a file of observations with those columns")
+        return Builder(system, dialect, function=model_function(model)), [], {}
 
-    from .terminal import print_json, print_table, with_error
+    refuse("to tuning; use --spread or --where", repeated_times=series.repeated_times)
+    if flags.by is None:
+        observed = open_series(flags.observations, model, series, dialect)
+        data = _arguments(observed)
+    else:
+        panel = open_each(flags.observations, flags.by, model, series, dialect)
+        observed = max(panel.values(), key=lambda each: len(each.series.values))
+        each = {label: _arguments(x) for label, x in panel.items()}
+        data = {"series": each, "per_series": _names(flags.per_series)}
+    return observed.builder(dialect), observed.errors, data
+
+
+def _names(text: str | None) -> list[str]:
+    return [name.strip().replace("-", "_") for name in text.split(",")] if text else []
+
+
+def _arguments(observed: OpenSeries) -> dict[str, Any]:
+    return observed.arguments() | {"truth": observed.series.truth}
+
+
+def _all_the_models(names: list[str], paths: list[str]) -> bool:
+    """Whether each name is the model's, and none could be the default filter's too."""
+    return bool(names) and all(
+        nodes_named(name, paths) and not nodes_named(name, _FETPF_PATHS) for name in names
+    )
+
+
+def _neutral_filter(model: StateSpaceModel) -> str:
+    """One that adds no spread, which a fit would take out of the model's variances."""
+    smooth = isinstance(model.observation, GaussianObservation) and model.geometry is None
+    return "etkf" if smooth else "adaptive"
+
+
+def _as_configured(
+    function: ModelFunction, earlier: dict[str, Array], errors: Sequence[str]
+) -> ModelFunction:
+    """The model's function, with the values of an earlier tuning and the columns of --error."""
+    arguments = {x.removeprefix(ARGUMENTS): earlier[x] for x in earlier if x.startswith(ARGUMENTS)}
+    function = functools.partial(function, **arguments)
+
+    @functools.wraps(function)
+    def configured(**arguments: Any) -> Model:
+        return with_errors(
+            replace_leaves({"model": function(**arguments)}, earlier)["model"], errors
+        )
+
+    return configured
+
+
+def _with_room(flags: FilterFlags, names: list[str]) -> FilterFlags:
+    """A radius that is tuned needs a bound above it."""
+    wider = dataclasses.replace(flags, max_radius=2 * (flags.radius or DEFAULT_RADIUS))
+    wanted = flags.max_radius is None and any(name.endswith("radius") for name in names)
+    return wider if wanted and "max_radius" not in inapplicable(wider) else flags
+
+
+def _tunable(
+    key: jax.Array,
+    setup: Setup,
+    inputs: Inputs,
+    names: list[str],
+    flags: Tune,
+) -> tuple[Setup, list[str]]:
+    """The set-up with an estimator that has the leaves to tune, and their names."""
+    filter, estimator = setup.filter, getattr(setup.filter, "shrinkage", None)
+    network = {
+        name: getattr(flags, name) for name in ("skewed", "memory", "convolutional", "width")
+    }
+    network = {name: x for name, x in network.items() if x is not None and x is not False}
+    if not hasattr(filter, "shrinkage"):
+        refuse(f"to the {type(filter).__name__}, which has no synthetic members", learn=flags.learn)
+    if not flags.learn:
+        refuse("without --learn", **network)
+    if isinstance(estimator, LearnedShrinkage | LocalLearnedShrinkage):
+        lacking = {name: True for name in network if getattr(estimator, name, None) is not True}
+        refuse("to a saved network that was made without it", **lacking)
+    elif flags.learn:
+        filter = dataclasses.replace(filter, shrinkage=_new_network(key, setup, inputs, network))
+    elif isinstance(estimator, RBLW) and any(nodes_named(x, _FETPF_PATHS[2:]) for x in names):
+        filter = dataclasses.replace(filter, shrinkage=FixedGamma(0.5, estimator.rule))
+    usual = [name for name in ("inflation", "rejuvenation", "bandwidth") if hasattr(filter, name)]
+    names = [*names, "shrinkage.layers"] if flags.learn else names
+    return setup._replace(filter=filter), names or usual[:1]
+
+
+def _new_network(
+    key: jax.Array, setup: Setup, inputs: Inputs, options: Mapping[str, Any]
+) -> LearnedShrinkage | LocalLearnedShrinkage:
+    options, states = dict(options), run_freely(key, setup.model, 2000, inputs)
+    if not (options.pop("convolutional", False) or setup.filter.target_use() == "never"):
+        return LearnedShrinkage.create(key, states, **options)
+    if not setup.filter.is_localized():
+        refuse("without --filter letkf or lfetpf", convolutional=True)
+    refuse("to a convolutional network", skewed=options.get("skewed"), memory=options.get("memory"))
+    geometry = first_model(setup.model, inputs).geometry
+    assert geometry is not None
+    return LocalLearnedShrinkage.create(key, states, geometry, **options)
+
+
+def _report(tuned: Tuned, output: Path, figure: Path, json: bool) -> None:
 
     values = {path: np.asarray(tuned.values[path]) for path in tuned.history.values}
     values |= {path: np.asarray(tuned.values[path]) for path in tuned.per_series}
@@ -144,5 +228,5 @@ def _report(tuned: "Tuned", output: Path, plot: Path, json: bool) -> None:
         rows += [(f"{path}, {label}", shown(path, k)) for k, label in enumerate(tuned.series)]
     rows += [("Loss on unseen runs", f"{tuned.score:.5g}, from {tuned.initial_score:.5g}")]
     print_table(
-        [*rows, ("Steps", steps), ("Failed runs", failed), ("Filter", output), ("History", plot)]
+        [*rows, ("Steps", steps), ("Failed runs", failed), ("Filter", output), ("History", figure)]
     )

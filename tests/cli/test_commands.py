@@ -216,7 +216,7 @@ def test_stored_work_of_format_version_1_resumes(fetpf, folder):
 
 @pytest.mark.parametrize("command", ["info", f"run {SHORT} --model local-level --filter etkf"])
 def test_the_devices_are_named_and_so_is_an_idle_gpu(fetpf, monkeypatch, command):
-    monkeypatch.setattr("fetpf_jax.cli.devices._DRIVER_FILES", ["nvidia0"])
+    monkeypatch.setattr("fetpf_jax.cli.settings._DRIVER_FILES", ["nvidia0"])
     printed = fetpf(command).out
     assert "2 x cpu" in printed and "unused" not in printed
     Path("nvidia0").touch()

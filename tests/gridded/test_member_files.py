@@ -95,7 +95,7 @@ def test_refusals_name_the_file_and_a_failure_leaves_no_folder(fetpf, monkeypatc
         assert not Path("analysis").exists()
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("fetpf_jax.workflows.members.save_memory", interrupt)
+    monkeypatch.setattr("fetpf_jax.cli.analyse.save_memory", interrupt)
     assert "No space left" in fetpf(f"{LINE} {LETKF}", code=2).err
     Path("m2.nc").write_text("not NetCDF")
     assert "m2.nc" in fetpf(LINE, code=2).err

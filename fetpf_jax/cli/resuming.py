@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..batch.fingerprint import Fingerprint, differences
-from ..cli.flags import SeriesFlags
 from ..drivers.state import FilterState
 from ..io.stored.journal import append_to_journal, journal_of, read_journal, start_journal
 from ..io.stored.objects import read_document, save_state
 from ..io.tables.series import Series
+from .flags import SeriesFlags
 
 if TYPE_CHECKING:
     import xarray as xr

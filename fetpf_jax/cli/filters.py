@@ -14,7 +14,6 @@ from ..batch.climate import forecast_clusters
 from ..batch.derived import derive_target
 from ..batch.setup import Setup
 from ..batch.tuning.arguments import ARGUMENTS, ModelFunction
-from ..cli.flags import FilterFlags
 from ..core.covariance import Covariance
 from ..filters.base import AbstractFilter
 from ..filters.etpf import ETPF
@@ -33,7 +32,7 @@ from ..shrinkage.samplers import laplace
 from ..shrinkage.targets import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS
 from ..transport.exact.choice import Exact
 from ..transport.sinkhorn import Sinkhorn
-from .choices import given, refuse
+from .flags import FilterFlags, given, refuse
 
 _log = logging.getLogger(__name__)
 
@@ -80,8 +79,8 @@ class Builder:
     def setup(self, flags: FilterFlags, members: int | None = None) -> Setup:
         """`members` is the command's default, if it has one."""
         name = flags.filter or "fetpf"
-        with_what = " with exact transport" * (name in NAMED and flags.epsilon is not None)
-        refuse(inapplicable(flags), f"to the filter {name}{with_what}")
+        with_what = " with exact transport" if name in NAMED and flags.epsilon is not None else ""
+        refuse(f"to the filter {name}{with_what}", **dict.fromkeys(inapplicable(flags), True))
         if name in NAMED:
             filter, model = self._filter(name, flags), self.model
             members = NAMED[name].members or members

@@ -1,34 +1,25 @@
-"""A simulated data set, as a table."""
-
-from pathlib import Path
+"""`fetpf simulate`."""
 
 import jax
 import numpy as np
 
-from ..cli.flags import ModelFlags
 from ..core.checks import check_count, check_size
 from ..core.status import FilterError, Status
 from ..io.files import check_apart, check_output, header
 from ..io.labels import component_names
 from ..io.stored.writing import TABLE_SUFFIXES, check_storable, write_table
-from ..io.tables.dialect import Dialect
 from ..io.tables.series import TRUTH_PREFIX, read_observations
 from ..models.driven import as_inputs, first_model, input_names
 from ..models.flat_observations import flat_data
 from ..models.simulation import simulate
-from .choices import given, named_files, refuse
+from .commands import Simulate
+from .flags import given, named_files, refuse
 from .models import build_model, undriven_model
+from .terminal import note
 
 
-def simulate_to_file(
-    output: Path,
-    cycles: int | None = None,
-    seed: int = 0,
-    model: ModelFlags = ModelFlags(),
-    inputs: Path | None = None,
-    dialect: Dialect = Dialect(),
-) -> int:
-    """`fetpf simulate`, whose flags these arguments are. Returns the number of rows written."""
+def main(flags: Simulate) -> None:
+    output, cycles, model, inputs = flags.output, flags.cycles, flags.model, flags.inputs
     check_output(output, TABLE_SUFFIXES)
     check_apart([output], [inputs, *named_files(model)])
     if cycles is not None:
@@ -40,8 +31,10 @@ def simulate_to_file(
     else:
         system = build_model(model)
         if not input_names(system):
-            refuse(["inputs"], "to a model without inputs")
-        series = read_observations(inputs, input_names(system), dialect=dialect).rows(slice(cycles))
+            refuse("to a model without inputs", inputs=inputs)
+        series = read_observations(inputs, input_names(system), dialect=flags.dialect).rows(
+            slice(cycles)
+        )
         for row, column in np.argwhere(np.isnan(series.values))[:1]:
             name = series.names[column]
             raise ValueError(
@@ -66,12 +59,12 @@ def simulate_to_file(
         )
     check_storable(output, [*names, *columns])
 
-    twin = simulate(jax.random.key(seed), system, cycles, times=times, inputs=columns or None)
+    twin = simulate(jax.random.key(flags.seed), system, cycles, times=times, inputs=columns or None)
     states = first.vectors("states", twin.states, 1)
     observations, _ = flat_data("observations", twin.observations, first.observation, states)
     if not np.isfinite(states).all():
         raise FilterError(Status.NON_FINITE_TRUTH.message)
     columns |= dict(zip(names, np.hstack([observations, states]).T, strict=True))
-    metadata = header("twin") | {"settings": {"seed": seed, "flags": given(model)}}
+    metadata = header("twin") | {"settings": {"seed": flags.seed, "flags": given(model)}}
     write_table(output, {"time": np.asarray(labels)} | columns, metadata)
-    return cycles
+    note(f"Wrote {cycles:,} rows to {output}.")

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
-from ..cli.flags import USER_MODULE, ModelFlags
-from ..cli.processes import Processes, on_interrupt
 from ..models.workers import using_executor
+from .flags import USER_MODULE, ModelFlags
 from .models import import_model_file
+from .processes import Processes, on_interrupt
 
 
 @contextlib.contextmanager

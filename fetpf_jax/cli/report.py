@@ -1,6 +1,5 @@
 """What a user should know of a filtered series: its scores, and signs of trouble."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -67,11 +66,11 @@ class Trouble(NamedTuple):
 
 def find_trouble(
     dataset: "xr.Dataset",
-    forecasts: list[tuple[np.ndarray, np.ndarray]],
+    forecasts: list[list[np.ndarray]],
     space: Space,
     lines: Sequence[int],
 ) -> tuple[Trouble, list[FilterWarning]]:
-    """`forecasts` are a stream's, and `lines` are the cycles' rows in the file."""
+    """`forecasts` are each block's increments and spreads, and `lines` the rows in the file."""
     record = stored_record(dataset)
     record = record._replace(continuous=~space.discrete_mask(record.mean.shape[1]), lines=lines)
     if sum(len(block) for block, _ in forecasts) == len(lines):  # A journal does not hold them.
@@ -81,8 +80,3 @@ def find_trouble(
     rows = {x.kind: [record.line(row) for row in x.rows] for x in findings}
     described = [{"kind": x.kind, "rows": rows[x.kind], "message": str(x)} for x in findings]
     return Trouble("lost track" in rows, rows.get("outliers", []), described), findings
-
-
-def warn_of(findings: Sequence[FilterWarning]) -> None:
-    for finding in findings:
-        warnings.warn(finding, stacklevel=3)

@@ -1,6 +1,5 @@
 """From flags to a model."""
 
-import ast
 import functools
 import importlib.util
 import inspect
@@ -13,7 +12,6 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..batch.tuning.arguments import ModelFunction
-from ..cli.flags import USER_MODULE, ModelFlags
 from ..core.fields import with_private
 from ..io.labels import listing
 from ..models.driven import Driven, Inputs, Model, input_names, model_at
@@ -21,23 +19,9 @@ from ..models.multifidelity import Multifidelity
 from ..models.observations import GaussianObservation
 from ..models.state_space import StateSpaceModel
 from ..models.systems import local_level, lorenz63, lorenz96
+from .flags import USER_MODULE, ModelFlags, parse_value, split_assignment
 
 _BUILT_IN = {"lorenz63": lorenz63, "lorenz96": lorenz96, "local-level": local_level}
-
-
-def parse_value(text: str) -> Any:
-    """A number, a tuple of numbers, or else the text itself."""
-    try:
-        return ast.literal_eval(text.strip())
-    except (ValueError, SyntaxError):
-        return text.strip()
-
-
-def split_assignment(flag: str, text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name.strip() and equals and value.strip()):
-        raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
-    return name.strip().replace("-", "_"), value
 
 
 @functools.cache

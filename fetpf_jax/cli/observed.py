@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..batch.tuning.arguments import ModelFunction
-from ..cli.flags import ModelFlags, SeriesFlags
 from ..io.labels import component_names, find_names, listing
 from ..io.tables.dialect import Dialect
 from ..io.tables.formats import read_table
@@ -23,7 +22,8 @@ from ..models.level_fit import fit_local_level
 from ..models.probes import drawn_size
 from ..models.state_space import StateSpaceModel
 from ..models.systems import local_level
-from .choices import given
+from .filters import Builder
+from .flags import ModelFlags, SeriesFlags, given
 from .models import build_model, model_function
 from .timing import Clock, later_times, start_clock
 
@@ -66,6 +66,9 @@ class OpenSeries(NamedTuple):
             "inputs": self.series.inputs or None,
             "start": self.clock.start,
         }
+
+    def builder(self, dialect: Dialect, **options: Any) -> Builder:
+        return Builder(self.model, dialect, inputs=self.inputs, function=self.function, **options)
 
     def describe_model(self, flags: ModelFlags) -> str:
         if self.fit is None:

@@ -4,13 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from ..cli.flags import SeriesFlags
 from ..io.dates import Calendar, TimeUnit
 from ..io.tables.cells import parse_numbers
 from ..io.tables.dates import parse_dates
 from ..io.tables.dialect import Dialect
 from ..io.tables.series import Series
-from .choices import refuse
+from .flags import SeriesFlags, refuse
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +57,9 @@ def _kind(series: Series) -> str:
 def start_clock(series: Series, flags: SeriesFlags, dialect: Dialect) -> Clock:
     kind = _kind(series)
     if kind != "dates":
-        refuse(["time_unit"] * bool(flags.time_unit), "where times are not dates")
+        refuse("where times are not dates", time_unit=flags.time_unit)
     if series.times is None:
-        refuse(["start"] * bool(flags.start), "to a file without times")
+        refuse("to a file without times", start=flags.start)
         return Clock(kind)
     if flags.start is None:
         start = series.times[0]

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..cli.flags import TableFlags
 from ..io.labels import find_names, listing
 from ..io.stored.members import open_groups
 from ..io.tables.dialect import Dialect
 from ..io.tables.files import NoRows, check_extent, sniff
 from ..io.tables.formats import read_table
 from ..offline.observations import COLUMNS, NUMBERS
-from .choices import assignments
+from .flags import TableFlags, assignments
 
 if TYPE_CHECKING:
     import pandas as pd

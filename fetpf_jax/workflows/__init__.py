@@ -1,1 +1,0 @@
-"""File in, file out: what each command does, as a Python function."""
