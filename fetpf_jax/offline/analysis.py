@@ -27,7 +27,7 @@ from .search import Surface
 from .selection import checked_bounds, within_limits
 from .selection import select as select_fields
 from .summary import summarise
-from .tiles import goes_in_tiles
+from .tiles import Route
 from .units import conversion
 from .update import Observed, StatePart, Work, update_at_once, update_in_tiles, update_parameters
 
@@ -140,14 +140,13 @@ def analyse(
     import pandas as pd
 
     filter = Adaptive() if filter is None else filter
-    if isinstance(filter, Adaptive):
+    check_instance("filter", filter, AbstractFilter, "Adaptive()")
+    route = Route.of(filter)
+    if route is Route.ADAPTIVE:
         filter = dataclasses.replace(filter, geometry=_ANYWHERE, target=None)
-    _check_options(filter, predicted, target, vertical_radius, outlier, tile_size)
-    radii, ensemble, notes = (
-        _radii(filter, radius, max_radius),
-        Members.of(members, member_dimension),
-        [],
-    )
+    _check_options(filter, route, predicted, target, vertical_radius, outlier, tile_size)
+    radii = _radii(route, radius, max_radius)
+    ensemble, notes = Members.of(members, member_dimension), []
     if not any_date:
         check_dates(ensemble)
     date = date_of(ensemble.parts[0]) if date is None and window is not None else date
@@ -167,7 +166,7 @@ def analyse(
     names = sorted(set(table.variable[table.fate == "used"].tolist())) if predicted is None else []
     fields, updated, left = select_fields(layout, variables, names)
     limits, rows = checked_bounds(bounds or {}, updated), target_rows(target, fields, layout)
-    offsets = offset_rows(fields, names if isinstance(filter, Adaptive) and memory is None else [])
+    offsets = offset_rows(fields, names if route is Route.ADAPTIVE and memory is None else [])
     forecasts = {name: field.values for name, field in fields.items()}
     if vertical_radius is not None:
         _check_levels_agree(fields)
@@ -189,7 +188,7 @@ def analyse(
     }
     states |= {"": seen.chosen(placed)} if operator is None else {}
     observed = Observed(seen.chosen(used), table.value[used], table.error[used] ** 2)
-    work = Work(surface, radii, vertical_radius, tile_size, executor, progress)
+    work = Work(route, surface, radii, vertical_radius, tile_size, executor, progress)
     with jax.enable_x64():
         memory = None if memory is None else _structured(filter, memory)
         if used.any():
@@ -240,7 +239,7 @@ def _update(
         problem = key, filter, list(placed.values()), observed, memory
         found, memory = (
             update_in_tiles(*problem, work)
-            if goes_in_tiles(filter)
+            if work.route is not Route.WHOLE
             else update_at_once(*problem, work.surface)
         )
         analyses |= zip(placed, found, strict=True)
@@ -275,11 +274,11 @@ def _surface(on_plane: bool, period: tuple[float, float] | None) -> Surface:
     return Surface(on_plane, (float(period[1]), float(period[0])))
 
 
-def _radii(filter: AbstractFilter, radius: float | None, most: float | None) -> tuple[float, float]:
+def _radii(route: Route, radius: float | None, most: float | None) -> tuple[float, float]:
     for name, value in {"radius": radius, "max_radius": most}.items():
         if value is not None:
             check_positive(name, value)
-            if not isinstance(filter, Adaptive):
+            if route is not Route.ADAPTIVE:
                 raise ValueError(f"{name} is the adaptive filter's; another has its Localization")
     if radius is not None and most is not None:
         raise ValueError("a radius that is fixed needs no max_radius; give one of them")
@@ -313,13 +312,13 @@ def _is_convolutional(part: Any) -> bool:
 
 def _check_options(
     filter: AbstractFilter,
+    route: Route,
     predicted: Any,
     target: Any,
     vertical_radius: float | None,
     outlier: float,
     tile_size: int,
 ) -> None:
-    check_instance("filter", filter, AbstractFilter, "Adaptive()")
     check_count("tile_size", tile_size)
     name, needs_target = type(filter).__name__, filter.target_use() == "required"
     if any(map(_is_convolutional, jax.tree.leaves(filter, is_leaf=_is_convolutional))):
@@ -328,7 +327,7 @@ def _check_options(
         raise ValueError(f"outlier must be positive, got {outlier!r}")
     if vertical_radius is not None:
         check_positive("vertical_radius", vertical_radius)
-        if not goes_in_tiles(filter):
+        if route is Route.WHOLE:
             cause = "knows no levels here" if filter.is_localized() else "is not localized"
             raise ValueError(f"the {name} {cause}, so it has no use for a vertical radius")
     if filter._leaves_weights():

@@ -1,17 +1,20 @@
-"""A localized filter, one tile of variables at a time.
+"""A localized filter in two halves: one in observation space, and one for any tile of variables.
 
-The members' predicted values are analysed first, as a state of their own. That settles all that
-tiles share: the residuals at every step of the filter, and its settings. Each tile then takes the
-same steps with those residuals replayed, so it does not matter how the variables are divided.
+The first half analyses the members' predicted values, as a state of their own. That settles all
+that tiles share: the filter's settings, and the residuals that it asks for at each of its steps.
+The second half takes the same steps on a tile, and is handed those residuals in the same order. So
+it does not matter how the variables are divided, and a user's filter needs no method for either
+half.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.covariance import LowRankCovariance, RowsFactor, factorise
+from ..core.covariance import LowRankCovariance, factorise
 from ..core.ensemble import Ensemble, variance
 from ..core.fields import with_private
 from ..core.status import StatusCode
@@ -23,7 +26,7 @@ from ..filters.kalman import LETKF
 from ..functional.steps import likelihood_status
 from ..localization.neighbours import Neighbours
 from ..models.observations import GaussianObservation, Observed, PerMember, on_space
-from ..shrinkage.estimators import Shrinkage
+from ..shrinkage.estimators import SampledShrinkage
 from ..spaces.space import Space
 
 
@@ -90,8 +93,8 @@ def _update(
     localization = plan.filter.localization._for_tile(tile.nearby, len(plan.y), shared)
     filter = with_private(plan.filter, localization=localization)
     if filter.target_use() == "required":
-        shrinkage = Shrinkage(plan.gamma, plan.mu, RowsFactor(tile.target))
-        filter = with_private(filter, shrinkage=lambda *_: shrinkage, _factors=(shrinkage.target,))
+        shrinkage = SampledShrinkage(tile.target, plan.mu, plan.gamma)
+        filter = with_private(filter, shrinkage=shrinkage, target=jnp.ones(()))
     analysis, info = filter.update(plan.key, tile.members, None, observation, plan.y)
     return analysis, jnp.asarray(info.status)
 
@@ -148,14 +151,26 @@ def target_scale(
     return jnp.where(its > 0, ours / jnp.where(its > 0, its, 1), 0)
 
 
-def goes_in_tiles(filter: AbstractFilter) -> bool:
-    """Whether tiles can replay the filter's steps. Any other analyses all variables at once."""
-    if isinstance(filter, Adaptive):
-        return True
-    remembers = filter.initial_memory(jnp.zeros((2, 1))) is not None
-    return filter._own_localization() is not None and not remembers
+class Route(enum.Enum):
+    """How a filter analyses fields. `Route.of` is the one place that asks what kind it is.
 
+    Attributes:
+        ADAPTIVE: In tiles, with settings that are learnt from the predicted values.
+        LETKF: In tiles. A column shares its transform, and its observations may come in any order.
+        FIXED: In tiles, as any other filter that has a `localization` and no memory.
+        WHOLE: All variables at once.
+    """
 
-def is_plain_letkf(filter: AbstractFilter) -> bool:
-    """Whether a column can share its transform, and its observations can come in any order."""
-    return type(filter) is LETKF
+    ADAPTIVE = enum.auto()
+    LETKF = enum.auto()
+    FIXED = enum.auto()
+    WHOLE = enum.auto()
+
+    @classmethod
+    def of(cls, filter: AbstractFilter) -> "Route":
+        if isinstance(filter, Adaptive):
+            return cls.ADAPTIVE
+        remembers = filter.initial_memory(jnp.zeros((2, 1))) is not None
+        if remembers or filter._own_localization() is None:
+            return cls.WHOLE
+        return cls.LETKF if type(filter) is LETKF else cls.FIXED

@@ -13,7 +13,6 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._jax.compiler import compiled_quickly
 from ..batch.progress import Counter, Progress
 from ..core.status import FilterError, Status
-from ..filters.adaptive.filter import Adaptive
 from ..filters.adaptive.learning import Memory
 from ..filters.adaptive.local import nearby_count
 from ..filters.base import AbstractFilter, SampledTarget
@@ -26,7 +25,7 @@ from ..spaces.space import Space
 from .adapting import plan_adaptive, suggested_radius
 from .padding import capacity
 from .search import Places, Reach, Surface, columns_of, elsewhere
-from .tiles import Tile, TilePlan, analyse_tile, is_plain_letkf, plan_fixed, target_scale
+from .tiles import Route, Tile, TilePlan, analyse_tile, plan_fixed, target_scale
 from .tiling import Tiling, Widths
 
 _QUEUED_TILES = 32
@@ -89,6 +88,7 @@ class Work(NamedTuple):
         vertical_radius: In the units of the levels.
     """
 
+    route: Route
     surface: Surface
     radii: tuple[float, float]
     vertical_radius: float | None
@@ -147,7 +147,7 @@ def update_in_tiles(
     # Fewer variables than a quarter of the members would change how a rejuvenation is drawn.
     most = capacity("variables", max(len(part.places) for part in states), room=1)
     size = max(min(work.tile_size, most), len(observed.predicted.members))
-    may_share = is_plain_letkf(filter) and not work.vertical_radius
+    may_share = work.route is Route.LETKF and not work.vertical_radius
     tilings = [Tiling.of(part.places, size, may_share) for part in states]
     tiles = [(k, tile) for k, tiling in enumerate(tilings) for tile in tiling.tiles]
     calls = ((job, states[k].chosen(x), tilings[k].size, tilings[k].shared) for k, x in tiles)
@@ -175,10 +175,10 @@ def _planned(
 
     def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Reach:
         stretch = radius / work.vertical_radius if work.vertical_radius else 0.0
-        reach, in_order = taper_support(radius), not is_plain_letkf(filter)
+        reach, in_order = taper_support(radius), work.route is not Route.LETKF
         return Reach(surface, places, width, reach, stretch, spacing, in_order)
 
-    if isinstance(filter, Adaptive):
+    if work.route is Route.ADAPTIVE:
         largest = max(states, key=lambda part: len(part.places))
         spacing = surface.geometry(columns_of(largest.places)[0], places[:1]).spacing()
         width = min(nearby_count(len(largest.members)), len(padded.y))
