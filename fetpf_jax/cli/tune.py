@@ -13,8 +13,9 @@ from jaxtyping import Array
 from ..batch.climate import run_freely
 from ..batch.setup import Setup
 from ..batch.tuning.arguments import ARGUMENTS, ModelFunction, numeric_arguments
-from ..batch.tuning.fit import Tuned, describe_failed_tuning, has_failed, tune
+from ..batch.tuning.fit import Tuned, tune
 from ..batch.tuning.parameters import named_leaves, nodes_named, replace_leaves
+from ..batch.tuning.trouble import describe_failed_tuning, has_failed
 from ..core.checks import check_count, check_positive
 from ..core.status import FilterError
 from ..diagnostics.plots.canvas import FIGURE_SUFFIXES, save_figure

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,12 +15,8 @@ from ..._jax.boundary import entry_point, outside_any_mesh, warn_caller
 from ..._jax.draws import subkey
 from ...core.checks import check_count, check_positive
 from ...filters.base import AbstractFilter
-from ...filters.kalman import ETKF
-from ...io.files import PathLike, check_output, versions
+from ...io.files import PathLike
 from ...models.driven import Driven, Inputs, Model, as_inputs, first_model
-from ..behaviour import behaviour
-from ..checkpoint import Checkpoint
-from ..fingerprint import fingerprint
 from ..layout import Layout
 from ..memory import check_batch
 from ..progress import Progress
@@ -31,10 +26,11 @@ from .loop import History, Plateau, Schedule, Scorer, train
 from .objectives import Objective, as_objective, negative_log_likelihood
 from .parameters import Coordinate, UnknownParameter, assumed_positive, coordinates, in_network
 from .problem import Problem
+from .resuming import checkpoint_of
 from .series import Data, Series, checked_panel, of_many, of_one
-from .sources import Panel, Recorded, Simulated, Source
-from .standard_errors import refined
-from .trouble import ended_worse, held_positive, leave_out_failed
+from .sources import Recorded, Simulated, Source
+from .standard_errors import newton_polish
+from .trouble import ended_worse, held_positive, leave_out_failed, warn_if_bad
 
 if TYPE_CHECKING:
     import optax
@@ -231,7 +227,7 @@ def tune(
     rate = learning_rate or (0.005 if any(map(in_network, chosen)) else 0.05)
     plateau = _plateau(training, loss) if until_converged else None
     schedule = Schedule(optimiser or default_optimiser(steps, rate), steps, runs, clip, plateau)
-    keeper = None if checkpoint is None else _checkpoint(checkpoint, key, problem, schedule, rate)
+    keeper = None if checkpoint is None else checkpoint_of(checkpoint, key, problem, schedule, rate)
     with naming_static_arguments(chosen):
         free, history, layout = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
 
@@ -250,7 +246,7 @@ def tune(
     if data.fitting is not None and loss is negative_log_likelihood:
         fitting = scorer(2, data.fitting, data.fitting.lap)
         fitting.counted = unseen.counted
-        free, errors = refined(problem, fitting, free, move=optimiser is None)
+        free, errors = newton_polish(problem, fitting, free, move=optimiser is None)
         cycles += fitting.cycles
 
     (after, scored), (before, _) = unseen.totals(free), unseen.totals(origin)
@@ -263,7 +259,7 @@ def tune(
     tuned = Tuned(*problem.setup_at(free), problem.values(free), *outcome)
     if keeper is not None:
         keeper.remove()
-    _warn_if_bad(tuned, runs, ended_worse(after, before))
+    warn_if_bad(tuned, runs, ended_worse(after, before))
     return tuned
 
 
@@ -275,51 +271,6 @@ def _plateau(source: Source, loss: Objective) -> Plateau | None:
     if loss is negative_log_likelihood:  # Half a unit over the series is one standard error.
         return Plateau(steps, absolute=0.5 / int(source.scored.sum()), relative=0)
     return Plateau(steps, absolute=0, relative=1e-3)
-
-
-def _checkpoint(
-    path: PathLike, key: PRNGKeyArray, problem: Problem, schedule: Schedule, rate: float
-) -> Checkpoint:
-    check_output(path)
-    described = {name: x for name, x in vars(problem).items() if name != "layout"}
-    described |= {"key": key, "rate": rate, "schedule": schedule._replace(optimiser=None)}
-    digests, setup, source = fingerprint([described]), problem.setup, problem.source
-    size = first_model(setup.model, problem.inputs).state_shape().size
-    if isinstance(source, Simulated):
-        seen = first_model(source.model, problem.inputs).observed_size()
-        of_truth = Setup(ETKF(), source.model, 2)
-        found = behaviour(of_truth, problem.inputs, size, seen, form=None, draws=True)
-        digests |= {f"{name}, for truths": x for name, x in found.items()}
-    else:
-        rows = source.segments if isinstance(source, Panel) else source
-        seen = rows.observations.shape[-1]
-    digests |= behaviour(setup, problem.inputs, size, seen, source.form, draws=False)
-    identity = {"fingerprint": digests, "versions": versions()}
-    return Checkpoint(Path(path), "tuning", identity)
-
-
-def _warn_if_bad(tuned: Tuned, runs: int, worse: bool) -> None:
-    if has_failed(tuned, runs):
-        warn_caller(describe_failed_tuning(tuned))
-    elif worse:
-        warn_caller(
-            f"the tuning ended worse than it began, with a loss of {tuned.score:.5g} from "
-            f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs"
-        )
-
-
-def has_failed(tuned: Tuned, runs: int) -> bool:
-    """Whether the last values make runs fail. Some models fail now and then at any values."""
-    always = tuned.history.failed_runs[-1] == runs
-    return not np.isfinite(tuned.score) and bool(always or np.isfinite(tuned.initial_score))
-
-
-def describe_failed_tuning(tuned: Tuned) -> str:
-    last = [f"{path} = {x[-1]:.4g}" for path, x in tuned.history.values.items() if x.ndim == 1]
-    return (
-        f"the tuning failed: runs fail with the values that it ended at ({', '.join(last[:8])}); "
-        "give constraints for any that must stay positive, or a smaller learning rate"
-    )
 
 
 def _inputs_of_both(model: Model, true_model: Model, inputs: Any) -> Inputs:

@@ -1,6 +1,7 @@
 """The recorded series that a tuning is given, checked, and the sources that are cut from them."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -68,10 +69,14 @@ class Series(NamedTuple):
         count = len(self.rows.y)
         return range(self.trained) if training else range(self.trained % count, count)
 
-    def cut(self, interval: float, training: bool) -> Recorded:
-        arrays = self.rows.y, self.truth, self.rows.time
-        return Recorded.cut(
-            arrays, self.start, interval, self.scored(training), _LONGEST_SEGMENT, self.rows.form
+    def recorded(self, interval: float, training: bool) -> Recorded:
+        """Cut the series into equal segments, as few as their greatest length allows."""
+        rows = self.scored(training).stop
+        length = math.ceil(rows / math.ceil(rows / _LONGEST_SEGMENT))
+        segments = _segments(self, 0, length, interval, self.rows.time is not None, training)
+        cut = jax.tree.map(lambda *x: jnp.asarray(np.stack(x)), *segments)
+        return Recorded(
+            cut.observations, cut.truth, cut.times, cut.scored, cut.start, self.rows.form
         )
 
 
@@ -119,7 +124,7 @@ class Data(NamedTuple):
 
 def of_one(series: Series, setup: Setup) -> Data:
     interval = first_model(setup.model, series.rows.inputs).interval
-    training, scoring = (series.cut(interval, x) for x in (True, False))
+    training, scoring = (series.recorded(interval, x) for x in (True, False))
     return Data(
         training, scoring, scoring.lap, series.rows.inputs, series.truth is not None, training
     )

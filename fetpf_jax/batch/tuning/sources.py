@@ -5,16 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.ensemble import State
-from ...drivers.assimilate import Observations
-from ...models.clock import Times, tick
+from ...models.clock import tick
 from ...models.driven import Inputs, Model, first_model, row_of
 from ...models.simulation import first_state, simulate_cycles
 from ...spaces.structure import Structure
-from .objectives import Truth
 
 
 class Segment(NamedTuple):
@@ -78,31 +75,6 @@ class Recorded(eqx.Module):
     starts: Float[Array, " segments"]
     form: Structure | None = eqx.field(static=True, default=None)
     staggered: bool = eqx.field(static=True, default=False)
-
-    @classmethod
-    def cut(
-        cls,
-        series: tuple[Observations, Truth | None, Times | None],
-        start: float,
-        interval: float,
-        scored: range,
-        longest: int,
-        form: Structure | None = None,
-    ) -> "Recorded":
-        """The series up to the end of its `scored` rows, in equal segments padded with NaN."""
-        count = -(-scored.stop // longest)
-        length = -(-scored.stop // count)
-        rows = np.arange(count * length).reshape(count, length)
-        kept = np.minimum(rows, scored.stop - 1)
-        observations, truth, times = jax.tree.map(lambda x: np.asarray(x)[kept], series)
-        observations[rows > kept] = np.nan
-        if times is None:
-            starts = tick(start, rows[:, 0], interval)
-        else:
-            times = times + (rows - kept) * interval
-            starts = np.append(start, times[:-1, -1])
-        arrays = observations, truth, times, (rows >= scored.start) & (rows == kept), starts
-        return cls(*jax.tree.map(jnp.asarray, arrays), form=form)
 
     @property
     def length(self) -> int:

@@ -15,7 +15,7 @@ _NO_WORSE = 0.1  # In log-likelihood; half a unit is one standard error.
 _MAX_NUMBERS = 12  # A round of Newton's method filters the series about their square times.
 
 
-def refined(
+def newton_polish(
     problem: Problem, scorer: Scorer, free: Free, move: bool
 ) -> tuple[Free, dict[str, np.ndarray]]:
     """The likelihood's peak if `move`, and the standard errors of the model's values, by path."""

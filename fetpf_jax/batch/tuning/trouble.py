@@ -2,16 +2,20 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..._jax.boundary import warn_caller
 from ...io.labels import listing
 from .arguments import ARGUMENTS, built
 from .loop import Scorer
 from .problem import Free, Problem
+
+if TYPE_CHECKING:
+    from .fit import Tuned
 
 _NEAR_ZERO, _PROBE = 0.1, 0.3  # As shares of an argument's start.
 
@@ -61,3 +65,27 @@ def leave_out_failed(scorer: Scorer, free: Free, labels: Sequence[Any]) -> Itera
             f"the filter fails on the series {named}, "
             f"so the fit is of the other {np.sum(~failed)}; assimilate on one of them says why"
         )
+
+
+def warn_if_bad(tuned: "Tuned", runs: int, worse: bool) -> None:
+    if has_failed(tuned, runs):
+        warn_caller(describe_failed_tuning(tuned))
+    elif worse:
+        warn_caller(
+            f"the tuning ended worse than it began, with a loss of {tuned.score:.5g} from "
+            f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs"
+        )
+
+
+def has_failed(tuned: "Tuned", runs: int) -> bool:
+    """Whether the last values make runs fail. Some models fail now and then at any values."""
+    always = tuned.history.failed_runs[-1] == runs
+    return not np.isfinite(tuned.score) and bool(always or np.isfinite(tuned.initial_score))
+
+
+def describe_failed_tuning(tuned: "Tuned") -> str:
+    last = [f"{path} = {x[-1]:.4g}" for path, x in tuned.history.values.items() if x.ndim == 1]
+    return (
+        f"the tuning failed: runs fail with the values that it ended at ({', '.join(last[:8])}); "
+        "give constraints for any that must stay positive, or a smaller learning rate"
+    )
