@@ -64,11 +64,10 @@ from .models.simulation import Twin, simulate
 from .models.state_space import Gaussian, StateSpaceModel
 from .models.systems import local_level, lorenz63, lorenz96
 from .offline.analysis import MemberAnalysis, analyse
-from .shrinkage.estimators import RBLW, FixedGamma, Shrinkage, sphericity
+from .shrinkage.estimators import RBLW, FixedGamma, MultiTarget, Shrinkage, sphericity
 from .shrinkage.learned import LearnedShrinkage
 from .shrinkage.local import LocalLearnedShrinkage
 from .shrinkage.samplers import laplace
-from .shrinkage.several import MultiTarget
 from .shrinkage.targets import LORENZ63_CLIMATOLOGY, LORENZ63_CLUSTERS
 from .transport.base import AbstractTransport
 from .transport.exact.choice import Exact

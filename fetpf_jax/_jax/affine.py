@@ -48,7 +48,7 @@ def _dependent_outputs(program: Jaxpr, inputs: Sequence[bool]) -> list[bool] | N
 
 
 def _is_linear(step: JaxprEqn, operands: list[bool]) -> bool:
-    """In the marked operands. A conversion to integers, or to fewer digits, would round."""
+    """Tell whether a step is linear in the marked operands. One that rounds them is not."""
     kind = step.invars[operands.index(True)].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
     for output in step.outvars:
         found = output.aval.dtype  # pyright: ignore[reportAttributeAccessIssue]

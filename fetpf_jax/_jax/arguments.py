@@ -55,7 +55,7 @@ class Arguments:
         return False
 
     def key(self) -> Hashable:
-        """All but the arrays. It keeps none of the user's functions alive."""
+        """Make a key of everything but the arrays. It keeps none of the user's functions alive."""
         return _weak_key(self.tree) if self.users_code else self.outline
 
 

@@ -207,7 +207,7 @@ def _signature(jitted: Any, given: Arguments, with_rules: bool) -> Signature:
 
 
 def _signatures(parts: Parts | None, with_rules: bool = False) -> dict[str, Signature] | None:
-    """Those of the parts that hold the user's code; None if the parts cannot be traced.
+    """Trace each part that holds the user's code. Return None if one cannot be traced.
 
     A part may ask more of that code than the real call does, so its error proves nothing. If the
     real call fails too, that raises in its turn.
@@ -268,6 +268,6 @@ def _on_automatic_axes(mesh: AbstractMesh, given: Arguments, options: Mapping) -
 
 @contextlib.contextmanager
 def outside_any_mesh() -> Iterator[None]:
-    """For a driver that lays its work out over the devices by itself."""
+    """Leave the user's mesh, for a driver that lays its work out over the devices by itself."""
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
         yield

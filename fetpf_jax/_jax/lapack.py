@@ -34,7 +34,8 @@ def _in_small_batches(function: Callable, on_accelerator: Callable | None = None
     @jax.custom_batching.custom_vmap
     def on_stacks(*stacks: Array) -> Any:
         work = _OPERATIONS_PER_CUBE * max(x[0].size * min(x.shape[1:]) for x in stacks)
-        batch, at_once = max(_INLINE_OPERATIONS // work, 1), jax.vmap(function)
+        batch = max(_INLINE_OPERATIONS // work, 1)
+        at_once = jax.vmap(function)
 
         def in_turn(*stacks: Array) -> Any:
             return jax.lax.map(lambda each: function(*each), stacks, batch_size=batch)

@@ -117,7 +117,8 @@ def _redone_if(redo: Callable, needed: Array, results: list[Array], inputs: PyTr
 def _redo_in_groups(redo: Callable, batched: PyTree, given: tuple) -> list[Array]:
     """The results of a batch, with those that need it redone. `batched` marks the runs' inputs."""
     needed, results, inputs = given
-    runs, axes = len(needed), jax.tree.map(lambda x: 0 if x else None, batched)
+    runs = len(needed)
+    axes = jax.tree.map(lambda x: 0 if x else None, batched)
     size = -(-runs // _GROUPS)
 
     def next_group(carry: tuple) -> tuple:

@@ -43,10 +43,10 @@ def _switched(modes: Modes, users: Modes | None) -> Iterator[None]:
 
 
 def our_modes() -> contextlib.AbstractContextManager:
-    """For this package's own code."""
+    """Switch to the modes in which this package's own code runs."""
     return _switched(Modes(), users_modes()) if _users.get() is None else contextlib.nullcontext()
 
 
 def checked() -> contextlib.AbstractContextManager:
-    """For a call from there to the user's code."""
+    """Switch back to the user's modes, for a call from our code to theirs."""
     return _switched(users_modes(), None)

@@ -18,7 +18,7 @@ from .boundary import entry_point
 
 
 class CustomJVP:
-    """As `jax.custom_jvp`, for a function of real arrays after `static` other arguments."""
+    """A `jax.custom_jvp` whose first `static` arguments are not arrays, and whose rule lasts."""
 
     def __init__(self, function: Callable, static: int = 0) -> None:
         self._function = jax.custom_jvp(function, nondiff_argnums=tuple(range(static)))

@@ -27,8 +27,7 @@ from ..models.clock import Times, as_times, from_first_date, run_dates, tick
 from ..models.driven import Inputs, Model, as_inputs, first_model
 from ..models.observations import can_sample
 from ..models.simulation import Twin, first_state, simulate_cycles
-from .layout import Layout, Program
-from .memory import check_batch, compile_to_fit, wanted_batch
+from .layout import Layout, Program, check_batch, compile_to_fit, wanted_batch
 from .progress import Counter, Progress
 from .setup import Setup
 
@@ -99,12 +98,14 @@ def check(
     check_count("members", members, least=2)
     check_batch(batch)
     design = _design(model, cycles, observations, times, inputs, start, repeated_times)
-    first, (cycles, seen) = first_model(model, design.inputs), design.missing.shape
+    first = first_model(model, design.inputs)
+    cycles, seen = design.missing.shape
     setups = [Setup(filter, model, x) for x in (members, members, 4 * members)]
     for setup in setups[1:]:
         setup.check(design.inputs, seen)
     setups += _rivals(setups[0], design.inputs, seen)
-    size, forecast = first.state_shape().size, sum(setup.members for setup in setups)
+    size = first.state_shape().size
+    forecast = sum(setup.members for setup in setups)
     for shape in [(runs, cycles, size), (cycles, 4 * members, size)]:
         check_size("a check's record", shape, copies=8, remedy="give fewer cycles")
     burnt = 1 + forecast * (first.initial_error is None)
@@ -149,7 +150,8 @@ def _trials(
 
     def traced_for(batch: int) -> list[Program]:
         layout = Layout.one_at_a_time() if on_host else Layout.balanced(runs, batch)
-        shared, numbers = layout.share((key, design)), layout.shapes(np.uint32(0))
+        shared = layout.share((key, design))
+        numbers = layout.shapes(np.uint32(0))
         truths = Program(layout, _simulate, layout.share(model), *shared, numbers, options=options)
         given = *shared, numbers, truths.results, np.int32(0)
         return [truths] + [
@@ -158,7 +160,9 @@ def _trials(
 
     simulate, *filters = compile_to_fit(traced_for, batch)
     filters = [filters[0], *filters]
-    layout, counter, outcomes = simulate.layout, Counter(runs, progress), []
+    layout = simulate.layout
+    counter = Counter(runs, progress)
+    outcomes = []
     key, design, setups = layout.share((key, design, setups))
     for chunk in layout.chunks(runs):
         numbers = layout.split(chunk.astype(np.uint32))
@@ -252,10 +256,8 @@ def _filter(
 
 
 def _twin(key: PRNGKeyArray, model: Model, design: _Design) -> Twin:
-    state, numbers = (
-        first_state(key, first_model(model, design.inputs)),
-        jnp.arange(len(design.missing)),
-    )
+    state = first_state(key, first_model(model, design.inputs))
+    numbers = jnp.arange(len(design.missing))
     states, ys = simulate_cycles(
         key, model, state, numbers, design.times, design.inputs, design.start
     )

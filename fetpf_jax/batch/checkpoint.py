@@ -33,7 +33,9 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path, kind: str, identity: Mapping[str, Any]) -> None:
-        self._path, self._saved, self._pause = path, time.monotonic(), SECONDS_BETWEEN_SAVES[kind]
+        self._path = path
+        self._saved = time.monotonic()
+        self._pause = SECONDS_BETWEEN_SAVES[kind]
         self._label = json.dumps({**header(kind), **identity})
 
     def load(self, like: list[Array] | list[np.ndarray]) -> Midway | None:

@@ -24,8 +24,7 @@ from ..drivers.whole_series import refuse_whole_series
 from ..models.clock import check_regular, tick
 from ..models.driven import Inputs, first_model, row_of
 from .checkpoint import Checkpoint, Midway
-from .layout import Layout, Program
-from .memory import compile_to_fit, wanted_batch
+from .layout import Layout, Program, compile_to_fit, wanted_batch
 from .setup import Setup
 from .truths import Block, extend_truths, start_truths, truths_at_once
 
@@ -144,7 +143,8 @@ class Engine:
         check_regular(0.0, 0, cycles, model.interval)
         begin, self.cycles, self.spinup = time.perf_counter(), cycles, spinup
         self._size = size = model.state_shape().size
-        self._members, self._work = members, filter.working_size(members, size)
+        self._members = members
+        self._work = filter.working_size(members, size)
         varies = jax.tree.map(_varies, *setups)
         varied = (eqx.filter(setup, varies) for setup in setups)
         self._varied = jax.tree.map(lambda *leaves: np.stack(leaves), *varied)
@@ -210,7 +210,8 @@ class Engine:
         jobs = len(set(zip(setups.tolist(), runs.tolist(), strict=True)))
         layout, (key, shared, inputs) = self.layout, self._shared
         varied = layout.split(jax.tree.map(lambda x: x[setups], self._varied))
-        numbers, call = layout.split(runs.astype(np.uint32)), self._call_cycles(layout.batch)
+        numbers = layout.split(runs.astype(np.uint32))
+        call = self._call_cycles(layout.batch)
         begin, extend, start_filters, run_filters = self._programs
 
         keys, truths = begin(inputs, key, shared.model, varied.model, numbers)
@@ -228,7 +229,8 @@ class Engine:
             for low in range(first, last, call):
                 span = Span(*map(np.int32, (first, low, min(low + call, last), self.spinup)))
                 # Waiting for the call before this one keeps the devices busy, and the queue short.
-                before, carry = carry, run_filters(inputs, shared, varied, keys, carry, block, span)
+                before = carry
+                carry = run_filters(inputs, shared, varied, keys, carry, block, span)
                 jax.block_until_ready(before)
                 advance(jobs * int(span.stop - span.start))
             if keeper is not None and last < self.cycles and keeper.is_due():

@@ -12,11 +12,10 @@ import numpy as np
 from ..core.checks import check_count
 from ..models.driven import as_inputs, first_model
 from ..transport.sinkhorn import Sinkhorn
-from .behaviour import behaviour
 from .checkpoint import Checkpoint
 from .engine import SCORES, Engine, check_protocol
-from .fingerprint import fingerprint
-from .memory import check_batch
+from .fingerprint import behaviour, fingerprint
+from .layout import check_batch
 from .progress import Counter, Progress
 from .setup import Setup
 

@@ -1,23 +1,32 @@
-"""Many runs at once: vmapped within a device, and sharded over all devices of all hosts."""
+"""Many runs at once: vmapped on a device, sharded over all devices, and sized to their memory."""
 
 import functools
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._jax.arguments import Arguments
 from .._jax.boundary import traced
 from .._jax.unstable import gather_from_hosts
+from ..core.checks import check_count
 
 PER_RUN = PartitionSpec("runs")
 SHARED = PartitionSpec()
+
+
+_USABLE_SHARE = 0.5  # The rest is for the arrays that wait between calls, and for the user's.
+# A batch on a CPU core is fastest while it fits the cache.
+_CPU_BATCH, _CPU_BATCH_NUMBERS = 16, 2**16
 
 
 def from_each_host(tree: PyTree) -> PyTree:
@@ -56,7 +65,7 @@ class Layout(eqx.Module):
         return cls(tuple(firsts[host] for host in sorted(firsts)), 1)
 
     def in_groups(self, most: int) -> "Layout":
-        """The same chunks, of which a device takes at most so many runs at once."""
+        """Keep the chunks, but let a device take at most so many of its runs at once."""
         groups = -(-self.batch // most)
         return Layout(self.devices, self.batch, None if groups == 1 else -(-self.batch // groups))
 
@@ -156,7 +165,9 @@ class Program:
         options: Mapping[str, Any],
         **fixed: Any,
     ) -> None:
-        self.layout, self._placement, self._options = layout, placement, dict(options)
+        self.layout = layout
+        self._placement = placement
+        self._options = dict(options)
         call = layout, function, placement, arguments, fixed
         self._traced = traced(_placed_results, *call)
         self.jaxpr = self._traced.jaxpr.jaxpr
@@ -193,3 +204,75 @@ def _placed_results(
 ) -> PyTree:
     shardings = jax.tree.map(lambda spec: NamedSharding(layout.mesh, spec), placement)
     return jax.lax.with_sharding_constraint(function(layout, *arguments, **fixed), shardings)
+
+
+def usable_memory() -> float:
+    """The bytes that a program may take on every device of every host."""
+    devices, shared = jax.local_devices(), math.inf
+    if hasattr(os, "sysconf"):  # CPU devices report no limit, and share their host's memory.
+        shared = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / len(devices)
+    own = min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices)
+    return _USABLE_SHARE * float(from_each_host(np.float32(own)).min())
+
+
+def check_batch(batch: int | None) -> None:
+    if batch is not None:
+        check_count("batch", batch)
+
+
+def wanted_batch(runs: int, working_size: int) -> int:
+    """The fastest batch, memory apart, if each run works on `working_size` numbers."""
+    if jax.default_backend() != "cpu":
+        return runs
+    return max(1, min(_CPU_BATCH_NUMBERS // working_size, _CPU_BATCH))
+
+
+def traced_bytes(program: Jaxpr) -> int:
+    """The most memory that its results would hold at any step, if the compiler fused nothing."""
+    last_use = {x: k for k, step in enumerate(program.eqns) for x in _arrays(step.invars)}
+    last_use |= dict.fromkeys(_arrays(program.outvars), len(program.eqns))
+    freed_after, held, peak = [0] * (len(program.eqns) + 1), 0, 0
+    for number, step in enumerate(program.eqns):
+        before = held
+        for result in _arrays(step.outvars):
+            size = result.aval.size * result.aval.dtype.itemsize  # pyright: ignore[reportAttributeAccessIssue]
+            held += size
+            freed_after[last_use.get(result, number)] += size
+        peak = max(peak, held, *(before + traced_bytes(x) for x in jaxprs_in_params(step.params)))
+        held -= freed_after[number]
+    return peak
+
+
+def _arrays(atoms: Sequence) -> list[Var]:
+    return [x for x in atoms if isinstance(x, Var) and hasattr(x.aval, "dtype")]
+
+
+def compile_to_fit(traced_for: Callable[[int], list[Program]], wanted: int) -> list[Program]:
+    """Compiled programs for the wanted batch, or for as much of it as the devices' memory holds.
+
+    The compiler's own plan decides. But to compile for far too large a batch can itself exhaust a
+    GPU, on which XLA tries its kernels out. So the first guess is from the traced programs, which
+    overstate the need. Unless memory is short, that guess stands, and each program compiles once.
+    The layout of the last program tells the batch.
+    """
+    memory, programs = usable_memory(), traced_for(wanted)
+    wanted = programs[-1].layout.at_once
+
+    def fitting(needed: float) -> int:
+        needed = float(from_each_host(np.float32(needed)).max())
+        return int(np.clip(programs[-1].layout.at_once * memory / max(needed, 1), 1, wanted))
+
+    if (guess := fitting(max(traced_bytes(x.jaxpr) for x in programs))) < wanted:
+        programs = traced_for(guess)
+    may_grow = guess < wanted
+    while True:
+        with ThreadPoolExecutor() as pool:
+            for program in programs:
+                program.start_compiling(pool)
+        batch = programs[-1].layout.at_once
+        room = fitting(max(x.planned_bytes for x in programs))
+        if room == batch or (room > batch and not (may_grow and room > 1.25 * batch)):
+            return programs
+        # Some of the need does not shrink with the batch, so aim a little below the limit.
+        programs = traced_for(room if room == wanted else max(int(0.95 * room), 1))
+        may_grow = False

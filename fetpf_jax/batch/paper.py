@@ -77,7 +77,8 @@ def protocol(quick: bool) -> dict[str, int]:
 def experiments(quick: bool) -> dict[str, Experiment]:
     """What the paper's three figures need. When quick, there are few sizes: each compiles anew."""
     small, large = ([5, 20], []) if quick else ([5, 10, 20], [50, 100])
-    members, second_order = small + large, functools.partial(_canonical, second_order=True)
+    members = small + large
+    second_order = functools.partial(_canonical, second_order=True)
     synthetic = [10, 100] if quick else [5, 10, 25, 50, 100, 200]
     variants = {"target": list(_TARGETS), "sampler": list(_SAMPLERS), "inflation": [1.0, 1.2]}
     inflations = [1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8, 2.0]

@@ -25,7 +25,7 @@ class Setup(NamedTuple):
     members: int
 
     def check(self, inputs: Inputs, seen: int | None = None, form: Structure | None = None) -> None:
-        """For observations of `seen` components; by default, for simulated ones."""
+        """Check the set-up for observations of `seen` components, or else for simulated ones."""
         check_count("members", self.members, least=2)
         model = first_model(self.model, inputs)
         state = model.state_shape()

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..core.ensemble import State
 from ..models.driven import Inputs, Model, first_model, row_of
 from ..models.simulation import first_state, simulate_cycles
-from .layout import Layout
-from .memory import traced_bytes, usable_memory
+from .layout import Layout, traced_bytes, usable_memory
 from .setup import run_keys
 
 # So many truths, or as many as take so much memory, are enough to keep an accelerator busy.

@@ -12,7 +12,7 @@ from ..core.status import FilterError, describe_failures
 from ..filters.base import AbstractFilter
 from ..models.driven import Model, as_inputs
 from .engine import Engine, check_protocol
-from .memory import check_batch
+from .layout import check_batch
 from .progress import Counter, Progress
 from .setup import Setup
 

@@ -24,7 +24,7 @@ from ..io.stored.writing import as_text, write_netcdf
 from ..io.tables.dialect import Dialect
 from ..localization.geometry import Geometry
 from ..models.systems import local_level
-from ..offline import padding
+from ..offline import tiling
 from ..offline.analysis import MemberAnalysis, analyse
 from ..offline.members import Members
 from .commands import Analyse
@@ -77,17 +77,15 @@ def main(flags: Analyse) -> None:
 def analyse_files(
     flags: Analyse, executor: Executor | None, progress: Progress | None
 ) -> MemberAnalysis:
-    files, output, filter, grid, table = (
-        flags.files,
-        flags.output,
-        flags.filter,
-        flags.grid,
-        flags.table,
-    )
+    files = flags.files
+    output = flags.output
+    filter = flags.filter
+    grid = flags.grid
+    table = flags.table
     check_new_folder(output)
     names = names_in_folder(files)
     learnt, cycle, sizes = (None, 0, {}) if flags.memory is None else load_memory(flags.memory)
-    padding.remember(sizes)
+    tiling.remember(sizes)
     if not table.window:
         refuse("without --window", date=table.date)
     is_adaptive = filter.filter in (None, "adaptive")
@@ -141,7 +139,7 @@ def analyse_files(
             feedback = result.feedback.assign(variable=result.feedback["variable"].map(as_text))
             feedback.to_csv(draft / FEEDBACK, index_label="row")
             write_netcdf(draft / SUMMARY, result.summary)
-            save_memory(draft / MEMORY, result.memory, cycle + 1, padding.used)
+            save_memory(draft / MEMORY, result.memory, cycle + 1, tiling.used)
     if beyond:
         warnings.warn(
             f"{beyond} values lay beyond what their variable's packing or valid range holds, "

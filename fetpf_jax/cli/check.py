@@ -26,7 +26,8 @@ def main(flags: Check) -> None:
     if flags.observations is None:
         refuse("without a file of observations", **given(series))
         system = undriven_model(model, "give a file of observations with those columns")
-        builder, errors = Builder(system, dialect, function=model_function(model)), []
+        builder = Builder(system, dialect, function=model_function(model))
+        errors = []
     else:
         observed = open_series(flags.observations, model, series, dialect)
         builder, errors = observed.builder(dialect), observed.errors

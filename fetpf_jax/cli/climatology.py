@@ -5,8 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..batch.climate import climatology, forecast_clusters, free_run
-from ..batch.derived import climate_cycles
+from ..batch.climate import climate_cycles, climatology, forecast_clusters, free_run
 from ..core.covariance import Covariance
 from ..io.files import check_apart
 from ..io.labels import component_names

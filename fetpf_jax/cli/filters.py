@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from .._jax.draws import gaussian
-from ..batch.climate import forecast_clusters
-from ..batch.derived import derive_target
+from ..batch.climate import derive_target, forecast_clusters
 from ..batch.setup import Setup
-from ..batch.tuning.arguments import ARGUMENTS, ModelFunction
+from ..batch.tuning.parameters import ARGUMENTS, ModelFunction
 from ..core.covariance import Covariance
 from ..filters.base import AbstractFilter
 from ..filters.etpf import ETPF
@@ -212,7 +211,7 @@ def series_filter(flags: FilterFlags, notes: Mapping[str, Any] | None) -> Filter
 
 def describe_filter(flags: FilterFlags, filter: AbstractFilter, members: int) -> str:
     named_so = flags.filter in NAMED and "radius" in NAMED[flags.filter].flags
-    localized = ", localized" * (filter.is_localized() and not named_so)
+    localized = ", localized" if filter.is_localized() and not named_so else ""
     return f"{flags.filter}{localized}, {members} members"
 
 

@@ -18,7 +18,8 @@ def main(flags: Info) -> None:
     reason = kernel.load_error() if backend == "cpu" else "the native kernel runs on the CPU only"
     packages = {name: importlib.metadata.version(name) for name in ("optax", "ott-jax", "POT")}
     packages = {"python": platform.python_version(), **versions(), **packages}
-    solver, devices = default_solver(backend, 105, 5), [str(d) for d in jax.devices()]
+    solver = default_solver(backend, 105, 5)
+    devices = [str(d) for d in jax.devices()]
     if flags.json:
         facts = {"exact_transport": solver, "fallback_reason": reason, "no_cuda_solver": no_cuda}
         print_json(facts | {"devices": devices, "unused_gpu": unused_gpu(), "versions": packages})

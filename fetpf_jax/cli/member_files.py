@@ -37,7 +37,8 @@ def by_member(files: list[MemberFile]) -> list[list[MemberFile]]:
     for file in files:
         names = frozenset((k, name) for k, x in file.groups.items() for name in x.data_vars)
         kinds.setdefault(names, []).append(file)
-    counts, folders = {len(x) for x in kinds.values()}, {x.path.absolute().parent for x in files}
+    counts = {len(x) for x in kinds.values()}
+    folders = {x.path.absolute().parent for x in files}
     if len(counts) > 1 or len(kinds) == len(files) > 1:  # `analyse` says what one of them lacks.
         return [[file] for file in files]
     if len(kinds) == 1 and 1 < len(folders) < len(files):

@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..batch.tuning.arguments import ModelFunction
+from ..batch.tuning.parameters import ModelFunction
 from ..core.fields import with_private
 from ..io.labels import listing
 from ..models.driven import Driven, Inputs, Model, input_names, model_at
@@ -90,7 +90,8 @@ def with_runs(model: Any, runs: int) -> Any:
 
 
 def build_model(flags: ModelFlags, default: str = "lorenz63", **more: Any) -> Model:
-    name, model = flags.model or default, model_function(flags, default, **more)()
+    name = flags.model or default
+    model = model_function(flags, default, **more)()
     if not isinstance(model, Model):
         raise TypeError(
             f"--model {name} must give a StateSpaceModel or Driven, got {type(model).__name__}"

@@ -25,10 +25,11 @@ _IODA = {"ObsValue": "value", "ObsError": "error", "PreQC": "qc"}
 
 
 def read_observation_file(path: Path, flags: TableFlags, dialect: Dialect) -> "pd.DataFrame":
-    """With the columns that `analyse` reads under their own names, and indexed by row."""
+    """Read the file into a frame whose columns have the names that `analyse` expects."""
     import pandas as pd
 
-    roles, observed = assignments("--columns", flags.columns, split=True), _observed(flags)
+    roles = assignments("--columns", flags.columns, split=True)
+    observed = _observed(flags)
     if unknown := roles.keys() - COLUMNS.keys():
         raise ValueError(f"--columns takes the roles {listing(list(COLUMNS), 20)}, got {unknown}")
     try:

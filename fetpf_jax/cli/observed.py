@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..batch.tuning.arguments import ModelFunction
+from ..batch.tuning.parameters import ModelFunction
 from ..io.labels import component_names, find_names, listing
 from ..io.tables.dialect import Dialect
 from ..io.tables.formats import read_table
-from ..io.tables.long import rows_where, split
 from ..io.tables.series import Series, series_in
-from ..io.tables.table import Table
+from ..io.tables.table import Table, rows_where, split
 from ..io.tables.times import NUMBERS
 from ..models.driven import Inputs, Model, first_model, input_names
 from ..models.level_fit import fit_local_level
@@ -59,7 +58,7 @@ class OpenSeries(NamedTuple):
         return self.series.inputs  # pyright: ignore[reportReturnType]
 
     def arguments(self) -> dict[str, Any]:
-        """Those of `tune` and `check` that describe the series."""
+        """Give the arguments that describe this series to `tune` and `check`."""
         return {
             "observations": self.series.values,
             "times": self.clock.times(self.series, self.first.interval),
@@ -118,7 +117,9 @@ def _opened(
     notes: dict | None,
     by: str | None = None,
 ) -> OpenSeries:
-    path, dialect, errors = Path(table.path), table.dialect, _split(flags.error) or []
+    path = Path(table.path)
+    dialect = table.dialect
+    errors = _split(flags.error) or []
     series = _read(table, model, errors, flags, by)
     if notes is not None:
         series, errors = _as_saved(path, series, errors, notes.get("columns"), flags)
@@ -134,7 +135,8 @@ def _opened(
             _log.info("With no --model or --set, a local level was fitted to the series.")
     function = model_function(model_flags, "local-level")
     if fit is not None and not given(model_flags):
-        model, function = local_level(**fit), functools.partial(local_level, **fit)
+        model = local_level(**fit)
+        function = functools.partial(local_level, **fit)
     return OpenSeries(series, clock, model, errors, fit, function)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ..batch import paper
 from ..batch.sweep import sweep
 from ..diagnostics.plots.canvas import save_figure
-from ..diagnostics.plots.paper import paper_figures
+from ..diagnostics.plots.sweeps import paper_figures
 from ..io.files import atomic, check_output
 from ..io.stored.sweeps import summarise
 from .commands import Reproduce

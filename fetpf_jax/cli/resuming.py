@@ -40,7 +40,7 @@ def resumed(
 
 
 def _digest(series: Series, rows: int) -> str:
-    """Of the first rows' observations and the last one's time."""
+    """Digest the observations of the first rows, and the time of the last of them."""
     times = "" if series.times is None else str(series.times[rows - 1 : rows])
     return hashlib.sha256(series.values[:rows].tobytes() + times.encode()).hexdigest()[:16]
 

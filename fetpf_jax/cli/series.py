@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from .._jax.draws import subkeys
-from ..batch.behaviour import behaviour
-from ..batch.fingerprint import Fingerprint, fingerprint
+from ..batch.fingerprint import Fingerprint, behaviour, fingerprint
 from ..batch.progress import Counter, Progress
 from ..batch.setup import Setup
 from ..core.checks import check_count
@@ -79,7 +78,8 @@ def filter_series(
     seed, state, digests = _start(flags, observed, setup, saved)
     if filter.members not in (None, len(state.ensemble)):
         raise ValueError(
-            f"--members is {filter.members}, but {resume or flags.ensemble} has {len(state.ensemble)}"
+            f"--members is {filter.members}, but {resume or flags.ensemble} has "
+            f"{len(state.ensemble)}"
         )
 
     clock, interval = observed.clock, observed.first.interval
@@ -150,7 +150,7 @@ def filter_series(
 
 
 def _directly_observed(model: StateSpaceModel) -> Sequence[str] | None:
-    """For a plot: the name of the component that each observed column is, or else its own."""
+    """Name each observed column after the component that it observes, so a plot can pair them."""
     operator = getattr(model.observation, "operator", None)
     if isinstance(operator, Select) and model.names is not None:
         return [model.names[index] for index in operator.indices]
@@ -187,7 +187,7 @@ def _with_smoothed(dataset: "xr.Dataset", smoothed: Smoothed) -> "xr.Dataset":
 
 
 def _with_forecast(past: list["xr.Dataset"], future: "xr.Dataset") -> list["xr.Dataset"]:
-    """Both parts with the same variables, and a flag that tells them apart."""
+    """Give the past and the future the same variables, and a flag that tells them apart."""
     if past and "filtered_mean" in past[0]:
         future = future.assign(filtered_mean=future["mean"], filtered_spread=future["spread"])
         future = future[list(past[0])]
@@ -198,7 +198,7 @@ def _with_forecast(past: list["xr.Dataset"], future: "xr.Dataset") -> list["xr.D
 
 
 def _keys(seed: int) -> jax.Array:
-    """Those of the ensemble and of the filter."""
+    """Make the key that draws the ensemble, and the key of the filter."""
     return subkeys(jax.random.key(seed), 2)
 
 

@@ -59,7 +59,7 @@ _DRIVER_FILES = ("/dev/nvidia0", "/dev/nvidiactl", "/dev/dxg")
 
 
 def devices_in_use() -> str:
-    """Their number and kind, such as "1 x NVIDIA H100"."""
+    """Describe the devices by number and kind, such as "1 x NVIDIA H100"."""
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
 
 
@@ -76,5 +76,5 @@ def unused_gpu() -> str | None:
 
 
 def device_row() -> tuple[str, str]:
-    """For a command's table."""
+    """Describe the devices as a row of a command's table."""
     return "Devices", "; ".join(filter(None, [devices_in_use(), unused_gpu()]))

@@ -40,10 +40,8 @@ def main(flags: Simulate) -> None:
             raise ValueError(
                 f"{inputs}, row {series.lines[row]}: the input {name!r} is missing; fill it in"
             )
-        columns, cycles = (
-            dict(zip(input_names(system), series.values.T, strict=True)),
-            cycles or len(series.values),
-        )
+        columns = dict(zip(input_names(system), series.values.T, strict=True))
+        cycles = cycles or len(series.values)
         if series.times is not None:
             labels, times = series.times, series.elapsed() - series.elapsed()[0]
     cycles = cycles or 1000

@@ -28,7 +28,7 @@ class Clock:
     unit: TimeUnit = "day"
 
     def times(self, series: Series, interval: float, done: int = 0) -> np.ndarray:
-        """Those of a series that follows `done` earlier rows."""
+        """Give the model's times for a series that follows `done` earlier rows."""
         if _kind(series) != self.kind:
             raise ValueError(
                 f"the saved run is timed by {self.kind}, and this file by {_kind(series)}; "

@@ -12,9 +12,15 @@ from jaxtyping import Array
 
 from ..batch.climate import run_freely
 from ..batch.setup import Setup
-from ..batch.tuning.arguments import ARGUMENTS, ModelFunction, numeric_arguments
 from ..batch.tuning.fit import Tuned, tune
-from ..batch.tuning.parameters import named_leaves, nodes_named, replace_leaves
+from ..batch.tuning.parameters import (
+    ARGUMENTS,
+    ModelFunction,
+    named_leaves,
+    nodes_named,
+    numeric_arguments,
+    replace_leaves,
+)
 from ..batch.tuning.trouble import describe_failed_tuning, has_failed
 from ..core.checks import check_count, check_positive
 from ..core.status import FilterError
@@ -133,7 +139,7 @@ def _all_the_models(names: list[str], paths: list[str]) -> bool:
 
 
 def _neutral_filter(model: StateSpaceModel) -> str:
-    """One that adds no spread, which a fit would take out of the model's variances."""
+    """Name a filter that adds no spread, since a fit would take that out of the variances."""
     smooth = isinstance(model.observation, GaussianObservation) and model.geometry is None
     return "etkf" if smooth else "adaptive"
 
@@ -169,7 +175,8 @@ def _tunable(
     flags: Tune,
 ) -> tuple[Setup, list[str]]:
     """The set-up with an estimator that has the leaves to tune, and their names."""
-    filter, estimator = setup.filter, getattr(setup.filter, "shrinkage", None)
+    filter = setup.filter
+    estimator = getattr(setup.filter, "shrinkage", None)
     network = {
         name: getattr(flags, name) for name in ("skewed", "memory", "convolutional", "width")
     }
@@ -193,7 +200,8 @@ def _tunable(
 def _new_network(
     key: jax.Array, setup: Setup, inputs: Inputs, options: Mapping[str, Any]
 ) -> LearnedShrinkage | LocalLearnedShrinkage:
-    options, states = dict(options), run_freely(key, setup.model, 2000, inputs)
+    options = dict(options)
+    states = run_freely(key, setup.model, 2000, inputs)
     if not (options.pop("convolutional", False) or setup.filter.target_use() == "never"):
         return LearnedShrinkage.create(key, states, **options)
     if not setup.filter.is_localized():

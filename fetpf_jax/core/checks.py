@@ -76,7 +76,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 
 def check_positive(name: str, value: Any) -> None:
-    """For static numbers, which cannot be traced."""
+    """Check a static setting, which must be a Python number and cannot be traced."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive Python number, got {value!r}")
 
@@ -87,7 +87,7 @@ def check_shape(name: str, shape: tuple[int, ...], *wanted: int | str) -> None:
         size > 0 if isinstance(want, str) else size == want
         for size, want in zip(shape, wanted, strict=True)
     ):
-        axes = ", ".join(map(str, wanted)) + "," * (len(wanted) == 1)
+        axes = ", ".join(map(str, wanted)) + ("," if len(wanted) == 1 else "")
         raise ValueError(f"{name} must have shape ({axes}), got {shape}")
 
 

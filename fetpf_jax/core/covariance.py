@@ -197,7 +197,8 @@ def draw(key: PRNGKeyArray, covariance: Covariance, count: int, size: int, dtype
     if isinstance(covariance, LowRankCovariance):
         factor = factorise(covariance, size)
         return factor.colour(gaussian(key, (count, factor.white_size), dtype))
-    draws, array = gaussian(key, (count, size), dtype), jnp.asarray(covariance)
+    draws = gaussian(key, (count, size), dtype)
+    array = jnp.asarray(covariance)
     return draws * safe_sqrt(array) if array.ndim < 2 else matmul(draws, _any_root(array).T)
 
 

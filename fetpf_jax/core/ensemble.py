@@ -18,6 +18,11 @@ State = Float[Array, " state"]
 Weights = Float[Array, " members"]
 
 
+# In units of one over the spread. Lower ones see only the mean and the variance, and at higher
+# ones nearly every distribution's characteristic function is 0.
+_FREQUENCIES = np.linspace(1, 3, 32)
+
+
 def as_ensemble(name: str, value: Any) -> Ensemble:
     ensemble = as_real(name, value)
     check_shape(name, ensemble.shape, "members", "state")
@@ -80,7 +85,7 @@ def reweigh(prior: Weights, log_likelihoods: Weights) -> tuple[Weights, Scalar]:
 def draw_like(
     key: PRNGKeyArray, rows: Ensemble, scale: Scalar | float = 1.0, *, centred: bool = False
 ) -> Ensemble:
-    """As many Gaussian rows, with covariance `scale**2 * rows.T @ rows`: a normal mix of `rows`."""
+    """Draw as many Gaussian rows with covariance `scale**2 * rows.T @ rows`, by mixing `rows`."""
     members, size = rows.shape
 
     def mix(parts: Array) -> Ensemble:
@@ -95,11 +100,6 @@ def draw_like(
     lengths = safe_sqrt(jnp.sum(rows**2, axis=0))
     unit = rows * safe_divide(1.0, lengths)
     return mix(symmetric_root(matmul(unit.T, unit)) * lengths)
-
-
-# In units of one over the spread. Lower ones see only the mean and the variance, and at higher
-# ones nearly every distribution's characteristic function is 0.
-_FREQUENCIES = np.linspace(1, 3, 32)
 
 
 def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | None = None) -> Scalar:

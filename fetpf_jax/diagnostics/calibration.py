@@ -122,7 +122,7 @@ def flaws_of(
     names: Sequence[str],
     continuous: Bool[np.ndarray, " state"],
 ) -> list[str]:
-    """Those that are both significant over the runs and large. `rival` is the adaptive filter."""
+    """Find the flaws that are both significant and large. `rival` is the adaptive filter."""
     from scipy import stats
 
     runs, cycles, size = trials.errors.shape
@@ -148,7 +148,8 @@ def flaws_of(
     flaws: dict[int, str] = {}
     for when, rows in parts.items():
         ratio = _ratio(spreads[:, rows].mean(axis=(0, 1)), errors[:, rows].mean(axis=(0, 1)))
-        coverage, share = held[:, rows].mean(axis=(0, 1)), far[:, rows].mean(axis=(0, 1))
+        coverage = held[:, rows].mean(axis=(0, 1))
+        share = far[:, rows].mean(axis=(0, 1))
         miscovered = significant(held[:, rows] - 0.9, 0.9 * 0.1) & (
             np.clip(coverage, *_COVERAGE) != coverage
         )

@@ -41,7 +41,10 @@ class FilterWarning(UserWarning):
         remedy: str = "",
     ) -> None:
         super().__init__(message)
-        self.kind, self.rows, self.cause, self.remedy = kind, list(rows), cause, remedy
+        self.kind = kind
+        self.rows = list(rows)
+        self.cause = cause
+        self.remedy = remedy
 
 
 class Record(NamedTuple):
@@ -79,7 +82,7 @@ class Record(NamedTuple):
         return int(row if self.lines is None else self.lines[row])
 
     def spans(self, rows: Rows) -> str:
-        """Such as "rows 3, 7 to 9". Cycles without an observation do not end a span."""
+        """Write rows as "rows 3, 7 to 9". A cycle without an observation does not end a span."""
         places = np.searchsorted(np.flatnonzero(self.analysed), rows)
         runs = np.split(rows, np.flatnonzero(np.diff(places) > 1) + 1)
         texts = [f"{self.line(x[0])}" + f" to {self.line(x[-1])}" * (len(x) > 1) for x in runs]

@@ -186,9 +186,11 @@ def _of_moments(
 ) -> Iterator[FilterWarning]:
     columns = np.flatnonzero(kept.any(axis=0))
     kept = kept[:, columns]
-    values, counts = np.where(kept, scores.values[:, columns], 0), kept.sum(axis=0)
+    values = np.where(kept, scores.values[:, columns], 0)
+    counts = kept.sum(axis=0)
     squares = values**2
-    mean, square = values.sum(axis=0) / counts, np.maximum(squares.sum(axis=0) / counts, 1e-30)
+    mean = values.sum(axis=0) / counts
+    square = np.maximum(squares.sum(axis=0) / counts, 1e-30)
     critical = _critical(len(columns))
 
     # The variance of a mean square: 2 / n if Gaussian, and more than in proportion if not, as
@@ -234,9 +236,10 @@ def _critical(tests: int) -> float:
 
 
 def _autocorrelations(centred: Columns, counts: np.ndarray) -> dict[int, str]:
-    """Of the columns that have one: the strongest lag, or the period of Fisher's (1929) test."""
+    """Describe each correlated column by its strongest lag, or by Fisher's (1929) period."""
     rows, columns = centred.shape
-    lags, total = max(min(rows // 4, _MAX_LAGS), 1), np.maximum(np.sum(centred**2, axis=0), 1e-30)
+    lags = max(min(rows // 4, _MAX_LAGS), 1)
+    total = np.maximum(np.sum(centred**2, axis=0), 1e-30)
     length = 2 ** int(np.ceil(np.log2(rows + lags)))
     spectra = abs(np.fft.rfft(np.stack([centred.T, centred.T**2]), length)) ** 2
     products, variances = np.fft.irfft(spectra, length)[..., 1 : lags + 1]
@@ -250,7 +253,8 @@ def _autocorrelations(centred: Columns, counts: np.ndarray) -> dict[int, str]:
 
     described = {}
     for k in np.flatnonzero(strengths.any(axis=1) | cyclic):
-        lag, period = int(strengths[k].argmax()), length / (1 + spectra[0, k, 1:].argmax())
+        lag = int(strengths[k].argmax())
+        period = length / (1 + spectra[0, k, 1:].argmax())
         parts = [f"{correlations[k, lag]:.2f} at lag {lag + 1}"] * bool(strengths[k, lag])
         if cyclic[k]:
             parts.append(f"a cycle of about {period:.0f} rows" if period < rows / 2 else "a drift")

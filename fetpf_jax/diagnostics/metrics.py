@@ -91,10 +91,11 @@ def _weighted(
 def _weighted_members(
     ensembles: Ensembles, weights: Float[ArrayLike, "*batch members"] | None
 ) -> tuple[Array, Array]:
-    """As `_weighted`, with members of no weight kept within the range of the others."""
+    """Call `_weighted`, and move members of no weight into the range of the others."""
     members, each = _weighted(ensembles, weights)
     among = {"axis": -2, "keepdims": True, "where": each > 0}
-    lowest, highest = members.min(initial=jnp.inf, **among), members.max(initial=-jnp.inf, **among)
+    lowest = members.min(initial=jnp.inf, **among)
+    highest = members.max(initial=-jnp.inf, **among)
     return jnp.where(each > 0, members, jnp.clip(members, lowest, highest)), each
 
 

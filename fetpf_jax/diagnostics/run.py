@@ -7,16 +7,17 @@ import numpy as np
 from .findings import FilterWarning, Record, finding, first_few, name_of
 from .innovations import innovation_findings
 
+# Information narrows a constant as a low power of time: less than tenfold over three quarters of a
+# series. Sampling noise narrows it exponentially.
+_FASTEST_NARROWING = 100
+_MIN_CORRELATION, _FEWEST_CYCLES = 0.3, 5
+_LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
+
 
 def findings_in(record: Record) -> list[FilterWarning]:
     """The gravest come first."""
     tests = dead_spread, innovation_findings, collapsed_weights, method_findings
     return [each for test in tests for each in test(record)]
-
-
-# Information narrows a constant as a low power of time: less than tenfold over three quarters of a
-# series. Sampling noise narrows it exponentially.
-_FASTEST_NARROWING = 100
 
 
 def collapsed_weights(record: Record) -> Iterator[FilterWarning]:
@@ -67,10 +68,6 @@ def dead_spread(record: Record) -> Iterator[FilterWarning]:
             "No noise in the dynamics renews it, so the members became copies of one",
             "Use the adaptive filter or more members, or give that component a little noise",
         )
-
-
-_MIN_CORRELATION, _FEWEST_CYCLES = 0.3, 5
-_LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
 
 
 def method_findings(record: Record) -> Iterator[FilterWarning]:

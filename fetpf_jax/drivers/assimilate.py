@@ -20,9 +20,8 @@ from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
 from ..spaces.structure import is_column
 from .cycle import Row
-from .diagnosis import warn_of_findings, warn_of_undeclared
+from .diagnosis import warn_of_findings, warn_of_undeclared, warning_of_uncut_gradients
 from .failures import explain
-from .misuse import warning_of_uncut_gradients
 from .preparing import check_start, flat_state, run_parts
 from .scan import Options, Result, filtered
 from .state import FilterState, dated_like, timed, undated
@@ -149,7 +148,8 @@ def dates_ahead(
         return otherwise
     # The clock's round-off must not part a date from the label that it stands for.
     dates = state.calendar.dates(times)
-    elapsed, labels = abs(dates - state.calendar.dates(np.zeros(1))), np.sort(otherwise)
+    elapsed = abs(dates - state.calendar.dates(np.zeros(1)))
+    labels = np.sort(otherwise)
     blur: Any = elapsed * (4 * float(np.finfo(now.dtype).eps))
     blur += np.timedelta64(1, "ms")
     near = labels[np.minimum(np.searchsorted(labels, dates - blur), len(labels) - 1)]
@@ -188,7 +188,8 @@ def _unless_failed(
     """Raise if a cycle failed. Under `jit`, the error is raised as the program runs."""
     codes = concrete(result.status)
     if codes is None:
-        messages, worst = [f"{x.name}: {x.message}" for x in Status], result.status.max()
+        messages = [f"{x.name}: {x.message}" for x in Status]
+        worst = result.status.max()
         return eqx.branched_error_if(result, worst != 0, worst, messages)
     if codes.any():
         row, cause = explain(result, filter, model, start, rows)

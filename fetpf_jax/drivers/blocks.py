@@ -23,8 +23,7 @@ from .cycle import Cycle, Row
 from .diagnosis import warn_of_undeclared
 from .failures import explain
 from .forecast import PROBABILITIES
-from .predictions import draw_count
-from .scan import Options, Result, Scanned, scan_cycles
+from .scan import Options, Result, Scanned, draw_count, scan_cycles
 from .smoothing.backward import Link, Smoothed, backward_pass, empty_window, joined, link_of, slide
 from .state import FilterState, undated
 from .whole_series import takes_whole_series
@@ -95,7 +94,8 @@ def assimilate_in_blocks(
     Every block is padded to one length. So one program serves a series however it is split, and a
     run that goes on from a saved state repeats the long run's numbers exactly.
     """
-    first, (count, seen) = first_model(model, series.inputs), series.y.shape
+    first = first_model(model, series.inputs)
+    count, seen = series.y.shape
     numbers = state.ensemble.size + draw_count(len(state.ensemble), seen) * seen
     length = min(max(_BLOCK_NUMBERS // numbers, 2), _BLOCK_ROWS)
     if takes_whole_series(filter):

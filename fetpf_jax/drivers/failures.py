@@ -46,7 +46,8 @@ def _cause(
     if status is Status.NON_FINITE_STATE:
         return (row.time is not None and current.gap_problem(gap)) or _non_finite(current, members)
     if status is Status.INVALID_LIKELIHOOD:
-        y, current = np.asarray(row.y, members.dtype), with_private(current, observation=likelihood)
+        y = np.asarray(row.y, members.dtype)
+        current = with_private(current, observation=likelihood)
         return _bad_covariance(current) or _bad_likelihood(filter, current, members, y)
     return None
 

@@ -130,7 +130,9 @@ def forecast(
 
 
 def _summarised(result: Result, levels: Array, memory: Any) -> Forecast:
-    flat, like, form = flat_result(result), result.space.structure, result.form
+    flat = flat_result(result)
+    like = result.space.structure
+    form = result.form
     members, draws = flat.ensembles, flat.predictions
     assert members is not None
     quantiles = metrics.wrapped_quantiles(result.space, members, levels, result.weights)

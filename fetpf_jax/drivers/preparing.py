@@ -17,7 +17,7 @@ from ..models.emulation.forecast import Emulation
 from ..models.rehearsal import model_parts
 from ..models.state_space import StateSpaceModel
 from .cycle import Row, prepare
-from .misuse import warn_of_leaves
+from .diagnosis import warn_of_leaves
 from .state import FilterState, undated
 
 

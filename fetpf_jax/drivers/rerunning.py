@@ -34,13 +34,13 @@ class Window(NamedTuple):
 
     @classmethod
     def blank(cls, lag: int, members: Ensemble, inputs: Inputs) -> "Window":
-        """Its legs take no time."""
+        """Make a window whose legs take no time, for the start of a run."""
         leg = Leg(key_words(jax.random.key(0)), jnp.zeros(()), jnp.zeros(()), inputs)
         stacked = jax.tree.map(lambda x: jnp.stack([jnp.asarray(x)] * (lag - 1)), (leg, members))
         return cls(*stacked)
 
     def slid(self, leg: Leg, earlier: Paths, analysis: Ensemble) -> "Window":
-        """With this cycle in place of the oldest, and the members of `AnalysisInfo.earlier`."""
+        """Drop the oldest cycle, add this one, and take the members that the filter gave."""
         legs = jax.tree.map(
             lambda old, new: jnp.concatenate([old[1:], jnp.asarray(new, old.dtype)[None]]),
             self.legs,

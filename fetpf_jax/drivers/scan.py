@@ -9,18 +9,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.draws import subkey, subkeys
 from .._jax.loops import vary_like
-from ..core.ensemble import Ensemble
+from ..core.ensemble import Ensemble, equal_weights
 from ..core.fields import with_private
 from ..filters.base import AbstractFilter
 from ..models.driven import Model, first_model, row_of
+from ..models.observations import can_sample, observed_periods
+from ..models.simulation import draw_observation
+from ..spaces.angles import shortest, unwrap
 from ..spaces.space import Space
 from ..spaces.structure import Structure
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
 from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare
-from .predictions import predict
 from .state import FilterState
 from .whole_series import solve_series, takes_whole_series
+
+Recorder = Callable[[PyTree, Cycle], tuple[PyTree, PyTree]]
+"""Takes its own notes and a cycle, and gives new notes and something to keep of that cycle."""
+_NUMBERS, _FEWEST_DRAWS, _MAX_DRAWS = 4000, 100, 400
 
 
 class Result(AbstractSummary):
@@ -66,16 +73,12 @@ class Result(AbstractSummary):
 
 
 class Options(NamedTuple):
-    """Those of `assimilate` that change the compiled program."""
+    """The arguments of `assimilate` that change the compiled program."""
 
     gradient_window: int | None = None
     keep_ensembles: bool = False
     keep_predictions: bool = False
     repeated_times: bool = False
-
-
-Recorder = Callable[[PyTree, Cycle], tuple[PyTree, PyTree]]
-"""Takes its own notes and a cycle, and gives new notes and something to keep of that cycle."""
 
 
 class Scanned(NamedTuple):
@@ -155,7 +158,7 @@ def scan_cycles(
 
 
 def _truncated(state: FilterState, window: int | None) -> FilterState:
-    """The state, without its derivative at the end of each window."""
+    """Cut the state's derivative if this cycle ends a window."""
     if window is None:
         return state
     cut = state.cycle % window == 0
@@ -178,3 +181,32 @@ def _varying(
 def filtered(*run: Any) -> Result:
     """The result of `scan_cycles`, without a recorder."""
     return scan_cycles(*run).result
+
+
+def draw_count(members: int, observed: int) -> int:
+    """Many draws give smooth quantiles; fewer keep a large observation affordable."""
+    return max(min(max(_NUMBERS // observed, _FEWEST_DRAWS), _MAX_DRAWS), members)
+
+
+def predict(cycle: Cycle) -> Float[Array, "draws observed"] | None:
+    """Equally weighted draws, or None if the observation model has no `sample`.
+
+    Angles come unwrapped, around the observation where there is one.
+    """
+    observation, forecast, weights = cycle.observation, cycle.forecast, cycle.before.weights
+    if not can_sample(observation):
+        return None
+    count = draw_count(len(forecast), len(cycle.y))
+    mass = jnp.cumsum(equal_weights(forecast) if weights is None else weights)
+    chosen = jnp.searchsorted(mass / mass[-1], (jnp.arange(count) + 0.5) / count)
+    keys = subkeys(subkey(cycle.keys[0], -1), count)
+    draws = jax.vmap(lambda key, state: draw_observation(key, observation, state))(
+        keys, forecast[chosen]
+    )
+
+    periods = observed_periods(observation, forecast[0])
+    if periods is None:
+        return draws
+    draws = unwrap(draws, periods)
+    offset = jnp.nan_to_num(cycle.y - draws.mean(axis=0))
+    return draws + offset - shortest(offset, periods)

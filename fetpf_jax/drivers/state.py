@@ -135,7 +135,8 @@ def with_initial_memory(
     if filter._leaves_weights() and weights is None:
         weights = equal_weights(members)
     if filter.cycles_rerun() != 0 and weights is not None:  # It must start from equal members.
-        members, weights = flat.space.equally_weighted(members, weights / weights.sum()), None
+        members = flat.space.equally_weighted(members, weights / weights.sum())
+        weights = None
     blank = forecaster_for(filter, model, inputs).blank_memory(flat, inputs, members)
     return with_private(
         state,

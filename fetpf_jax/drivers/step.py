@@ -11,7 +11,7 @@ from ..filters.base import AbstractFilter
 from ..models.driven import Model, as_inputs, model_at, row_of
 from ..models.flat_observations import flat_data
 from .cycle import Estimate, Row, cycle_keys, prepare
-from .misuse import warn_if_carry_changes
+from .diagnosis import warn_if_carry_changes
 from .preparing import check_start, flat_state, run_parts
 from .state import FilterState, dated_like, timed, undated
 from .structured import structured_state, structured_summary

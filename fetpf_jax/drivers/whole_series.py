@@ -37,7 +37,9 @@ def solve_series(
 
     The first cycle's log-likelihood holds all of the total but the other rows' misfits.
     """
-    first, members, count = first_model(model, rows.inputs), state.ensemble, len(rows.y)
+    first = first_model(model, rows.inputs)
+    members = state.ensemble
+    count = len(rows.y)
     if first._multifidelity is not None:
         raise ValueError("lag=None runs every member over the series, so it takes no Multifidelity")
     check_size("a series' members", (count, *members.shape), copies=8, remedy="give a lag")

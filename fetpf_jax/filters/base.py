@@ -258,7 +258,8 @@ def as_memory(filter: AbstractFilter, ensemble: Ensemble, memory: PyTree) -> PyT
     initial = cast(jax.tree.map(jnp.asarray, filter.initial_memory(ensemble)), ensemble.dtype)
     if memory is None or initial is None:
         return initial
-    (wanted, structure), given = jax.tree.flatten(initial), jax.tree.leaves(memory)
+    wanted, structure = jax.tree.flatten(initial)
+    given = jax.tree.leaves(memory)
     if list(map(jnp.shape, given)) != list(map(jnp.shape, wanted)):
         raise ValueError(
             f"the memory is not one of this {type(filter).__name__}; "

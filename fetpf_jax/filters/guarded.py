@@ -39,7 +39,8 @@ def guarded_update(
         weights = weights / weights.sum()
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
     # A filter sees angles as plain numbers around their mean, and may leave the bounds.
-    space, remembered = space_of(observation), {} if memory is None else {"memory": memory}
+    space = space_of(observation)
+    remembered = {} if memory is None else {"memory": memory}
     remembered |= {} if rerun is None else {"rerun": rerun}
     unwrapped = space.unwrap(forecast, weights)
     analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)

@@ -84,5 +84,5 @@ class AnalysisInfo(eqx.Module):
     reruns: Array | int = 0
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
-        """With the status of a later stage, unless an earlier one failed."""
+        """Take the status of a later stage, unless an earlier stage has failed."""
         return dataclasses.replace(self, status=first_failure(jnp.asarray(self.status), status))

@@ -75,7 +75,8 @@ class ETKF(_AbstractKalmanFilter):
         assert isinstance(observation, GaussianObservation)
         residuals, constants = observation.whitened_residuals(forecast, y)
         analysis, fit, status = square_root_update(forecast, residuals, weights)
-        analysis, own = self._inflated(key, analysis), space.own_ancestors(forecast)
+        analysis = self._inflated(key, analysis)
+        own = space.own_ancestors(forecast)
         info = AnalysisInfo(fit + constants.sum(), len(forecast), status, ancestors=own)
         return space.truncate(analysis, forecast, weights), info
 
@@ -144,7 +145,8 @@ class LETKF(_AbstractKalmanFilter):
             analysis, info = self._locally(space, forecast, weights, forecast[:0], observation, y)
             return space.truncate(self._inflated(key, analysis), forecast, weights), info
 
-        centre, deviations = mean(forecast, weights), anomalies(forecast, weights)
+        centre = mean(forecast, weights)
+        deviations = anomalies(forecast, weights)
         shrinkage = cast(self.shrinkage(centre + deviations, (), memory), forecast.dtype)
         members = space.confine(
             centre + shrinkage.shift + jnp.sqrt(1 - shrinkage.gamma) * deviations

@@ -78,7 +78,9 @@ class Localization(eqx.Module):
         if max_radius is None:
             raise ValueError("max_radius is needed when the radius is traced or not a scalar")
         check_positive("max_radius", max_radius)
-        self.geometry, self.radius, self.max_radius = geometry, radius, float(max_radius)
+        self.geometry = geometry
+        self.radius = radius
+        self.max_radius = float(max_radius)
         self._check_radius()
         self._nearby = Neighbours.on_device(*geometry.neighbours(taper_support(self.max_radius)))
         self._predecessors = predecessors_of(geometry)
@@ -118,7 +120,7 @@ class Localization(eqx.Module):
         return in_blocks(function, self._nearby.indices, self.taper(), *rows)
 
     def _map_groups(self, function: Callable[..., PyTree], rows: Array) -> PyTree:
-        """As `map`, but once for each group of variables at one place, which is a middle axis."""
+        """Call `map` once for each group of variables at one place. The group is a middle axis."""
         if self._shared == 1:
             return self.map(function, rows)
         neighbours, taper = (x[:: self._shared] for x in (self._nearby.indices, self.taper()))

@@ -41,7 +41,8 @@ def tempering_power(prior: Weights, log_likelihoods: Weights, kept: Real) -> Sca
     Members that are impossible do not count, since no power would save them.
     """
     possible = jnp.isfinite(log_likelihoods)
-    prior, values = jnp.where(possible, prior, 0), jnp.where(possible, log_likelihoods, 0)
+    prior = jnp.where(possible, prior, 0)
+    values = jnp.where(possible, log_likelihoods, 0)
     values -= jax.lax.stop_gradient(jnp.max(jnp.where(prior > 0, values, -jnp.inf)))
 
     def log_size(log_power: Scalar) -> Scalar:
@@ -150,7 +151,7 @@ class Hybrid(AbstractFilter):
         return memories if jax.tree.leaves(memories) else None
 
     def report(self, memory: PyTree) -> dict[str, Scalar]:
-        """That of both stages. A name that they share gets `first_` or `second_` before it."""
+        """Join both stages' reports. A name in both gets `first_` or `second_` before it."""
         first, second = (
             {} if own is None else stage.report(own)
             for stage, own in zip((self.first, self.second), memory, strict=True)
@@ -171,7 +172,8 @@ class Hybrid(AbstractFilter):
         memory: PyTree = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         keys, memories = subkeys(key, 2), memory or (None, None)
-        part, rest = tempered(observation, self.share), tempered(observation, 1 - self.share)
+        part = tempered(observation, self.share)
+        rest = tempered(observation, 1 - self.share)
         middle, first = guarded_update(self.first, keys[0], forecast, weights, part, y, memories[0])
         analysis, second = guarded_update(
             self.second, keys[1], middle, first.weights, rest, y, memories[1]

@@ -8,9 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 from .._jax.boundary import entry_point
 from .._jax.draws import gaussian
 from .._jax.lapack import qr
-from .._jax.least_squares import Ridge, solve_ridge
 from .._jax.linalg import apply, from_contrasts, matmul, to_contrasts
-from .._jax.local_ridge import LocalRidge
+from .._jax.ridge import LocalRidge, Ridge, solve_ridge
 from ..core.checks import as_real, check_shape
 from ..core.covariance import check_fits, whitened
 from ..core.ensemble import Ensemble, Weights, anomalies, as_ensemble, mean
@@ -94,7 +93,7 @@ def square_root_update(
 
 
 def log_likelihood_of(ridge: Ridge | LocalRidge) -> Array:
-    """That of the whitened innovation, without its constant."""
+    """Give the log density of the whitened innovation, without its constant."""
     return -(ridge.misfit + ridge.log_determinant) / 2
 
 

@@ -124,7 +124,8 @@ def etpf(
     if second_order:
         T, moved = transport(X, w, X)
         D, converged = riccati_correction(T, w)
-        X_a, statuses = matmul(T.T, X) + matmul(D, anomalies(X)), [moved, converged]
+        X_a = matmul(T.T, X) + matmul(D, anomalies(X))
+        statuses = [moved, converged]
     else:
         X_a, *statuses = transport.move(X, w, X)
     X_a = rejuvenate(key, X_a, anomalies(X), rejuvenation)

@@ -36,7 +36,8 @@ class Calendar:
 
     def dates(self, times: np.ndarray) -> np.ndarray:
         """The inverse of `elapsed`, to the millisecond."""
-        epoch, times = np.array(self.epoch, _DATE_TYPE), np.asarray(times, float)
+        epoch = np.array(self.epoch, _DATE_TYPE)
+        times = np.asarray(times, float)
         if self.unit in _SECONDS:
             return epoch + np.round(1e3 * _SECONDS[self.unit] * times).astype("timedelta64[ms]")
         whole, part = np.divmod(_months(epoch) + times * _MONTHS[self.unit], 1)
@@ -48,7 +49,8 @@ class Calendar:
 def _months(dates: np.ndarray) -> np.ndarray:
     """Calendar months since 1970, so that the firsts of months are whole numbers."""
     month = dates.astype("datetime64[M]")
-    start, end = month.astype(dates.dtype), (month + np.timedelta64(1, "M")).astype(dates.dtype)
+    start = month.astype(dates.dtype)
+    end = (month + np.timedelta64(1, "M")).astype(dates.dtype)
     return month.astype(int) + (dates - start) / (end - start)
 
 
@@ -77,7 +79,8 @@ def by_date(what: str, value: Any, dates: np.ndarray | None) -> Any:
         return value
     order = np.argsort(own)
     rows = order[np.minimum(np.searchsorted(own[order], dates), len(own) - 1)]
-    absent, repeated = own[rows] != dates, np.isin(dates, own[order][1:][np.diff(own[order]) == 0])
+    absent = own[rows] != dates
+    repeated = np.isin(dates, own[order][1:][np.diff(own[order]) == 0])
     if (wrong := absent | repeated).any():
         date = str(dates[wrong][0]).removesuffix("T00:00:00.000000")
         raise ValueError(

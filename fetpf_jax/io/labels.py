@@ -37,7 +37,9 @@ def find_names(owner: object, labels: Sequence[str], names: Sequence[str]) -> li
 
 def listing(names: Sequence[Any], most: int = 12) -> str:
     """The first few names, for a message."""
-    return ", ".join(repr(str(name)) for name in names[:most]) + ", ..." * (len(names) > most)
+    return ", ".join(repr(str(name)) for name in names[:most]) + (
+        ", ..." if len(names) > most else ""
+    )
 
 
 def component_names(names: Sequence[str] | None, prefix: str, size: int) -> list[str]:
@@ -64,7 +66,7 @@ def labelled_columns(value: Any, axes: int = 2) -> list[tuple[str, Any]] | None:
 
 
 def dates_of(value: Any) -> np.ndarray | None:
-    """Those of the rows of labelled data, or of the first of a mapping's columns that has any."""
+    """Find the dates of labelled data. Of a mapping, take the first column that has any."""
     columns = value.values() if isinstance(value, dict) else [value]
     return next((x for x in map(index_dates, columns) if x is not None), None)
 

@@ -115,7 +115,7 @@ class Geometry(eqx.Module):
         return cls(cells, seen, np.multiply(shape, spacing) * np.asarray(periodic, bool))
 
     def over(self, like: Structure) -> tuple["Geometry", tuple[str, ...]]:
-        """With a place for each component of a structure, and the leaves that had none.
+        """Place each component of a structure. Also return the leaves that had no place.
 
         Those are put at the observation that is nearest to the middle of all.
         """
@@ -135,8 +135,11 @@ class Geometry(eqx.Module):
                 raise ValueError(
                     f"the geometry's {len(points)} places do not fit {leaf.name or 'the state'}, "
                     f"of shape {leaf.field}"
-                    + "; if it is a half spectrum, give spectral="
-                    * (leaf.kind == "complex")
+                    + (
+                        ("; if it is a half spectrum, give spectral=")
+                        if (leaf.kind == "complex")
+                        else ""
+                    )
                 )
         seen = np.asarray(self.observations)
         middle = seen[np.argmin(np.sum((seen - seen.mean(axis=0)) ** 2, axis=1))]

@@ -71,7 +71,8 @@ class Search:
 
 def unit_vectors(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:
     """Places on the unit sphere, from degrees."""
-    north, east = np.radians(np.asarray(latitude, float)), np.radians(np.asarray(longitude, float))
+    north = np.radians(np.asarray(latitude, float))
+    east = np.radians(np.asarray(longitude, float))
     return np.stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1
     )

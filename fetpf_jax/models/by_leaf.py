@@ -14,7 +14,7 @@ from ..spaces.structure import LIKE_REMEDY, Structure, is_structured
 
 
 def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a model's fields that its `like` changes."""
+    """Convert the fields of a model that may be given by leaf, to values for each component."""
     like, grid = fields["like"], fields["spectral"]
     grid = None if grid is None else tuple(np.atleast_1d(grid).tolist())
     like = like if isinstance(like, Structure) else Structure.of(like, grid=grid or ())
@@ -41,7 +41,7 @@ def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _bounds(like: Structure, bounds: Any) -> tuple:
-    """From a pair of values by leaf, or a mapping of pairs."""
+    """Convert bounds that are a pair of values by leaf, or a mapping of pairs."""
     pairs = bounds.values() if isinstance(bounds, Mapping) else [bounds]
     if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
         raise ValueError(

@@ -77,7 +77,9 @@ def as_times(times: Any, cycles: int, start: ArrayLike, repeats: bool = False) -
     if len(wrong):
         row = wrong[0]
         after = f", after {float(given[row - 1])}" if row else ""
-        remedy = f"; if rounding to float32 made it so, {_REMEDY}" * (given.dtype == np.float32)
+        remedy = (
+            f"; if rounding to float32 made it so, {_REMEDY}" if given.dtype == np.float32 else ""
+        )
         raise ValueError(
             f"times must be finite and increasing, but row {row} is {float(given[row])}{after}"
             + remedy

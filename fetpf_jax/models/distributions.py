@@ -132,7 +132,7 @@ class _Mean(eqx.Module):
 
 
 def _covariance(observation: DistributionObservation, state: PyTree) -> Array | None:
-    """That of all entries, as a diagonal or a matrix; None unless they are Gaussian."""
+    """Give the covariance of all entries, as a diagonal or a matrix, if they are Gaussian."""
     blocks = []
     for distribution in _listed(observation.distributions(state)):
         inner = _unwrapped(distribution)
@@ -182,7 +182,7 @@ def _kind(observation: DistributionObservation, state: Any, like: Structure | No
 def specialised(
     observation: DistributionObservation, state: jax.ShapeDtypeStruct, like: Structure | None
 ) -> AbstractObservation:
-    """As a Gaussian or an independent observation model, if it is one."""
+    """Convert a distribution to a Gaussian or an independent observation model, if it is one."""
     kind = _kind(observation, state, like)
     if kind == "gaussian":
         return GaussianObservation(_Mean(observation), _fixed_covariance(observation, state, like))  # pyright: ignore[reportArgumentType]

@@ -135,7 +135,8 @@ def _takes(observation: AbstractObservation, state: Any, form: Structure) -> boo
     """Whether the likelihood can be computed for an observation of this form."""
     independent = isinstance(observation, AbstractIndependentObservation)
     density = observation.log_densities if independent else observation.log_likelihood
-    like, y = space_of(observation).structure, jax.ShapeDtypeStruct((form.size,), state.dtype)
+    like = space_of(observation).structure
+    y = jax.ShapeDtypeStruct((form.size,), state.dtype)
     value = shapes_if_traceable(lambda x, y: density(_given(like, x), form.unflatten(y)), state, y)
     return value is not None
 

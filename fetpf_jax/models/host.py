@@ -69,7 +69,8 @@ class HostDynamics(eqx.Module):
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be one of concurrent.futures, got {executor!r:.60}")
         self.function, self.whole_ensemble, self.on_failure = function, whole_ensemble, on_failure
-        self.arguments, self._executor = tuple(map(jnp.asarray, arguments)), executor
+        self.arguments = tuple(map(jnp.asarray, arguments))
+        self._executor = executor
 
     def __call__(self, key: PRNGKeyArray, state: PyTree, t0: ArrayLike, t1: ArrayLike) -> PyTree:
         """Where no time passes, or the state is not finite, the function is not called."""
@@ -86,7 +87,7 @@ class HostDynamics(eqx.Module):
         t1: ArrayLike,
         like: Structure | None = None,
     ) -> State:
-        """The same for a flat state, which the function gets in the structure `like`."""
+        """Advance a flat state, which the user's function gets in the structure `like`."""
         times = jnp.stack([jnp.asarray(t0, float), jnp.asarray(t1, float)])
         shape = jax.ShapeDtypeStruct(state.shape, state.dtype)
         run = functools.partial(
@@ -119,21 +120,20 @@ def _advance_all(
     times: np.ndarray,
     *arguments: np.ndarray,
 ) -> list[np.ndarray]:
-    """All arrays have the axes of the batch in front, of which the last is that of the members."""
+    """Run the members on the host. The batch's axes come first, and the members' is their last."""
     if states.ndim == 1:
         one = (np.asarray(x)[None] for x in (keys, states, times, *arguments))
         return [_advance_all(function, whole_ensemble, on_failure, executor, like, *one)[0][0]]
-    moved, due = states.copy(), np.isfinite(states).all(axis=-1) & (times[..., 1] > times[..., 0])
+    moved = states.copy()
+    due = np.isfinite(states).all(axis=-1) & (times[..., 1] > times[..., 0])
     places: list[tuple] = [tuple(place) for place in np.argwhere(due)]
     if whole_ensemble:
         places = [(*run, slice(None)) for run in np.ndindex(due.shape[:-1]) if due[run].any()]
 
     def call(place: tuple) -> tuple:
         first = (*place[:-1], 0) if whole_ensemble else place
-        rng, extras = (
-            np.random.default_rng(keys[first].tolist()),
-            (np.array(x[first]) for x in arguments),
-        )
+        rng = np.random.default_rng(keys[first].tolist())
+        extras = (np.array(x[first]) for x in arguments)
         state = states[place].copy() if like is None else like.unflatten(states[place], np)
         return function, rng, state, *times[first].tolist(), *extras
 

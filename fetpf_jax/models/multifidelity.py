@@ -31,7 +31,7 @@ class Stencils(NamedTuple):
         return cls(inputs, inputs[..., :1])
 
     def by_site(self) -> tuple[Any, Any]:
-        """Both, with the kinds end to end."""
+        """Give the inputs and the outputs with the kinds laid end to end."""
         inputs, outputs = (x.reshape(-1, x.shape[2]) for x in self)
         return inputs, outputs
 
@@ -80,14 +80,15 @@ class Multifidelity(eqx.Module):
         return self.dynamics(key, state, t0, t1)
 
     def placed(self, geometry: Geometry | None, space: Space) -> "Multifidelity":
-        """With the stencils of a geometry. A kind is a leaf's n-th variable at each place."""
+        """Add the stencils of a geometry. A kind is a leaf's n-th variable at each place."""
         if is_traced(geometry):
             return self
         size = 0 if geometry is None else len(geometry.variables)
         own = np.flatnonzero(~space.discrete_mask(size)) if size else []
         if geometry is None or len(own) <= _PLACES:
             return with_private(self, _stencils=None)
-        points, leaves = np.asarray(geometry.variables)[own], leaf_numbers(space, size)[own]
+        points = np.asarray(geometry.variables)[own]
+        leaves = leaf_numbers(space, size)[own]
         places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
         groups = leaves * len(own) + places
         order = np.argsort(groups, kind="stable")

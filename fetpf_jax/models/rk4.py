@@ -73,7 +73,7 @@ class RK4(eqx.Module):
 
     @entry_point
     def advance(self, state: PyTree, start: Real, duration: float) -> PyTree:
-        """The same for a duration that is known when compiling, which is much faster."""
+        """Advance by a duration that is known when compiling, which is much faster."""
         steps = max(math.ceil(abs(duration) / self.dt - _SLACK), 1)
         size = duration / steps
 

@@ -222,7 +222,8 @@ class StateSpaceModel(eqx.Module):
 
         An `RK4` gets no end, since it is much faster when it knows the duration while compiling.
         """
-        start, end = tick(origin, cycle, self.interval), tick(origin, cycle + 1, self.interval)
+        start = tick(origin, cycle, self.interval)
+        end = tick(origin, cycle + 1, self.interval)
         return start, None if isinstance(self.dynamics, RK4) else end
 
     def advance(

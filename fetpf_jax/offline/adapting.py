@@ -37,18 +37,16 @@ _RADIUS_SHARE = 0.5  # What is best for one analysis uses up the members' rank i
 def suggested_radius(
     surface: Surface, members: np.ndarray, places: np.ndarray, spacing: float
 ) -> float:
-    """A share of that whose taper is a half where the best weight of a sample correlation is.
+    """Estimate the localization radius, from pairs of one variable's values at growing distances.
 
-    That weight is the true squared correlation over its mean sampled square (Menetrier et al.,
-    2015). It is estimated from pairs of one variable's values, at distances that grow by steps.
+    Sample correlations lose half of their best weight at some distance, and the taper is matched to
+    that. Only a share of that radius is taken, since it must serve for many cycles.
     """
     count, rng = len(members), np.random.default_rng(0)
     unit_anomalies = members - members.mean(axis=0, dtype=float)
     lengths = np.linalg.norm(unit_anomalies, axis=0)
-    unit_anomalies, places = (
-        (unit_anomalies / np.where(lengths > 0, lengths, 1))[:, lengths > 0],
-        places[lengths > 0],
-    )
+    unit_anomalies = (unit_anomalies / np.where(lengths > 0, lengths, 1))[:, lengths > 0]
+    places = places[lengths > 0]
     if len(columns_of(places)[0]) < 2:
         return spacing
     tree, distance = surface.search(places).tree, spacing
@@ -88,14 +86,15 @@ def _analyse(
     radius: Scalar,
     rate: Scalar,
 ) -> tuple[TilePlan, Memory, Observed]:
-    """The predicted values' analysis: the tiles' plan, the next memory, and each one's score."""
+    """Analyse the predicted values. Return the tiles' plan, the next memory and the scores."""
     members = predicted.members
     plan = plan._replace(
         gamma=target_share(len(predicted.target), len(members), memory),
         mu=target_scale(members, predicted.target, plan.variances),
     )
     entries: list = []
-    observation, target = tape(plan.variances, entries, replaying=False), target_of(plan, predicted)
+    observation = tape(plan.variances, entries, replaying=False)
+    target = target_of(plan, predicted)
     responses = responses_of(PLAIN, members, observation, plan.y, nearby)
     settings, memory = settings_at(
         radius, memory, responses, len(members), target, plan.filter.inflation
@@ -146,7 +145,7 @@ def _one_standard_error(trials: Sequence[_Trial]) -> _Trial:
 
 
 def _cross_validated(trial: _Trial, limits: tuple[float, float], rate: float) -> _Trial:
-    """The suggested radius comes first, and then the others from the shortest on."""
+    """Choose the settings in turn. The suggested radius is preferred, and then the shortest."""
     steps = np.arange(np.log(max(limits[0], trial.radius / 50)), np.log(4 * trial.radius), 0.5)
     radii = dict.fromkeys(np.clip([trial.radius, *np.exp(steps)], *limits).tolist())
     trial = trial.with_inflation(rate)
@@ -172,7 +171,8 @@ def plan_adaptive(
         limits: The least and the most that the radius may be.
         places: How many different ones are observed.
     """
-    plan, memory = plan._replace(offset=jnp.asarray(0.0)), memory or Memory.blank(float)
+    plan = plan._replace(offset=jnp.asarray(0.0))
+    memory = memory or Memory.blank(float)
     analyses = float(memory.analyses)
     rate = _FIRST_RATE * places / (places + _FEW) / (1 + analyses / _INFLATION_STEPS)
     # What was learnt of the radius is a step that is still to be taken.

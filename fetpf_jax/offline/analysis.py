@@ -165,7 +165,8 @@ def analyse(
     # 1. What is updated, and what the members predict for the observations.
     names = sorted(set(table.variable[table.fate == "used"].tolist())) if predicted is None else []
     fields, updated, left = select_fields(layout, variables, names)
-    limits, rows = checked_bounds(bounds or {}, updated), target_rows(target, fields, layout)
+    limits = checked_bounds(bounds or {}, updated)
+    rows = target_rows(target, fields, layout)
     offsets = offset_rows(fields, names if route is Route.ADAPTIVE and memory is None else [])
     forecasts = {name: field.values for name, field in fields.items()}
     if vertical_radius is not None:
@@ -320,7 +321,8 @@ def _check_options(
     tile_size: int,
 ) -> None:
     check_count("tile_size", tile_size)
-    name, needs_target = type(filter).__name__, filter.target_use() == "required"
+    name = type(filter).__name__
+    needs_target = filter.target_use() == "required"
     if any(map(_is_convolutional, jax.tree.leaves(filter, is_leaf=_is_convolutional))):
         raise ValueError("a convolutional network needs a model's own grid; use it in assimilate")
     if not outlier > 0:

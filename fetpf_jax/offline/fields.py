@@ -48,7 +48,8 @@ class Field:
         places = np.full((self.values.shape[1], 3), np.nan)
         _, level, cell = np.nonzero(self.valid)
         if self.grid is not None:
-            places[:, 0], places[:, 1] = self.grid.north.ravel()[cell], self.grid.east.ravel()[cell]
+            places[:, 0] = self.grid.north.ravel()[cell]
+            places[:, 1] = self.grid.east.ravel()[cell]
         if self.levels is not None:
             columns = np.broadcast_to(self.levels.values, self.valid.shape[1:])
             places[:, 2] = self.levels.upward * columns[level, cell]
@@ -61,7 +62,7 @@ class Field:
     def whole(
         self, values: Float[np.ndarray, " valid"]
     ) -> Float[np.ndarray, "extras levels cells"]:
-        """With NaN where the field has no value."""
+        """Spread values over the whole grid, with NaN where the field has none."""
         whole = np.full(self.valid.shape, np.nan, values.dtype)
         whole[self.valid] = values
         return whole
@@ -104,7 +105,8 @@ def read_field(layout: Layout, name: str) -> Field:
             )
         values[k] = field.of(members.variable(k, name))
 
-    valid, mask = _shared(members, name, np.isfinite(values)), layout.named("mask", name)
+    valid = _shared(members, name, np.isfinite(values))
+    mask = layout.named("mask", name)
     if grid is not None:
         valid &= np.isfinite(grid.north + grid.east).ravel()
     land = _zero_land(values, valid) if mask is None and grid is not None else False
@@ -119,7 +121,8 @@ def read_field(layout: Layout, name: str) -> Field:
 
 def _shared(members: Members, name: str, finite: np.ndarray) -> np.ndarray:
     """Where every member has a value."""
-    valid, counts = np.asarray(finite.all(axis=0)), finite.reshape(len(finite), -1).sum(axis=1)
+    valid = np.asarray(finite.all(axis=0))
+    counts = finite.reshape(len(finite), -1).sum(axis=1)
     if partial := int(finite.any(axis=0).sum() - valid.sum()):
         poorest = members.labels[int(counts.argmin())]
         warnings.warn(
@@ -143,7 +146,8 @@ def _zero_land(values: np.ndarray, valid: np.ndarray) -> np.ndarray | bool:
 
 
 def _mismatch(members: Members, member: int, name: str, coordinates: list[str]) -> str | None:
-    ours, first = members.variable(member, name), members.variable(0, name)
+    ours = members.variable(member, name)
+    first = members.variable(0, name)
     if dict(ours.sizes) != dict(first.sizes):
         return f"the sizes {dict(ours.sizes)}, not {dict(first.sizes)}"
     units = [each.attrs.get("units") for each in (ours, first)]

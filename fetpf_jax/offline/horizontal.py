@@ -57,7 +57,7 @@ class Grid:
 
 
 def grid_of(layout: Layout, name: str) -> Grid | None:
-    """None for a variable that has no place, such as a parameter."""
+    """Find a variable's places. Return None if it has none, as a parameter does."""
     import xarray as xr
 
     pair = layout.named("coordinates", name)
@@ -74,7 +74,8 @@ def grid_of(layout: Layout, name: str) -> Grid | None:
     rectilinear = pair[0].ndim == pair[1].ndim == 1 and pair[0].dims != pair[1].dims
     spread = xr.broadcast(*pair)
     north, east = (x.values.astype(float) for x in spread)
-    dims, names = tuple(map(str, spread[0].dims)), tuple(str(x.name) for x in pair)
+    dims = tuple(map(str, spread[0].dims))
+    names = tuple(str(x.name) for x in pair)
     if layout.on_plane:
         units = attribute(pair[0], "units") or "m"
         if (factor := conversion(units, "m")) is None:
@@ -82,14 +83,15 @@ def grid_of(layout: Layout, name: str) -> Grid | None:
         return Grid(dims, factor[0] * north, factor[0] * east, rectilinear, factor[0], names)
     north, east = _in_degrees(pair[0], north), _in_degrees(pair[1], east)
     if attribute(pair[0], "standard_name") == _ROTATED[0]:
-        (north, east), rectilinear = _unrotated(layout, name, north, east), False
+        north, east = _unrotated(layout, name, north, east)
+        rectilinear = False
     return Grid(dims, np.where(abs(north) <= 90.001, north, np.nan), east, rectilinear, None, names)
 
 
 def _found(
     layout: Layout, name: str, axes: tuple[tuple[str, str, str], ...]
 ) -> list["xr.DataArray"] | None:
-    """Of several pairs: the variable's own, or else that with the most dimensions."""
+    """Find a pair of coordinates: the variable's own, or else the one with most dimensions."""
     variable = layout.members.variable(0, name)
     own = attribute(variable, "coordinates").split()
 
@@ -166,7 +168,8 @@ def _unrotated(
     pole = [float(mappings[0][f"grid_north_pole_{x}"]) for x in ("latitude", "longitude")]
     # The rotated meridian of this longitude runs through the true pole.
     through_pole = float(mappings[0].get("north_pole_grid_longitude", 0))
-    up, origin = unit_vectors(*pole), unit_vectors(90 - pole[0], pole[1] + 180)
+    up = unit_vectors(*pole)
+    origin = unit_vectors(90 - pole[0], pole[1] + 180)
     true = unit_vectors(north, east - through_pole) @ np.stack([origin, np.cross(up, origin), up])
     x, y, z = np.moveaxis(true, -1, 0)
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))

@@ -123,7 +123,8 @@ def _nearest(surface: Surface, grid: Grid, points: Places, scattered: bool) -> S
     spacing = search.nearest(columns[nearest], 2).distances[:, 1]
     beside = _BESIDE_KM * (1000 if surface.on_plane else 1)
     limit = np.where(scattered & (spacing < FAR), spacing, np.minimum(spacing / 2, beside))
-    order, counts = known[np.argsort(back, kind="stable")], np.bincount(back)
+    order = known[np.argsort(back, kind="stable")]
+    counts = np.bincount(back)
     steps, there = np.arange(counts[nearest].max()), counts[nearest, None]
     found = order[(np.cumsum(counts) - counts)[nearest, None] + np.minimum(steps, there - 1)]
     return Stencil(found, (steps < there) / there, distances <= limit * (1 + _SLACK))
@@ -157,11 +158,12 @@ def _horizontal(surface: Surface, grid: Grid, points: Places) -> Stencil:
 
 
 def _vertical(levels: Levels, horizontal: Stencil, points: Points) -> Stencil:
-    """In the nearest node's column. A top layer reaches the surface, which is at 0."""
+    """Interpolate in the nearest node's column. A top layer reaches the surface, which is at 0."""
     nearest = np.take_along_axis(horizontal.nodes, horizontal.weights.argmax(axis=1)[:, None], 1)
     columns = levels.values.T[nearest[:, 0] if levels.values.shape[1] > 1 else 0 * nearest[:, 0]]
     order = np.argsort(columns, axis=1)  # Any that are NaN come last.
-    columns, rows = np.take_along_axis(columns, order, axis=1), np.arange(len(points))
+    columns = np.take_along_axis(columns, order, axis=1)
+    rows = np.arange(len(points))
     last = np.maximum(np.isfinite(columns).sum(axis=1) - 1, 0)
     low = np.clip(np.sum(columns <= points[:, None], axis=1) - 1, 0, np.maximum(last - 1, 0))
     high = np.minimum(low + 1, last)

@@ -44,7 +44,8 @@ class Layout:
 
     def beside(self, name: str) -> Iterator["xr.DataArray"]:
         """Every other variable of numbers that can be laid on this one, by its dimensions."""
-        variable, home = self.members.variable(0, name), self.members.home(name)
+        variable = self.members.variable(0, name)
+        home = self.members.home(name)
         own = self.members.parts[0][home[0]]
         for dataset in self.datasets_for(name):
             for each in dataset.variables:
@@ -94,7 +95,8 @@ def laid_on(
     source = source.reset_coords(drop=True) if source.name not in source.coords else source
     spare = [dim for dim, size in source.sizes.items() if size == 1 and dim not in variable.dims]
     plain = source.variable.to_base_variable().isel(dict.fromkeys(spare, 0))
-    free, dims = [dim for dim in variable.dims if dim not in plain.dims], list(plain.dims)
+    free = [dim for dim in variable.dims if dim not in plain.dims]
+    dims = list(plain.dims)
     for axis in reversed(range(plain.ndim)):
         if dims[axis] not in variable.dims and by_size:
             fitting = [dim for dim in free if variable.sizes[dim] == plain.shape[axis]]
@@ -107,5 +109,5 @@ def laid_on(
 
 
 def attribute(variable: "xr.DataArray", name: str) -> str:
-    """In lower case; empty if it is absent."""
+    """Read an attribute in lower case. One that is absent is empty."""
     return str(variable.attrs.get(name, variable.encoding.get(name, ""))).strip().lower()

@@ -61,7 +61,7 @@ class ObservationTable:
     fate: np.ndarray
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Those that the feedback repeats."""
+        """Give the columns that the feedback repeats."""
         north, east = ("y", "x") if self.on_plane else ("latitude", "longitude")
         named = {"variable": self.variable, north: self.north, east: self.east}
         return named | {"level": self.level, "value": self.value, "error": self.error}
@@ -75,7 +75,7 @@ def read_observation_table(
     quality: Mapping[str, Sequence[Any]],
     notes: list[str],
 ) -> ObservationTable:
-    """From a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
+    """Read a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
     columns = labelled_columns(table)
     if columns is None:
         raise TypeError(
@@ -106,7 +106,8 @@ def read_observation_table(
         np.asarray(column(name, needed=True))
         for name in (*(("y", "x") if on_plane else ("latitude", "longitude")), "value", "error")
     )
-    level, vertical = np.full(count, np.nan), np.full(count, "level", object)
+    level = np.full(count, np.nan)
+    vertical = np.full(count, "level", object)
     for name in VERTICAL:
         if (values := column(name)) is not None:
             vertical[np.isnan(level) & ~np.isnan(values)] = name
@@ -149,7 +150,8 @@ def _outside(times: np.ndarray, date: Any, window: Any) -> np.ndarray:
 
     if isinstance(window, int | float) or str(window).replace(".", "").isdecimal():
         raise ValueError(f"the window needs a unit, as in 12h or 3D, got {window!r}")
-    dates, centre = as_dates("the observations' time", times), as_dates("the date", date)
+    dates = as_dates("the observations' time", times)
+    centre = as_dates("the date", date)
     if centre is None:
         raise ValueError("a window needs the members' date, which they do not hold; give --date")
     if dates is None:

@@ -27,7 +27,7 @@ class Operator(NamedTuple):
     parts: list[tuple[str, np.ndarray, "csr_array"]]
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, "members observed"]:
-        """From each variable's values, with a row per member."""
+        """Predict the observations from each variable's values, which have a row per member."""
         predicted = np.zeros((len(next(iter(values.values()))), self.size))
         for name, rows, matrix in self.parts:
             for prediction, member in zip(predicted, values[name], strict=True):
@@ -39,7 +39,9 @@ def in_units_of(
     table: ObservationTable, fields: Mapping[str, Field], layout: Layout
 ) -> ObservationTable:
     """The values and errors in the units of the variables that they observe."""
-    value, error, used = table.value.copy(), table.error.copy(), table.fate == "used"
+    value = table.value.copy()
+    error = table.error.copy()
+    used = table.fate == "used"
     for name, units in sorted(
         {*zip(table.variable[used].tolist(), table.units[used].tolist(), strict=True)}
     ):
@@ -71,7 +73,9 @@ def interpolating(
     table: ObservationTable, fields: Mapping[str, Field], layout: Layout, surface: Surface
 ) -> tuple[Operator, Places, np.ndarray]:
     """The operator, the observations' places in the fields' terms, and their fates so far."""
-    fate, parts, places = table.fate.copy(), [], np.full((len(table.fate), 3), np.nan)
+    fate = table.fate.copy()
+    parts = []
+    places = np.full((len(table.fate), 3), np.nan)
     used = fate == "used"
     for name, column in sorted(
         {*zip(table.variable[used].tolist(), table.vertical[used], strict=True)}
@@ -171,7 +175,7 @@ def without_outliers(
 def why_unused(
     fate: np.ndarray, places: Places, fields: Mapping[str, Field], surface: Surface
 ) -> str:
-    """For a table of which nothing could be used."""
+    """Explain why no observation of a table could be used."""
     kinds, counts = np.unique(fate.astype(str), return_counts=True)
     reasons = [f"{count} {kind}" for kind, count in zip(kinds, counts, strict=True)]
     field = next((x for x in fields.values() if x.grid is not None and x.values.size), None)

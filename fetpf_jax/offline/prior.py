@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 _MAX_PAST_STATES = 64
 
 
+_MAX_SPREADS = 3  # An offset is at most this many times a point's own spread.
+
+
 def target_rows(
     target: "xr.Dataset | None", fields: Mapping[str, Field], layout: Layout
 ) -> dict[str, np.ndarray]:
@@ -56,9 +59,6 @@ def _on_same_grid(past: "xr.DataArray", own: "xr.DataArray", field: Field) -> bo
     return all(np.allclose(past[x], own[x], atol=1e-5, equal_nan=True) for x in shared)
 
 
-_MAX_SPREADS = 3  # An offset is at most this many times a point's own spread.
-
-
 def offset_rows(fields: dict[str, Field], observed: list[str]) -> dict[str, np.ndarray]:
     """For each field, a row for each observed variable, which is 0 in all others."""
     rows = {
@@ -71,10 +71,13 @@ def offset_rows(fields: dict[str, Field], observed: list[str]) -> dict[str, np.n
 
 
 def _offset(field: Field) -> Float[np.ndarray, " valid"]:
-    """The same in every column: the leading mode of the members' covariance between levels."""
-    levels, centre = len(field.valid[0]) * len(field.valid), field.values.mean(axis=0, dtype=float)
+    """Find the leading mode of the covariance between levels, and give it to every column."""
+    levels = len(field.valid[0]) * len(field.valid)
+    centre = field.values.mean(axis=0, dtype=float)
     valid = field.valid.reshape(levels, -1)
-    whole, products, squares = np.zeros(valid.shape), np.zeros((levels, levels)), 0 * centre
+    whole = np.zeros(valid.shape)
+    products = np.zeros((levels, levels))
+    squares = 0 * centre
     for member in field.values:
         whole[valid] = member - centre
         products += whole @ whole.T

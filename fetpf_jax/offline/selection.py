@@ -14,6 +14,9 @@ from .layout import Layout
 _MAX_CLASSES = 64
 
 
+Bounds = tuple[float, float]
+
+
 class Selection(NamedTuple):
     """The fields that are updated or observed, the names of the first, and why others are left."""
 
@@ -44,8 +47,11 @@ def select(
     if not updated:
         raise ValueError(
             "no variable with places differs among the members"
-            + f"; to update {listing(list(left))}, give --grid, --coordinates or --variables"
-            * bool(left)
+            + (
+                (f"; to update {listing(list(left))}, give --grid, --coordinates or --variables")
+                if (left)
+                else ""
+            )
         )
     return Selection(fields, updated, left)
 
@@ -72,9 +78,6 @@ def holds_classes(layout: Layout, name: str) -> bool:
             return False
         seen.update(np.unique(values).tolist())
     return len(seen) <= min(_MAX_CLASSES, variable.size / 2)
-
-
-Bounds = tuple[float, float]
 
 
 def checked_bounds(bounds: Mapping[str, Any], updated: Sequence[str]) -> dict[str, Bounds]:

@@ -125,7 +125,8 @@ def analyse_tile(plan: TilePlan, tile: Tile, shared: int) -> tuple[Ensemble, Sta
             plan.settings,
             target_of(plan, tile),
         )
-        analysis, status = done.members, likelihood_status(done.log_likelihood)
+        analysis = done.members
+        status = likelihood_status(done.log_likelihood)
     return space.confine(analysis), status
 
 

@@ -23,10 +23,9 @@ from ..models.systems import Select
 from ..models.workers import run_all
 from ..spaces.space import Space
 from .adapting import plan_adaptive, suggested_radius
-from .padding import capacity
 from .search import Places, Reach, Surface, columns_of, elsewhere
 from .tiles import Route, Tile, TilePlan, analyse_tile, plan_fixed, target_scale
-from .tiling import Tiling, Widths
+from .tiling import Tiling, Widths, capacity
 
 _QUEUED_TILES = 32
 _SAMPLE = 20_000
@@ -69,7 +68,7 @@ class Observed(NamedTuple):
     variances: np.ndarray
 
     def padded(self) -> "Observed":
-        """With missing ones added, up to a size that recurs from cycle to cycle."""
+        """Add missing observations, up to a count that recurs from cycle to cycle."""
         more = (0, capacity("observations", len(self.y)) - len(self.y))
         members, target, offsets = (np.pad(x, ((0, 0), more)) for x in self.predicted[:3])
         places = np.pad(self.predicted.places, (more, (0, 0)), "edge")
@@ -119,7 +118,7 @@ class _Job(NamedTuple):
 
 
 def _run_tile(job: _Job, part: StatePart, size: int, shared: int) -> tuple[np.ndarray, int]:
-    """On any worker. Repeating the last variable fills the tile, so that one program serves all."""
+    """Analyse a tile on any worker. Its last variable is repeated, so one program serves all."""
     plan, search, widths, everywhere = job
     count, unchanged = len(part.places), part.unchanged()
     if not (everywhere or search.reached(part.places).any()):
@@ -170,7 +169,9 @@ def _planned(
     work: Work,
 ) -> tuple[_Job, Memory | None]:
     """What all tiles share, from an analysis of the predicted values alone."""
-    surface, places, padded = work.surface, observed.predicted.places, observed.padded()
+    surface = work.surface
+    places = observed.predicted.places
+    padded = observed.padded()
     plan = TilePlan(key, filter, jnp.asarray(padded.y), jnp.asarray(padded.variances))
 
     def search_at(radius: float, width: int | None = None, spacing: float = 1.0) -> Reach:
@@ -192,7 +193,8 @@ def _planned(
             return tile, elsewhere(tile.nearby, padded.predicted.places)
 
         least, most = work.radii
-        limits, count = (least or min(spacing, most), most), len(columns_of(places)[0])
+        limits = (least or min(spacing, most), most)
+        count = len(columns_of(places)[0])
         plan, memory = plan_adaptive(plan, tile_at, memory, suggest, limits, count)
         search = search_at(float(memory.in_use.radius), width, spacing)
         return _Job(plan, search, None, filter.acts_unobserved()), memory
@@ -205,7 +207,8 @@ def _planned(
 
 def _one_level(part: StatePart) -> tuple[np.ndarray, Places]:
     """The members and places of the level with the most spread, at a sample of its places."""
-    spread, heights = part.members.std(axis=0), np.nan_to_num(part.places[:, 2])
+    spread = part.members.std(axis=0)
+    heights = np.nan_to_num(part.places[:, 2])
     columns, back = columns_of(part.places)
     # In each column, the value nearest to the height at which the spread is greatest.
     order = np.argsort(
@@ -226,13 +229,14 @@ def update_at_once(
     memory: PyTree,
     surface: Surface,
 ) -> tuple[list[np.ndarray], PyTree]:
-    """Any filter, on the states with the predicted values appended; and its next memory."""
+    """Run any filter on the states with the predicted values appended. Also return its memory."""
     seen = observed.predicted.places
     predicted, y, variances = observed if filter.is_localized() else observed.padded()
     parts = [*states, predicted]
     members = np.hstack([part.members for part in parts], dtype=float)
     rows = np.hstack([part.target for part in parts], dtype=float)
-    sizes, spread = [len(part.places) for part in parts], members.std(axis=0)
+    sizes = [len(part.places) for part in parts]
+    spread = members.std(axis=0)
     limits = np.repeat([part.bounds or (-np.inf, np.inf) for part in parts], sizes, axis=0).T
     # Transport measures distance in units of each variable's spread.
     scale = np.where(spread > 0, spread, 1)

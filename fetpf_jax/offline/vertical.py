@@ -89,7 +89,7 @@ class Levels:
 
 
 def levels_of(layout: Layout, name: str, horizontal: tuple[str, ...]) -> Levels | None:
-    """By the user's word, by CF, or by a usual name. Failing those, a lone dimension serves."""
+    """Find the levels by the user's word, by CF or by a usual name; or take a lone dimension."""
     variable = layout.members.variable(0, name)
     free = [
         str(dim)
@@ -163,7 +163,7 @@ def _levels(
     if values.shape[1] == 1 and not ((steps > 0).all() or (steps < 0).all()):
         raise ValueError(f"the levels of {variable.name!r} neither rise nor fall throughout")
     downward = _DOWNWARD.fullmatch(str(x.name).lower()) or attribute(x, "standard_name") == "depth"
-    positive = attribute(x, "positive") or "down" * bool(downward)
+    positive = attribute(x, "positive") or ("down" if downward else "")
     return Levels(dim, str(x.name), values, attribute(x, "units"), positive)
 
 

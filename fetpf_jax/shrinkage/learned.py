@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -15,7 +16,6 @@ from ..core.checks import check_count, check_shape
 from ..core.ensemble import Ensemble, State, Weights, as_ensemble, equal_weights, mean
 from ..core.fields import Domain, parameter
 from .estimators import Shrinkage
-from .network import Layer, bounded, random_layers, zero_layer
 from .samplers import Bend, Folds
 from .targets import TargetFactors, as_targets
 
@@ -27,6 +27,10 @@ _FOLDS = 3
 _WIDEST = 2.0
 # The best shrinkage changes quickly along an attractor; a steep start learns that sooner.
 _POSITION_GAIN = 3.0
+
+
+Layer = tuple[Float[Array, "outputs inputs"], Float[Array, " outputs"]]
+"""A weight and a bias."""
 
 
 class LearnedShrinkage(eqx.Module):
@@ -126,7 +130,8 @@ class LearnedShrinkage(eqx.Module):
 
         ends = np.cumsum([_SCALAR_OUTPUTS, size * (size + 1) // 2, size * self.memory])
         scalars, entries, shift, bending = jnp.split(outputs, ends)
-        gamma, mixture = jax.nn.sigmoid(scalars[0] + 1), jax.nn.sigmoid(scalars[1] - 1)
+        gamma = jax.nn.sigmoid(scalars[0] + 1)
+        mixture = jax.nn.sigmoid(scalars[1] - 1)
         room = jnp.maximum(math.log(_WIDEST) - cloud.log_spread, 0)
         inflation = jnp.exp(jnp.minimum(scalars[2] / 2, room))
         target = (1 - mixture) * self._deformed(
@@ -206,7 +211,27 @@ class _SampleMoments(eqx.Module):
         size = len(self.position)
         # The entries of the shape say little about its thin directions; these logarithms do.
         root, _ = cholesky(self.shape + 1e-4 * jnp.eye(size, dtype=self.shape.dtype))
-        widths, entries = jnp.log(jnp.diag(root)) + 1, self.shape[np.tril_indices(size)]
+        widths = jnp.log(jnp.diag(root)) + 1
+        entries = self.shape[np.tril_indices(size)]
         return jnp.concatenate(
             [self.position, self.log_spread[None] + 2, entries, widths, self.skewness]
         )
+
+
+def random_layers(key: PRNGKeyArray, shapes: Sequence[tuple[int, int]]) -> list[Layer]:
+    """A layer for each number of inputs and outputs, scaled to keep its signal's variance."""
+    layers = []
+    for index, (inputs, outputs) in enumerate(shapes):
+        linear = eqx.nn.Linear(inputs, outputs, key=jax.random.fold_in(key, index))
+        layers.append((3**0.5 * linear.weight, linear.bias))
+    return layers
+
+
+def zero_layer(inputs: int, outputs: int) -> Layer:
+    """A last layer, with which an untrained network gives zeros."""
+    return jnp.zeros((outputs, inputs)), jnp.zeros(outputs)
+
+
+def bounded(outputs: Array) -> Array:
+    """Between -4 and 4, so that an input unlike any in training cannot give wild settings."""
+    return 4 * jnp.tanh(outputs / 4)

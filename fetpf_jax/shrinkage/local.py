@@ -15,7 +15,7 @@ from ..core.ensemble import Ensemble, as_ensemble, equal_weights
 from ..core.fields import Domain, Real, parameter
 from ..localization.geometry import Geometry
 from .estimators import Shrinkage
-from .network import Layer, bounded, random_layers, zero_layer
+from .learned import Layer, bounded, random_layers, zero_layer
 from .targets import TargetFactors
 
 Features = Float[Array, "state features"]
@@ -55,7 +55,8 @@ class LocalLearnedShrinkage(eqx.Module):
     def __check_init__(self) -> None:
         check_instance("geometry", self.geometry, Geometry, "model.geometry")
         check_count("rank", self.rank)
-        size, stencil = len(self.geometry.variables), self.geometry.stencil(self.neighbours)
+        size = len(self.geometry.variables)
+        stencil = self.geometry.stencil(self.neighbours)
         rows = _far_apart(self.geometry.stencil(min(2 * self.rank + 1, size)), self.rank)
         distances = self.geometry.nearest_observations(1)[1][:, 0] / self.geometry.spacing()
         object.__setattr__(self, "_stencil", jnp.asarray(stencil))
@@ -128,7 +129,8 @@ class LocalLearnedShrinkage(eqx.Module):
         self, forecast: Ensemble, targets: TargetFactors, memory: Features | None = None
     ) -> Shrinkage:
         now, unit = self._moments(forecast, equal_weights(forecast))
-        others, exposure = self._stencil[:, 1:], self._exposure.astype(forecast.dtype)[:, None]
+        others = self._stencil[:, 1:]
+        exposure = self._exposure.astype(forecast.dtype)[:, None]
         correlations = jnp.mean(unit[:, None] * unit[others], axis=2)
         before = now if memory is None else memory
         outputs = self._network(

@@ -21,6 +21,10 @@ __all__ = ["Sampler", "gaussian", "laplace"]
 Sampler = Callable[[PRNGKeyArray, tuple[int, int], Any], Float[Array, "members white"]]
 
 
+Draws = Float[Array, "members white"]
+_ROUNDING = 0.3  # Of the V's tip, as a squared distance.
+
+
 def laplace(
     key: PRNGKeyArray, shape: tuple[int, int], dtype: Any = float
 ) -> Float[Array, "members white"]:
@@ -37,11 +41,6 @@ def laplace(
     row_key, scale_key = subkeys(key, 2)
     scale = jnp.sqrt(jax.random.exponential(scale_key, (shape[0], 1), dtype))
     return scale * gaussian(row_key, shape, dtype)
-
-
-Draws = Float[Array, "members white"]
-
-_ROUNDING = 0.3  # Of the V's tip, as a squared distance.
 
 
 class Bend(eqx.Module):

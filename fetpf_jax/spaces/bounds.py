@@ -48,7 +48,7 @@ class _Side(NamedTuple):
 
 
 def confine(space: "Space", ensemble: Ensemble, weights: Weights | None = None) -> Ensemble:
-    """The ensemble inside the bounds, with the same mean. A component inside them stays as it is.
+    """Bring the members inside the bounds, and keep their mean. Other components stay as they are.
 
     Members outside are mirrored. That moves the mean, so all are then drawn toward a bound.
     """
@@ -74,7 +74,7 @@ def _with_mean(
 
 
 def _clip(values: Array, lower: State, upper: State) -> Array:
-    """For round-off alone. Unlike that of `jnp.clip`, its derivative on a bound is 1."""
+    """Clip away round-off. Unlike that of `jnp.clip`, the derivative on a bound is 1."""
     return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
 
 
@@ -126,7 +126,7 @@ def _cut_gaussian(depth: State) -> Moments:
 
 
 def truncated_moments(space: "Space", estimate: Moments, before: Moments) -> Moments:
-    """Those of a Gaussian estimate that is cut off at the nearer bound.
+    """Give the moments of a Gaussian estimate that is cut off at the nearer bound.
 
     `before` are those of the members from which it was updated. A Gaussian with their moments would
     be cut too, although they are inside. That effect is divided out, or else every cycle would push

@@ -16,7 +16,7 @@ def is_key(dtype: Any) -> bool:
 
 
 class Leaf(NamedTuple):
-    """Its numbers are those of an array of shape `(parts, *field)`.
+    """One array of a structure, whose numbers form an array of shape `(parts, *field)`.
 
     The parts are a complex number's two, or the digits of a whole one, from the lowest. Functions
     take NumPy or `jax.numpy` as `xp`, and arrays with any leading axes.
@@ -98,13 +98,13 @@ class Leaf(NamedTuple):
         return jax.random.wrap_key_data(array, dtype=self.key_dtype)
 
     def average(self, xp: Any, parts: list[Any]) -> Any:
-        """As `decode`, for a mean: whole numbers are not rounded."""
+        """Decode a mean, in which whole numbers are not rounded."""
         if self.kind == "spectrum":
             return xp.fft.rfftn(parts[0], axes=range(-self.axes, 0))
         return self.pointwise(parts)
 
     def pointwise(self, parts: list[Any]) -> Any:
-        """The same for a spread or a quantile, which stays on a spectrum's grid. A key's is 0."""
+        """Decode a spread or a quantile. A spectrum's stays on the grid, and a key's is 0."""
         if self.key_dtype is not None:
             return jnp.zeros_like(parts[0][..., 0])
         if self.kind == "complex":

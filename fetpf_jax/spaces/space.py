@@ -38,7 +38,8 @@ def as_bounds(value: Any) -> Bounds | None:
         return None
     if not hasattr(value, "__len__") or len(value) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {value!r:.60}")
-    lower, upper = _filled("bounds", value[0], -np.inf), _filled("bounds", value[1], np.inf)
+    lower = _filled("bounds", value[0], -np.inf)
+    upper = _filled("bounds", value[1], np.inf)
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
         raise ValueError(f"bounds has {len(lower)} lower values and {len(upper)} upper ones")
     low, high = concrete(lower), concrete(upper)
@@ -136,7 +137,8 @@ class Space(eqx.Module):
         """The bounds that a member cannot pass, one per component, in the precision of `like`."""
         lower, upper = self.bounds or (-np.inf, np.inf)
         repeats = np.broadcast_to(np.array(self.periods or 0) > 0, like.shape[-1:])
-        lower, upper = jnp.where(repeats, -np.inf, lower), jnp.where(repeats, np.inf, upper)
+        lower = jnp.where(repeats, -np.inf, lower)
+        upper = jnp.where(repeats, np.inf, upper)
         return lower.astype(like.dtype), upper.astype(like.dtype)
 
     @property

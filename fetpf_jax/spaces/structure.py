@@ -245,8 +245,10 @@ def _shape_of(name: str, leaf: Any, axes: int) -> jax.ShapeDtypeStruct:
 def _check(where: str, leaf: Leaf, array: Any, leading: Shape, axes: int, summary: bool) -> None:
     shapes = [leading + leaf.shape, leading + leaf.field][: 1 + summary]
     if array.shape not in shapes or len(leading) < axes:
-        rows = f" behind {axes} leading {'axes' if axes > 1 else 'axis'} like the others" * (
-            axes > 0
+        rows = (
+            (f" behind {axes} leading {'axes' if axes > 1 else 'axis'} like the others")
+            if (axes > 0)
+            else ""
         )
         raise ValueError(f"{where} must have shape {leaf.shape}{rows}, got {array.shape}")
     if jnp.iscomplexobj(array) and leaf.kind not in ("complex", "spectrum"):

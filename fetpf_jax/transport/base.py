@@ -95,7 +95,8 @@ def as_problem(
     sources: Any, weights: Any, targets: Any
 ) -> tuple[Sources, SourceWeights, Destinations]:
     """Arrays of matching shapes, in the higher of the points' two precisions."""
-    sources, targets = as_real("sources", sources), as_real("targets", targets)
+    sources = as_real("sources", sources)
+    targets = as_real("targets", targets)
     weights = as_real("weights", weights)
     check_shape("sources", sources.shape, "sources", "state")
     check_shape("weights", weights.shape, len(sources))

@@ -16,6 +16,9 @@ from ..core.ensemble import mean
 from ..core.status import Status, StatusCode, require
 from .base import Destinations, Sources, SourceWeights
 
+_MAX_DOUBLINGS = 40
+_SHIFT = 0.6  # Of the Cayley transform, near the middle of the spectrum.
+
 
 @entry_point
 def match_moments(
@@ -45,10 +48,6 @@ def match_moments(
     free = to_contrasts(points - centre)
     rotation = polar_factor(matmul(coordinates(free), coordinates(root).T))
     return centre + size**0.5 * from_contrasts(matmul(rotation, root))
-
-
-_MAX_DOUBLINGS = 40
-_SHIFT = 0.6  # Of the Cayley transform, near the middle of the spectrum.
 
 
 @entry_point

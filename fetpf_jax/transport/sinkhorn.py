@@ -64,7 +64,8 @@ class Sinkhorn(AbstractTransport):
             self.epsilon, cost.dtype
         )
         shares, error = _shares(self.tolerance, self.max_iterations, cost, weights)
-        plan, converged = len(targets) * weights[:, None] * shares, error <= self.tolerance
+        plan = len(targets) * weights[:, None] * shares
+        converged = error <= self.tolerance
         frozen = jax.lax.stop_gradient(plan)  # The rounding is within the tolerance of nothing.
         plan = _rounded(frozen) + (plan - frozen)
         plan = jnp.where(status == 0, plan, jnp.nan)

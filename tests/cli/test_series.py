@@ -9,7 +9,7 @@ import xarray as xr
 from helpers import NILE, kalman_nile, key
 
 import fetpf_jax as fj
-from fetpf_jax.batch.derived import derive_target
+from fetpf_jax.batch.climate import derive_target
 
 TANK = """
 import fetpf_jax as fj

@@ -8,7 +8,7 @@ import pytest
 from helpers import P, first, key, ring, traced_programs
 
 import fetpf_jax as fj
-from fetpf_jax.batch import engine, layout, memory, truths
+from fetpf_jax.batch import engine, layout, truths
 from fetpf_jax.batch.setup import Setup
 
 pytestmark = pytest.mark.slow
@@ -36,7 +36,7 @@ def gpu_with(monkeypatch):
     def pretend(usable):
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
         monkeypatch.setattr("fetpf_jax._jax.platforms._runs_here_only", False)
-        for module in (memory, truths):
+        for module in (layout, truths):
             monkeypatch.setattr(module, "usable_memory", lambda: usable)
         monkeypatch.setattr(layout.Program, "start_compiling", noted)
         return compiled
@@ -144,6 +144,6 @@ def test_a_batch_of_no_runs_is_refused(driver):
 
 def test_the_traced_need_is_near_the_compiled_one():
     program = traced_programs(Setup(fj.ETKF(), GRIDDED, 3), runs=4)[-1]
-    traced = memory.traced_bytes(program.jaxpr)
-    (program,) = memory.compile_to_fit(lambda batch: [program], 1)
+    traced = layout.traced_bytes(program.jaxpr)
+    (program,) = layout.compile_to_fit(lambda batch: [program], 1)
     assert traced / 4 < program.planned_bytes < 1.5 * traced

@@ -13,7 +13,7 @@ from helpers import key
 from oceans import letkf, ocean, sightings
 
 import fetpf_jax as fj
-from fetpf_jax.offline import padding
+from fetpf_jax.offline import tiling
 
 OFFSETS = xr.DataArray(np.linspace(-1, 1, 8), dims="member")
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
@@ -236,7 +236,7 @@ def test_what_no_observation_reaches_is_the_same_bit_for_bit(filter):
 @pytest.mark.parametrize("filter", [fj.Adaptive(), letkf()], ids=["adaptive", "letkf"])
 def test_cycles_compile_once_and_keep_a_steady_radius(filter, caplog):
     members, rng, memory, radii = ocean()[["height"]], np.random.default_rng(0), None, []
-    padding.used.clear()
+    tiling.used.clear()
     for cycle, count in enumerate([42, 60, 78, 45, 70]):
         north, east = rng.uniform([-70, 130], [70, 350], (count, 2)).T
         caplog.clear()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from fetpf_jax._jax.least_squares import solve_ridge
+from fetpf_jax._jax.ridge import solve_ridge
 from fetpf_jax._jax.spectral import leading_basis, polar_factor, symmetric_root
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import fetpf_jax as fj
 from fetpf_jax.io.tables.formats import read_table
-from fetpf_jax.io.tables.long import split
+from fetpf_jax.io.tables.table import split
 
 CLEAN = "time,flow,débit\n0,1120.5,1\n14,,2.25\n28,963,-3\n300,1210,4\n"
 VALUES = [[1120.5, 1], [np.nan, 2.25], [963, -3], [1210, 4]]

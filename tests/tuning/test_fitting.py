@@ -12,8 +12,7 @@ from helpers import everything, kalman_nile, key
 
 import fetpf_jax as fj
 from fetpf_jax.batch import checkpoint
-from fetpf_jax.batch.tuning.arguments import numeric_arguments
-from fetpf_jax.batch.tuning.parameters import named_leaves, resolve
+from fetpf_jax.batch.tuning.parameters import named_leaves, numeric_arguments, resolve
 
 FLOWS = kalman_nile()[0]
 

@@ -17,19 +17,27 @@ from ...core.checks import check_count, check_positive
 from ...filters.base import AbstractFilter
 from ...io.files import PathLike
 from ...models.driven import Driven, Inputs, Model, as_inputs, first_model
-from ..layout import Layout
-from ..memory import check_batch
+from ..layout import Layout, check_batch
 from ..progress import Progress
 from ..setup import Setup
-from .arguments import ARGUMENTS, ModelFunction, built, naming_static_arguments, numeric_arguments
-from .loop import History, Plateau, Schedule, Scorer, train
+from .loop import History, Plateau, Schedule, Scorer, checkpoint_of, train
 from .objectives import Objective, as_objective, negative_log_likelihood
-from .parameters import Coordinate, UnknownParameter, assumed_positive, coordinates, in_network
+from .parameters import (
+    ARGUMENTS,
+    Coordinate,
+    ModelFunction,
+    UnknownParameter,
+    assumed_positive,
+    built,
+    coordinates,
+    in_network,
+    naming_static_arguments,
+    numeric_arguments,
+)
+from .peak import newton_polish
 from .problem import Problem
-from .resuming import checkpoint_of
 from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Recorded, Simulated, Source
-from .standard_errors import newton_polish
 from .trouble import ended_worse, held_positive, leave_out_failed, warn_if_bad
 
 if TYPE_CHECKING:
@@ -162,10 +170,8 @@ def tune(
         >>> list(tuned.standard_errors)
         ['model.arguments.observation_variance']
     """
-    until_converged, steps = (
-        steps is None and optimiser is None,
-        _MAX_STEPS if steps is None else steps,
-    )
+    until_converged = steps is None and optimiser is None
+    steps = _MAX_STEPS if steps is None else steps
     for name, count in [("steps", steps), ("runs", runs), ("gradient_window", gradient_window)]:
         check_count(name, count)
     check_batch(batch)
@@ -199,7 +205,8 @@ def tune(
     choose = functools.partial(
         _coordinates, setup, function, constraints=constraints or {}, relative=optimiser is None
     )
-    chosen, separate = choose(names + own), tuple(choose(own)) if own else ()
+    chosen = choose(names + own)
+    separate = tuple(choose(own)) if own else ()
     loss = as_objective(objective, data.has_truth)
     if loss is negative_log_likelihood and any(path.startswith("model.") for path in chosen):
         flaw = filter.likelihood_flaw(members, first_model(model, inputs).observation)
@@ -232,7 +239,9 @@ def tune(
         free, history, layout = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
 
     problem = dataclasses.replace(problem, layout=layout)
-    free, errors, cycles = jax.device_get(free), {}, runs * len(history.loss) * training.length
+    free = jax.device_get(free)
+    errors = {}
+    cycles = runs * len(history.loss) * training.length
 
     def scorer(number: int, source: Source, segments: int) -> Scorer:
         return Scorer(
@@ -249,7 +258,8 @@ def tune(
         free, errors = newton_polish(problem, fitting, free, move=optimiser is None)
         cycles += fitting.cycles
 
-    (after, scored), (before, _) = unseen.totals(free), unseen.totals(origin)
+    after, scored = unseen.totals(free)
+    before, _ = unseen.totals(origin)
     score, initial = (float(x.sum() / scored) for x in (after, before))
     assumed = [x for x in assumed_positive(chosen, constraints or {}) if x not in separate]
     for message in held_positive(problem, unseen, free, assumed):
@@ -264,7 +274,7 @@ def tune(
 
 
 def _plateau(source: Source, loss: Objective) -> Plateau | None:
-    """Only on a series is the loss steady enough to tell. It is compared over whole laps."""
+    """Give the test of convergence. Only on a series is the loss steady enough for one."""
     if isinstance(source, Simulated):
         return None
     steps = source.lap * -(-_PLATEAU_STEPS // source.lap)

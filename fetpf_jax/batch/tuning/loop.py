@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 from ..._jax.compiler import compiled_quickly, quick_compiler_options
 from ..._jax.linalg import safe_divide
 from ...core.status import FilterError, describe_failures
+from ...filters.kalman import ETKF
+from ...io.files import PathLike, check_output, versions
+from ...models.driven import first_model
 from ..checkpoint import Checkpoint, Midway
-from ..layout import PER_RUN, SHARED, Layout, Program
-from ..memory import compile_to_fit
+from ..fingerprint import behaviour, fingerprint
+from ..layout import PER_RUN, SHARED, Layout, Program, compile_to_fit
 from ..progress import Counter, Progress
+from ..setup import Setup
 from .parameters import FEW, in_network
 from .problem import Free, Problem, Run, segment_loss
-from .sources import Panel
+from .sources import Panel, Simulated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +143,8 @@ def _update(
 
 def _compiled_update(problem: Problem, schedule: Schedule, carry: _Carry) -> tuple[Program, _Carry]:
     """A step that takes as many runs at once as fit, and the carry in the types that it keeps."""
-    update, options = functools.partial(_update, schedule=schedule), quick_compiler_options()
+    update = functools.partial(_update, schedule=schedule)
+    options = quick_compiler_options()
     placement = _Carry._make((SHARED, SHARED, PER_RUN)), SHARED  # The batch alone is per run.
 
     def traced_for(batch: int) -> list[Program]:
@@ -176,7 +182,8 @@ def train(
     if checkpoint is not None:
         carry, records, done = _resumed(checkpoint, layout, carry, records)
 
-    counter, last = Counter(steps, progress), plateau and plateau.last_step(records.loss[:done])
+    counter = Counter(steps, progress)
+    last = plateau and plateau.last_step(records.loss[:done])
     if done:
         counter.add(done)
     while done < min(steps, last or steps):
@@ -201,7 +208,7 @@ def train(
 
 
 def _plain(carry: _Carry) -> _Carry:
-    """Without the keys, which never change and are no arrays to NumPy."""
+    """Leave out the runs' keys, which never change and which NumPy cannot store."""
     return carry._replace(batch=carry.batch._replace(keys=None))
 
 
@@ -230,7 +237,9 @@ class Scorer:
 
     def __init__(self, key: PRNGKeyArray, problem: Problem, segments: int, runs: int) -> None:
         key, self.problem = problem.layout.share((key, problem))
-        self._start, self._segments, source = _begin(key, self.problem), segments, problem.source
+        self._start = _begin(key, self.problem)
+        self._segments = segments
+        source = problem.source
         self._lanes, count = (
             (len(source.scored), source.count) if isinstance(source, Panel) else (1, 1)
         )
@@ -244,10 +253,8 @@ class Scorer:
         problem = self.problem
         batch, free = self._start, problem.layout.share(free)
         rows = np.arange(self._runs) // self._lanes
-        totals, counts = (
-            np.zeros((rows[-1] + 1, len(self.counted))),
-            np.zeros(len(self.counted), int),
-        )
+        totals = np.zeros((rows[-1] + 1, len(self.counted)))
+        counts = np.zeros(len(self.counted), int)
         for index in range(self._segments):
             step = Problem.each_run, problem, segment_loss, free, batch, np.int32(index)
             losses, (batch, *rest) = compiled_quickly(*step)
@@ -267,3 +274,26 @@ class Scorer:
         """Each run's summed loss, or NaN if it failed; and how many cycles all those sums hold."""
         totals, counts = self.by_series(free)
         return totals[:, self.counted].sum(axis=1), int(counts[self.counted].sum())
+
+
+def checkpoint_of(
+    path: PathLike, key: PRNGKeyArray, problem: Problem, schedule: Schedule, rate: float
+) -> Checkpoint:
+    check_output(path)
+    described = {name: x for name, x in vars(problem).items() if name != "layout"}
+    described |= {"key": key, "rate": rate, "schedule": schedule._replace(optimiser=None)}
+    digests = fingerprint([described])
+    setup = problem.setup
+    source = problem.source
+    size = first_model(setup.model, problem.inputs).state_shape().size
+    if isinstance(source, Simulated):
+        seen = first_model(source.model, problem.inputs).observed_size()
+        of_truth = Setup(ETKF(), source.model, 2)
+        found = behaviour(of_truth, problem.inputs, size, seen, form=None, draws=True)
+        digests |= {f"{name}, for truths": x for name, x in found.items()}
+    else:
+        rows = source.segments if isinstance(source, Panel) else source
+        seen = rows.observations.shape[-1]
+    digests |= behaviour(setup, problem.inputs, size, seen, source.form, draws=False)
+    identity = {"fingerprint": digests, "versions": versions()}
+    return Checkpoint(Path(path), "tuning", identity)

@@ -33,7 +33,7 @@ _NAMED = {"squared_error": squared_error, "crps": crps, "log_likelihood": negati
 
 
 def losses_of(objective: Objective, result: Result, truth: Any) -> Losses:
-    """From a flat result and truth. A user's objective gets them in the model's structure."""
+    """Score a flat result. A user's objective gets it and the truth in the model's structure."""
     like = result.space.structure
     if objective in _NAMED.values():
         return objective(result, truth)

@@ -18,9 +18,8 @@ from ...drivers.state import FilterState
 from ...models.driven import Inputs, first_model
 from ..layout import Layout
 from ..setup import Setup, run_keys
-from .arguments import ModelFunction, built
 from .objectives import Objective, losses_of
-from .parameters import Coordinate, replace_leaves
+from .parameters import Coordinate, ModelFunction, built, replace_leaves
 from .sources import Panel, Source
 
 Free = dict[str, Array]
@@ -68,7 +67,7 @@ class Problem(eqx.Module):
         }
 
     def setup_at(self, free: Free, series: Array | None = None) -> Setup:
-        """That of one series, or by default with the series' mean free coordinates."""
+        """Build the set-up of one series. Without one, use the mean of all series' coordinates."""
         own = {
             x: free[x].mean(axis=0) if series is None else free[x][series] for x in self.per_series
         }
@@ -109,7 +108,8 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
     """
     source: Any = problem.source
     truth, segment = source.segment(run.keys[0], run.truth, index, problem.inputs, run.lane)
-    setup, alone = problem.setup_at(free, segment.series), not isinstance(source, Panel)
+    setup = problem.setup_at(free, segment.series)
+    alone = not isinstance(source, Panel)
     opening = problem.inputs if alone else segment.inputs
     fresh = setup.start(subkey(run.keys[1], index), run.truth, opening)
     if first_model(setup.model, problem.inputs).burn_in:  # Derivatives through it would explode.
@@ -121,7 +121,8 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
     )
 
     rows = Row(segment.observations, segment.times, segment.inputs, source.form)
-    key, options = subkey(run.keys[2], segment.lap), Options(problem.window, True)
+    key = subkey(run.keys[2], segment.lap)
+    options = Options(problem.window, True)
     result = scan_cycles(key, setup.filter, setup.model, state, rows, options).result
     losses = losses_of(problem.objective, result, segment.truth)
     # Past the end of one of many series, a failure is only that of the padding.

@@ -136,7 +136,8 @@ def of_many(panel: Mapping[Any, Series], setup: Setup, runs: int) -> Data:
     inputs, has_truth = listed[0].rows.inputs, listed[0].truth is not None
     lanes = functools.partial(_in_lanes, listed, first_model(setup.model, inputs).interval)
     few = max(min(len(listed), runs // _FEWEST_REPLICATES), 1)
-    training, fitting = lanes(min(len(listed), runs), True), lanes(few, True)
+    training = lanes(min(len(listed), runs), True)
+    fitting = lanes(few, True)
     scoring = lanes(few, False)
     return Data(training, scoring, scoring.lap, inputs, has_truth, fitting, list(panel))
 
@@ -163,7 +164,8 @@ def _in_lanes(panel: Sequence[Series], interval: float, lanes: int, training: bo
 def _segments(
     series: Series, number: int, length: int, interval: float, timed: bool, training: bool
 ) -> list[Segment]:
-    scored, (y, times, inputs, _) = series.scored(training), jax.device_get(series.rows)
+    scored = series.scored(training)
+    y, times, inputs, _ = jax.device_get(series.rows)
     ends = tick(series.start, np.arange(1, len(y) + 1), interval) if times is None else times
     segments = []
     for first in range(0, scored.stop, length):

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._jax.boundary import warn_caller
 from ...io.labels import listing
-from .arguments import ARGUMENTS, built
 from .loop import Scorer
+from .parameters import ARGUMENTS, built
 from .problem import Free, Problem
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ _MAX_COMPONENTS = 4
 
 
 def plot_check(check: Check) -> "Figure":
-    """Of many components, the worst are drawn."""
+    """Draw a check. Where there are many components, only the worst are shown."""
     shown = sorted(check.worst_first()[:_MAX_COMPONENTS])
     figure = new_figure(9, 1.8 * len(shown) + 1.3)
     grid = figure.subplots(len(shown), 2, squeeze=False, sharex="col", width_ratios=[3, 1])

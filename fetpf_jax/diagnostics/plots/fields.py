@@ -28,7 +28,7 @@ class _Layer(NamedTuple):
 
 
 def _leaves(dataset: "xr.Dataset") -> dict[str, Any]:
-    """Those that are floats, and are not private."""
+    """List the leaves that are worth drawing: those that are floats and are not private."""
     leaves, size = leaves_of(dataset), dataset.sizes["component"]
     if not leaves and size > _LARGEST_VECTOR:
         whole = {"kind": "real", "first": 0, "parts": 1, "bits": 0}
@@ -84,10 +84,8 @@ def plot_fields(dataset: "xr.Dataset") -> "Figure":
 
     heights = [2.9] * len(layers) + [2.0] * (1 + len(scalars))
     figure = new_figure(11, sum(heights) + 0.4)
-    grid, time = (
-        figure.add_gridspec(len(heights), len(layers[0].panels), height_ratios=heights),
-        dataset["time"].values,
-    )
+    grid = figure.add_gridspec(len(heights), len(layers[0].panels), height_ratios=heights)
+    time = dataset["time"].values
     for row, layer in enumerate(layers):
         for column, kind in enumerate(layer.panels):
             _draw_layer(figure.add_subplot(grid[row, column]), layer, kind, time)

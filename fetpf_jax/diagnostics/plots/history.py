@@ -36,7 +36,8 @@ def plot_history(history: History, result: Mapping[str, ArrayLike] | None = None
     for axes, (path, values) in zip(panels, leaves, strict=True):
         lines = axes.plot(steps, values.reshape(len(steps), -1))
         if result is not None:
-            ends, colours = np.ravel(result[path]), [line.get_color() for line in lines]
+            ends = np.ravel(result[path])
+            colours = [line.get_color() for line in lines]
             axes.scatter(np.full(ends.size, len(steps)), ends, c=colours, label="result")
             axes.legend(loc="best")
         axes.set_title(literal(path), loc="left", fontsize="medium")

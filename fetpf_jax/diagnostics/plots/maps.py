@@ -21,7 +21,7 @@ def variables_of(summary: "xr.Dataset") -> list[str]:
 
 
 def plot_maps(summary: "xr.Dataset") -> "Figure":
-    """Of a variable with levels, the one that changed most. Dots are the observations."""
+    """Draw each variable at the level that changed most, with the observations as dots."""
     names = variables_of(summary)
     if not names:
         raise ValueError("this analysis has no map, as no variable with places was analysed")

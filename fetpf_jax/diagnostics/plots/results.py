@@ -65,7 +65,7 @@ def _is_constant(values: np.ndarray) -> bool:
 
 
 def first_few(names: list[str]) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 def _estimates(dataset: "xr.Dataset") -> tuple[list[Draw], list[str]]:
@@ -154,7 +154,8 @@ def draw_estimate(dataset: "xr.Dataset", component: str, seen: str | None, axes:
     if seen is not None:
         _draw_observations(axes, dataset, seen)
     one, time = dataset.sel(component=component), dataset["time"].values
-    centre, period = one["mean"].values, periods_of(dataset.sel(component=[component]))[0]
+    centre = one["mean"].values
+    period = periods_of(dataset.sel(component=[component]))[0]
     if "quantiles" in one:
         low, high = one["quantiles"].sel(probability=[0.05, 0.95]).values.T
     else:
@@ -216,7 +217,8 @@ def label_time(axes: "Axes", time: np.ndarray, stride: int) -> None:
 
 
 def _draw_ranks(axes: "Axes", dataset: "xr.Dataset") -> None:
-    members, ranks = int(dataset.attrs["members"]), dataset["ranks"].values.ravel()
+    members = int(dataset.attrs["members"])
+    ranks = dataset["ranks"].values.ravel()
     edges = np.round(np.linspace(0, members + 1, min(members + 1, _MAX_BINS) + 1)) - 0.5
     counts, _ = np.histogram(ranks[ranks >= 0], edges)
     shares = counts / np.diff(edges) * (members + 1) / max(counts.sum(), 1)

@@ -71,17 +71,14 @@ def _marginal(space: Space, members: Ensemble, weights: Weights | None) -> Margi
 
 def link_of(cycle: Cycle, around: Neighbourhoods | None) -> Link:
     """`around` is None for a global filter."""
-    space, members, weights = (
-        cycle.space,
-        cycle.before.ensemble,
-        cycle.before.weights,
-    )
+    space = cycle.space
+    members = cycle.before.ensemble
+    weights = cycle.before.weights
     weights = None if weights is None else weights / weights.sum()
-    earlier, later = (
-        _marginal(space, members, weights),
-        _marginal(space, cycle.after.ensemble, cycle.after.weights),
-    )
-    forecast_mean, keys = cycle.estimate.forecast_mean, subkeys(subkey(cycle.keys[1], -2), 2)
+    earlier = _marginal(space, members, weights)
+    later = _marginal(space, cycle.after.ensemble, cycle.after.weights)
+    forecast_mean = cycle.estimate.forecast_mean
+    keys = subkeys(subkey(cycle.keys[1], -2), 2)
     assert forecast_mean is not None
 
     def rows(members: Ensemble, weights: Weights | None) -> Ensemble:
@@ -121,7 +118,8 @@ def step_back(marginal: Marginal, link: Link) -> Marginal:
     step = link.kernel.draw(regression.positions(deviations), labels)
 
     expected = earlier.mean + regression.limited(deviations, step.positions) + step.residuals
-    noise, count = link.kernel.residuals[step.ancestors] - step.residuals, len(expected)
+    noise = link.kernel.residuals[step.ancestors] - step.residuals
+    count = len(expected)
     unexplained = jnp.sum(jnp.maximum(step.squares - step.residuals**2, 0), axis=0) / (count - 1)
     if regression.added is not None:
         noise += (count - 1) ** 0.5 * regression.added

@@ -25,7 +25,7 @@ _UNDERSMOOTHING = 0.5  # On Silverman's bandwidth, since many paths average the 
 
 
 class BackwardDraw(NamedTuple):
-    """For each path: the member drawn, and the kernel's means of position, residual and square."""
+    """The member that each path draws, and the kernel's means over all that it could draw."""
 
     ancestors: Int[Array, " members"]
     positions: Positions
@@ -61,10 +61,8 @@ class BackwardKernel(NamedTuple):
         labels: Labels | None,
     ) -> "BackwardKernel":
         """`scaled_residuals` are in units of the earlier spread."""
-        (members, rank), shares = (
-            positions.shape,
-            equal_weights(positions) if weights is None else weights,
-        )
+        members, rank = positions.shape
+        shares = equal_weights(positions) if weights is None else weights
         variance = jnp.ones((), positions.dtype)
         if rank:
             excess = non_gaussianity(jnp.hstack([positions, scaled_residuals]), weights)

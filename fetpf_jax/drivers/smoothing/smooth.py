@@ -69,7 +69,7 @@ def smooth(
 
 
 def checked_lag(lag: int | None, cycles: int, state: FilterState) -> int | None:
-    """None where the lag reaches past the end of the series."""
+    """Check the lag, and return None if it reaches past the end of the series."""
     if lag is not None:
         check_count("lag", lag, least=0)
     lag = None if lag is None or lag >= cycles else lag
@@ -91,10 +91,8 @@ def _smooth(
     if lag == 0 or takes_whole_series(filter):
         result = scan_cycles(key, filter, model, state, rows, options).result
         return with_private(result, filtered_mean=result.mean, filtered_spread=result.spread)
-    run, keeper = (
-        (key, filter, model, state, rows, options),
-        _whole if options.keep_ensembles else None,
-    )
+    run = (key, filter, model, state, rows, options)
+    keeper = _whole if options.keep_ensembles else None
     if lag is None:
         result, _, links = scan_cycles(*run, lambda _, cycle: (None, link_of(cycle, around)))
         return _with_smoothed(result, backward_pass(links, keeper))

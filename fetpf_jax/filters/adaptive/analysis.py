@@ -19,6 +19,7 @@ from .learning import Evidence, InUse, Memory, Target, learning_rate
 from .posterior import exact_posterior, weigh_proposal
 from .prior import (
     Mixture,
+    Subspace,
     bandwidth_of,
     mixture_of,
     observed_axes,
@@ -26,7 +27,6 @@ from .prior import (
     small_ensemble_weight,
 )
 from .proposal import Guide, Sample, is_linear_gaussian, linearised, propose
-from .subspace import Subspace
 from .transport import to_members
 
 
@@ -142,10 +142,8 @@ def _with_sampling_correction(
 
 def _updated_memory(memory: Memory, increment: _Increment, target: Target, members: int) -> Memory:
     """If the prior's variance is right, an analysis moves as much as it narrows, on average."""
-    scores, rate = (
-        (increment.shift**2 - jnp.diag(increment.variance_reduction)) / 2,
-        learning_rate(members),
-    )
+    scores = (increment.shift**2 - jnp.diag(increment.variance_reduction)) / 2
+    rate = learning_rate(members)
     on_inflation = Evidence(scores.sum(), jnp.sum(increment.variance_reduction**2) / 2)
     memory = memory._replace(inflation=memory.inflation.learn(on_inflation, rate, lowest=0))
     if not len(target.rows):

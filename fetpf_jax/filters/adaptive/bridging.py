@@ -37,7 +37,7 @@ from ...transport.exact.sorted import sorted_move
 from ..tempering import tempering_power, to_power
 from . import constants
 from .learning import MAX_SQUARED_INNOVATION
-from .sampler import STAGE_ESS_RATIO
+from .posterior import STAGE_ESS_RATIO
 
 _MAX_STAGES = 16
 
@@ -58,7 +58,7 @@ class GaussianApproximation(NamedTuple):
     def around(
         cls, space: Space, observation: AbstractObservation, forecast: Ensemble, y: Observed
     ) -> "GaussianApproximation | None":
-        """None for a likelihood that has no `moments`."""
+        """Fit it around the forecast. Return None if the likelihood has no `moments`."""
         if isinstance(observation, GaussianObservation):
             return cls(space, observation, y, None)
         moments = jax.vmap(observation.moments)(space.wrap(forecast))
@@ -113,15 +113,13 @@ class BridgingPowers(NamedTuple):
 def bridging_powers(
     approximation: GaussianApproximation | None, forecast: Ensemble, y: Observed
 ) -> BridgingPowers:
-    """A little of every informative observation, and all of one far from linear and Gaussian."""
+    """Give transport a little of each sharp observation, and all of one that is far from linear."""
     if approximation is None:
         return BridgingPowers(jnp.ones_like(y), jnp.ones_like(y))
     members, centre = len(forecast), mean(forecast)[None]
     centre = approximation.space.inherited(centre, forecast)
-    ends, middle = (
-        approximation.residuals(forecast),
-        approximation.residuals((forecast + centre) / 2),
-    )
+    ends = approximation.residuals(forecast)
+    middle = approximation.residuals((forecast + centre) / 2)
     curvature = mean((4 * middle - 2 * (ends + approximation.residuals(centre))) ** 2)
     gain = variance(ends) / (variance(ends) + 1)
     base = members / (members + constants.TRANSPORT_MEMBERS) * safe_sqrt(gain)
@@ -136,7 +134,8 @@ def bridging_powers(
 def _unexplained(true: PerMember, squares: PerMember) -> Observed:
     """The share of a log-likelihood's variance over the members that a Gaussian one misses."""
     possible = jnp.isfinite(true).all(axis=0)
-    true, squares = anomalies(jnp.where(possible, true, 0)), anomalies(squares)
+    true = anomalies(jnp.where(possible, true, 0))
+    squares = anomalies(squares)
     lengths = safe_sqrt(mean(true**2) * mean(squares**2))
     correlation = safe_divide(-mean(true * squares), lengths, smallest_divisor(true))
     return jnp.where(possible, 1 - jnp.maximum(correlation, 0) ** 2, 1) ** 2
@@ -167,7 +166,7 @@ def transport_marginals(
     nearby: Neighbours,
     radius: Scalar,
 ) -> MarginalTransport:
-    """Each variable on its own, by the highest power that keeps the effective sample size.
+    """Transport each variable on its own, by the highest power that keeps enough members.
 
     What is left of a Gaussian likelihood falls to the Kalman step. Any other takes more stages.
     """
@@ -221,7 +220,7 @@ def _synthetic(
 def _transport_marginal(
     log_likelihoods: Array, marginal: Array, destinations: Array
 ) -> tuple[Array, ...]:
-    """One variable's members with the weighted variance, the power taken, its fit, and the size."""
+    """Move one variable. Return its members, the power taken, its fit and its effective size."""
     even, members = equal_weights(marginal), len(destinations)
     power = tempering_power(even, log_likelihoods, STAGE_ESS_RATIO)
     weights, gained = reweigh(even, to_power(log_likelihoods, power))

@@ -40,8 +40,8 @@ from .local import (
     nearby_count,
     responses_of,
 )
+from .prior import inverse_spread, varies
 from .proposal import pairs_per_kernel
-from .subspace import inverse_spread, varies
 from .transport import is_transported
 
 
@@ -142,7 +142,9 @@ class Adaptive(AbstractFilter):
         return Memory.blank(jnp.asarray(ensemble).dtype)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
-        names = ["inflation", "shrinkage", "radius"][: 2 + self.is_localized()]
+        names = ["inflation", "shrinkage"]
+        if self.is_localized():
+            names.append("radius")
         return {name: getattr(memory.in_use, name) for name in names}
 
     def update(
@@ -155,7 +157,8 @@ class Adaptive(AbstractFilter):
         memory: Memory | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         space = self._checked_space(forecast, observation, y)
-        filter, memory = cast(self, forecast.dtype), memory or self.initial_memory(forecast)
+        filter = cast(self, forecast.dtype)
+        memory = memory or self.initial_memory(forecast)
         keys, parents = subkeys(key, 3), None
         if weights is not None:
             forecast, parents = _evened(keys[2], space, forecast, weights)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Scalar
 from ..._jax.linalg import (
     apply,
 )
-from ..._jax.local_ridge import LocalRidge
+from ..._jax.ridge import LocalRidge
 from ...core.ensemble import Ensemble, State, mean
 from ...functional.kalman import log_likelihood_of
 from ...localization.kalman import Linearised, anomalies_of
@@ -62,7 +62,8 @@ def linearised_prior(
 ) -> Linearised:
     """The members' columns come first, then the target's, and then any offsets."""
     space, residuals_at = approximation.space, approximation.residuals
-    rows, shares = target.rows, jnp.broadcast_to(target.gamma, len(target.rows))
+    rows = target.rows
+    shares = jnp.broadcast_to(target.gamma, len(target.rows))
     if target.offsets is not None:
         rows = jnp.vstack([rows, target.offsets])
         shares = jnp.pad(shares, (0, len(target.offsets)), constant_values=1)

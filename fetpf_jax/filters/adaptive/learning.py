@@ -31,7 +31,7 @@ class Setting(NamedTuple):
     information: Scalar
 
     def learn(self, evidence: Evidence, rate: Real, lowest: Real = -RANGE) -> "Setting":
-        """The share `rate` of a step of Fisher scoring, after a decay toward 0."""
+        """Decay the setting toward 0, and take the share `rate` of a step of Fisher scoring."""
         information = self.information
         information += constants.RUNNING_MEAN_RATE * (evidence.information - information)
         step = evidence.score / (jnp.maximum(information, evidence.information / 2) + 1)
@@ -43,7 +43,7 @@ class Setting(NamedTuple):
 
 
 def learning_rate(members: int) -> float:
-    """It falls to 0, so that chance alone does not move a large ensemble from the exact filter."""
+    """The rate falls with N, so that chance cannot move a large ensemble from the exact filter."""
     return constants.LEARNING_RATE / members**0.5
 
 
@@ -87,7 +87,7 @@ class Memory(NamedTuple):
         return self._replace(used=jnp.stack(settings))
 
     def averaged(self, latest: Scalar) -> "Memory":
-        """With one more analysis counted, and its value in the running mean."""
+        """Count one more analysis, and take its value into the running mean."""
         analyses = self.analyses + 1
         weight = jnp.maximum(1 / analyses, constants.RUNNING_MEAN_RATE)
         average = self.average + weight * (latest - self.average)
@@ -109,6 +109,6 @@ class Target(NamedTuple):
 
 
 def target_share(rows: int, members: int, memory: Memory) -> Scalar:
-    """At first as if the target's rows were pooled with the members, so that it falls with N."""
+    """Give the target's share. It starts as if its rows were pooled with the members."""
     odds = rows / members * jnp.exp(memory.shrinkage.value)
     return odds / (1 + odds)

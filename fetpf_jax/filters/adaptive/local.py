@@ -29,7 +29,7 @@ from .bridging import (
 )
 from .kalman_step import Taper, kalman_step, linearised_prior
 from .learning import MAX_SQUARED_INNOVATION, Evidence, InUse, Memory, Target
-from .subspace import inverse_spread
+from .prior import inverse_spread
 
 
 class Responses(NamedTuple):
@@ -64,7 +64,7 @@ def responses_of(
 
 
 class Settings(NamedTuple):
-    """Those of one analysis.
+    """The settings of one localized analysis.
 
     Attributes:
         inflation: A factor on the variance.
@@ -85,7 +85,7 @@ def local_settings(
     target: Target,
     inflation: Real,
 ) -> tuple[Settings, Memory]:
-    """Each is what the ensemble suggests, times what has been learnt. The memory notes them."""
+    """Multiply what the ensemble suggests by what has been learnt, and note that in the memory."""
     memory = memory.averaged(effective_observations(responses.squares, members))
     suggested = constants.RADIUS_FACTOR * radius_for(memory.average, nearby)
     radius = suggested * jnp.exp(memory.radius.value)
@@ -100,7 +100,7 @@ def settings_at(
     target: Target,
     inflation: Real,
 ) -> tuple[Settings, Memory]:
-    """The same, for a radius that is given."""
+    """Find the inflation and the damping, for a radius that is given."""
     variance = inflation**2 * jnp.exp(memory.inflation.value + constants.LOCAL_INFLATION / members)
     # With a target, what is learnt is its share, and only the members' share has sampling noise.
     noise = (1 - target.gamma) ** 2 if len(target.rows) else jnp.exp(memory.shrinkage.value)
@@ -149,10 +149,8 @@ def analyse_locally(
     prior = space.inherited(space.confine(widened), forecast)
 
     # 2. Transport a share of each observation.
-    powers, moved = (
-        BridgingPowers(jnp.zeros_like(y), jnp.zeros_like(y)),
-        MarginalTransport.unmoved(prior),
-    )
+    powers = BridgingPowers(jnp.zeros_like(y), jnp.zeros_like(y))
+    moved = MarginalTransport.unmoved(prior)
     if mixes:
         powers = bridging_powers(approximation, prior, y)
         moved = transport_marginals(
@@ -163,12 +161,10 @@ def analyse_locally(
     counted = tapers[:, : constants.MAX_WEIGHT_OBSERVATIONS].sum()
     log_likelihood = moved.log_likelihoods.sum() * safe_divide(seen, counted)
     if approximation is None:
-        analysis, on_inflation, on_shrinkage, on_radius = (
-            moved.members,
-            _from_moments(prior, moved.members),
-            nothing,
-            nothing,
-        )
+        analysis = moved.members
+        on_inflation = _from_moments(prior, moved.members)
+        on_shrinkage = nothing
+        on_radius = nothing
     else:
         # 3. A Kalman step takes the rest.
         taken = (
@@ -211,7 +207,7 @@ def learn_locally(memory: Memory, done: LocalAnalysis, rate: Real) -> Memory:
 def local_log_likelihood(
     prior: Ensemble, responses: Responses, predecessors: Neighbours, target: Target
 ) -> Scalar:
-    """That of Gaussian observations, each given the nearest of those before it."""
+    """Sum the log densities of Gaussian observations, each given its nearest predecessors."""
     assert responses.approximation is not None
     _, predicted, innovation = linearised_prior(prior, responses.approximation, target)
     fits = conditional_log_densities(predicted, innovation, predecessors, len(prior))
@@ -246,7 +242,7 @@ def _from_innovations(residuals: Float[Array, "members observed"], shared: Obser
 
 
 def _from_moments(prior: Ensemble, analysis: Ensemble) -> Evidence:
-    """The same without innovations: on average, an analysis moves as much as it narrows."""
+    """Find the evidence without innovations. A right analysis moves as much as it narrows."""
     inverse = inverse_spread(prior)
     variance_reduction = jnp.where(inverse > 0, 1 - variance(analysis) * inverse**2, 0)
     moves = jnp.minimum(((mean(analysis) - mean(prior)) * inverse) ** 2, MAX_SQUARED_INNOVATION)

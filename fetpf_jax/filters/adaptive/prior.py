@@ -8,26 +8,104 @@ for a member i and a scale k. The mixture keeps the members' mean and covariance
 h = 1 it is a Kalman filter's Gaussian, and at h = 0 a particle filter's members.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..._jax import lapack
-from ..._jax.linalg import matmul, safe_divide, safe_sqrt, smallest_divisor
-from ..._jax.spectral import symmetric_root
-from ...core.ensemble import Ensemble, anomalies
+from ..._jax.linalg import (
+    from_contrasts,
+    matmul,
+    round_off,
+    safe_divide,
+    safe_sqrt,
+    smallest_divisor,
+    to_contrasts,
+)
+from ..._jax.spectral import frozen_svd, polar_factor, symmetric_root
+from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...models.observations import PerMember
+from ...spaces.angles import Periods, shortest
 from ...spaces.space import Space
 from . import constants
 from .learning import Target
-from .subspace import Subspace, subspace_of
 
 Coordinates = Float[Array, "sources axes"]
 Kernels = Int[Array, " sources"]
 """For each synthetic member, its kernel: its member times the number of scales, plus its scale."""
+
+
+class Subspace(NamedTuple):
+    """An ensemble as `centre + coordinates @ basis`, where the coordinates have unit covariance.
+
+    Attributes:
+        inverse_spread: One over each component's standard deviation; 0 for a constant.
+        directions: Those in which the members really differ, in units of the spread, as
+            orthonormal rows among rows of zeros.
+        projection: The projection onto their axes. Along the others, the coordinates are 0.
+        dual: Takes deviations from the centre to coordinates. It has no derivative.
+    """
+
+    centre: State
+    coordinates: Float[Array, "members axes"]
+    basis: Float[Array, "axes state"]
+    inverse_spread: State
+    directions: Float[Array, "directions state"]
+    projection: Float[Array, "axes axes"]
+    dual: Float[Array, "state axes"]
+
+    def cleaned(self, members: Ensemble, periods: Periods) -> Ensemble:
+        """Members that should lie in the subspace's span, less the round-off that does not."""
+        standard = shortest(members - self.centre, periods) * self.inverse_spread
+        stray = standard - matmul(matmul(standard, self.directions.T), self.directions)
+        return members - jax.lax.stop_gradient(safe_divide(stray, self.inverse_spread))
+
+    def slopes(self, values: Float[Array, "members outputs"]) -> Float[Array, "axes outputs"]:
+        """The regression of the members' values on their coordinates."""
+        return matmul(self.coordinates.T, anomalies(values)) / (len(values) - 1)
+
+
+def varies(ensemble: Ensemble) -> Bool[Array, " state"]:
+    """The components in which more than round-off differs."""
+    return jnp.ptp(ensemble, axis=0) > 4 * round_off(ensemble) * abs(ensemble[0])
+
+
+def inverse_spread(ensemble: Ensemble) -> State:
+    """One over the standard deviation of each component that varies, and otherwise 0."""
+    spread = safe_sqrt(jnp.sum(anomalies(ensemble) ** 2, axis=0) / (len(ensemble) - 1))
+    return safe_divide(1.0, jnp.where(varies(ensemble), spread, 0), smallest_divisor(ensemble))
+
+
+def subspace_of(ensemble: Ensemble) -> Subspace:
+    """Find the members' subspace. Directions of mere round-off go, or inflation would grow them."""
+    members, size = ensemble.shape
+    centre, inverse = mean(ensemble), inverse_spread(ensemble)
+    deviations = jnp.where(inverse > 0, ensemble - centre, 0)
+    contrasts = to_contrasts(deviations * inverse) / math.sqrt(members - 1)
+
+    svd = frozen_svd(contrasts)
+    left, values, right = from_contrasts(svd[0]), *svd[1:]
+    blur = 1 + jax.lax.stop_gradient(abs(centre) * inverse)
+    real = values > 16 * round_off(ensemble) * (values[0] + jnp.sum(abs(right) * blur, axis=1))
+    noise = matmul(left * jnp.where(real, 0, values), right) * math.sqrt(members - 1)
+    deviations -= noise * jax.lax.stop_gradient(safe_divide(1.0, inverse))
+
+    if members <= size + 1:
+        axes = from_contrasts(jnp.eye(members - 1, dtype=ensemble.dtype))
+    else:
+        axes = from_contrasts(polar_factor(contrasts, svd))
+    basis = matmul(axes.T, deviations) / math.sqrt(members - 1)
+    turn = matmul((left * real).T, jax.lax.stop_gradient(axes))
+    projection = matmul(turn.T, turn)
+    dual = (
+        matmul(right.T / jnp.where(real, values, 1), turn) * jax.lax.stop_gradient(inverse)[:, None]
+    )
+    coordinates = math.sqrt(members - 1) * matmul(axes, projection)
+    return Subspace(centre, coordinates, basis, inverse, real[:, None] * right, projection, dual)
 
 
 class Mixture(NamedTuple):
@@ -64,7 +142,7 @@ class Mixture(NamedTuple):
         return self.space.within_bounds(members, self.unbounded(kernels, points))[0]
 
     def log_density(self, kernels: Kernels, points: Coordinates) -> Float[Array, " sources"]:
-        """That of each point under its own kernel, but for a constant."""
+        """Give the log density of each point under its own kernel, less a constant."""
         centres = self.centres[self.member_of(kernels)]
 
         def at_scale(scale: Array) -> Array:
@@ -92,13 +170,14 @@ def small_ensemble_weight(members: int) -> float:
 
 
 def bandwidth_of(subspace: Subspace, non_gaussianity: Scalar, effective_size: Scalar) -> Scalar:
-    """h: wide where the forecast looks Gaussian, or where few members could explain y.
+    """Choose h. It is wide where the forecast looks Gaussian, or where few members explain y.
 
     A kernel trades the noise of few effective members against the blurring of the forecast's
     shape, so it narrows as their product grows. Members fill many axes sparsely, so there it
     narrows only for a shape that is plainly not Gaussian.
     """
-    members, density = len(subspace.coordinates), 3 / jnp.maximum(jnp.trace(subspace.projection), 3)
+    members = len(subspace.coordinates)
+    density = 3 / jnp.maximum(jnp.trace(subspace.projection), 3)
     seen = constants.NON_GAUSSIAN_DECAY * jnp.clip(non_gaussianity - (1 - density) / members, 0, 1)
     unseen = (constants.SMALL_ENSEMBLE * density / members) ** 2 + 1 / constants.GAUSSIAN_MEMBERS
     wide = (1 + jnp.maximum(effective_size - 1, 0) * (seen + density**3 * unseen)) ** -3
@@ -121,7 +200,8 @@ def _stretches(
 
     Elsewhere no observation would check them, and the spread of a constant would wander.
     """
-    gram, excess = matmul(observed, observed.T), (factors - 1)[:, None, None]
+    gram = matmul(observed, observed.T)
+    excess = (factors - 1)[:, None, None]
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     if min(observed.shape) == 1:  # One direction needs no factorisation.
         projection = gram / (1 + jnp.trace(gram))
@@ -155,7 +235,9 @@ def mixture_of(
     target: Target,
 ) -> Mixture:
     """`inflation` multiplies the variance along the `observed` axes."""
-    members, own, more = len(forecast), len(subspace.basis), len(target.rows)
+    members = len(forecast)
+    own = len(subspace.basis)
+    more = len(target.rows)
     shares = [jnp.full(own, bandwidth**2 * (1 - target.gamma)), jnp.full(more, target.gamma)]
     stretch = safe_sqrt(jnp.concatenate(shares))
     rows = space.inherited(target.rows, jnp.zeros_like(target.rows))

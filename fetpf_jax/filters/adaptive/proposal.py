@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from ..._jax import lapack
 from ..._jax.affine import is_affine
 from ..._jax.draws import gaussian
-from ..._jax.least_squares import solve_ridge
 from ..._jax.linalg import matmul, safe_divide
+from ..._jax.ridge import solve_ridge
 from ...core.ensemble import Ensemble, anomalies, mean, reweigh
 from ...models.observations import (
     AbstractObservation,
@@ -21,8 +21,7 @@ from ...models.observations import (
 )
 from ...spaces.space import Space
 from . import constants
-from .prior import Coordinates, Kernels, Mixture
-from .subspace import Subspace
+from .prior import Coordinates, Kernels, Mixture, Subspace
 
 
 class Guide(NamedTuple):
@@ -86,7 +85,7 @@ def linearised(
 
 
 def pairs_per_kernel(members: int, axes: int, weighed: bool = True) -> int:
-    """Enough pairs of opposite draws for the fewest synthetic members, and to span the axes."""
+    """Count the pairs of opposite draws that give enough synthetic members and span the axes."""
     synthetic = constants.SYNTHETIC_MEMBERS_1D if axes == 1 else constants.SYNTHETIC_MEMBERS
     synthetic = synthetic if weighed else constants.UNWEIGHED_MEMBERS
     fewest = max(synthetic / (2 * constants.SCALES), 2 * axes)
@@ -125,7 +124,7 @@ def propose(key: PRNGKeyArray, mixture: Mixture, guide: Guide, weighed: bool) ->
 
 
 def _kalman_update(mixture: Mixture, guide: Guide) -> tuple[Array, Array, Array]:
-    """By scale: the kernels' means and covariance's root before scaling, and log evidences."""
+    """Update each kernel. By scale, return the means, a covariance's root and the evidence."""
     centres, scales = mixture.centres, len(mixture.scales)
     if not len(guide.innovation):
         same = centres, jnp.eye(centres.shape[1], dtype=centres.dtype), 0 * centres[:, 0]

@@ -17,7 +17,7 @@ from ...transport.base import AbstractTransport, Sources, SourceWeights
 from ...transport.second_order import match_moments
 from ..importance import move_by_class
 from . import constants
-from .subspace import inverse_spread
+from .prior import inverse_spread
 
 
 def is_transported(space: Space, members: int, size: int) -> bool:
@@ -71,7 +71,8 @@ def _rejuvenated(key: PRNGKeyArray, centred: Ensemble, constant: Bool[Array, " s
     No dynamics spread their copies out again, so after many cycles few values would be left. The
     kernel narrows as the ensemble grows, and for a constant with two separate modes.
     """
-    values, root = jnp.where(constant, centred, 0), math.sqrt(len(centred))
+    values = jnp.where(constant, centred, 0)
+    root = math.sqrt(len(centred))
     scores = values * safe_divide(1.0, safe_sqrt(mean(values**2)), smallest_divisor(values))
     # By Pearson's inequality this is 0 for two points alone, and it is 1 for a Gaussian.
     unimodal = jnp.clip((mean(scores**4) - mean(scores**3) ** 2 - 1) / 2, 0, 1)
@@ -85,7 +86,8 @@ def _resampled(
 ) -> Int[Array, " members"]:
     """Systematic resampling in the order of the leading axis: transport along that axis."""
     centred, weights = jax.lax.stop_gradient((centred, weights))
-    covariance, axis = matmul(centred.T * weights, centred), jnp.ones_like(centred[:1]).T
+    covariance = matmul(centred.T * weights, centred)
+    axis = jnp.ones_like(centred[:1]).T
     for _ in range(4):  # Any axis would be valid, so a rough one will do.
         axis = matmul(covariance, axis)
         axis = safe_divide(axis, abs(axis).max())

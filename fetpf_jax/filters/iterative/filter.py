@@ -112,7 +112,8 @@ class Iterative(AbstractFilter):
         return 20
 
     def working_size(self, members: int, size: int) -> int:
-        return members * (4 * size * (self.lag or 1) + 8 * members * size ** self.is_localized())
+        sites = size if self.is_localized() else 1
+        return members * (4 * size * (self.lag or 1) + 8 * members * sites)
 
     def placed(self, geometry: Geometry | None, target: Any) -> NoReturn:
         raise ValueError("Iterative runs the model again, which an analysis of files cannot")
@@ -124,7 +125,9 @@ class Iterative(AbstractFilter):
         return Memory(zero, jnp.zeros(_CANDIDATES, zero.dtype), climate, zero + 1, zero, zero, zero)
 
     def report(self, memory: Memory) -> dict[str, Scalar]:
-        names = ["inflation", "iterations", "last_step", "radius"][: 3 + self.is_localized()]
+        names = ["inflation", "iterations", "last_step"]
+        if self.is_localized():
+            names.append("radius")
         return {name: getattr(memory, name) for name in names}
 
     def update(
@@ -137,7 +140,7 @@ class Iterative(AbstractFilter):
         memory: Memory | None = None,
         rerun: Rerun | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        """Without a `rerun`, as in `analyse` or within another filter, it iterates the operator."""
+        """Make one analysis. Without a `rerun`, as in `analyse`, only the operator is iterated."""
         space = self._checked_space(forecast, observation, y)
         assert isinstance(observation, GaussianObservation)
         if rerun is None or weights is not None:

@@ -145,9 +145,10 @@ def _site_fit(
     prior_inflation: Scalar | None,
     moving: Array | None,
 ) -> tuple:
-    """For one site. Without a `prior_inflation`, nothing is inflated."""
+    """Solve the linear problem of one site. Without a `prior_inflation`, nothing is inflated."""
     values, vectors = eigh(matmul(responses, responses.T))
-    values, right_side = jnp.maximum(values, 0), apply(vectors.T, apply(responses, innovation))
+    values = jnp.maximum(values, 0)
+    right_side = apply(vectors.T, apply(responses, innovation))
     inflation = jnp.ones((), w.dtype) if prior_inflation is None else prior_inflation
 
     def evidence(inflation: Scalar) -> tuple[Scalar, Scalar]:
@@ -159,11 +160,13 @@ def _site_fit(
     for _ in range(
         0 if prior_inflation is None else 4
     ):  # MacKay's updates, with an inverse-gamma prior.
-        certainty, (square, freedom) = _HYPERPRIOR_PER_MEMBER * len(w), evidence(inflation)
+        certainty = _HYPERPRIOR_PER_MEMBER * len(w)
+        square, freedom = evidence(inflation)
         inflation = jnp.maximum((square + certainty * prior_inflation) / (freedom + certainty), 1)  # pyright: ignore[reportOperatorIssue]
 
     variances = 1 / (values + 1 / inflation)
-    best, root = apply(vectors, variances * right_side), _power(variances, vectors, 0.5)
+    best = apply(vectors, variances * right_side)
+    root = _power(variances, vectors, 0.5)
     goal = best
     if moving is not None:
         # The other directions hold what is not linear in the responses, which acts as an error.
@@ -293,7 +296,7 @@ def solve(
 
 
 def _posterior(run: _Run) -> Paths:
-    """The last step is linear, and needs no run."""
+    """Take the last step, which is linear and so needs no run of the model."""
 
     def updated(members: Ensemble) -> Ensemble:
         contrasts = _times(run.point.inverse, _contrasts(members))
@@ -303,7 +306,7 @@ def _posterior(run: _Run) -> Paths:
 
 
 def log_evidence(fit: Fit, inflation: Scalar) -> Scalar:
-    """That of the linearised problem, without the constant of the observations' density."""
+    """Give the linearised problem's log evidence, without the observations' constant."""
     responses = fit.responses * inflation**0.5
     values, vectors = eigh(matmul(responses, responses.T))
     variances = 1 / (1 + jnp.maximum(values, 0))

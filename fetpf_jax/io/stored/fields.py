@@ -40,7 +40,7 @@ def _stop(leaf: Mapping[str, Any]) -> int:
 
 
 def leaves_of(dataset: "xr.Dataset") -> dict[str, Any]:
-    """None of them, if only some components have been selected."""
+    """Find the dataset's leaves. There are none if only some components have been selected."""
     leaves = json.loads(dataset.attrs.get("leaves", "{}"))
     whole = max(map(_stop, leaves.values()), default=0) == dataset.sizes.get("component")
     return leaves if whole else {}

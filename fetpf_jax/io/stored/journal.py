@@ -39,7 +39,7 @@ def append_to_journal(path: Path, part: "xr.Dataset") -> None:
 
 
 def read_journal(path: Path, rows: int) -> list["xr.Dataset"]:
-    """Its first rows. Any more were written after the resumed state, and may be cut short."""
+    """Read the first rows. Any more were written after the state, and may be cut short."""
     import xarray as xr
 
     with reading(path, "a journal"):

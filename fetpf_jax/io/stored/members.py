@@ -78,10 +78,8 @@ def _stored_range(dtype: np.dtype, attributes: Mapping[str, Any]) -> tuple[float
             attributes.get("_FillValue", default_fillvals[dtype.str[1:]]),
             *np.ravel(attributes.get("missing_value", [])),
         ]
-        low, high = (
-            max([low, *(int(x) + 1 for x in fills if low <= x <= low + 2)]),
-            min([high, *(int(x) - 1 for x in fills if high - 2 <= x <= high)]),
-        )
+        low = max([low, *(int(x) + 1 for x in fills if low <= x <= low + 2)])
+        high = min([high, *(int(x) - 1 for x in fills if high - 2 <= x <= high)])
     valid = attributes.get(
         "valid_range", (attributes.get("valid_min", low), attributes.get("valid_max", high))
     )

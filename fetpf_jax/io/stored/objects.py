@@ -15,9 +15,14 @@ from jaxtyping import Array
 
 from ..._jax.boundary import warn_caller
 from ..._jax.draws import gaussian
-from ...batch.tuning.arguments import ARGUMENTS, built, numeric_arguments
 from ...batch.tuning.fit import Tuned
-from ...batch.tuning.parameters import named_leaves, replace_leaves
+from ...batch.tuning.parameters import (
+    ARGUMENTS,
+    built,
+    named_leaves,
+    numeric_arguments,
+    replace_leaves,
+)
 from ...core.checks import check_instance
 from ...core.covariance import Covariance, LowRankCovariance
 from ...core.fields import with_private
@@ -27,11 +32,10 @@ from ...filters.localization import Localization
 from ...filters.registry import CLASSES
 from ...localization.geometry import Geometry
 from ...models.driven import Model
-from ...shrinkage.estimators import RBLW, FixedGamma
+from ...shrinkage.estimators import RBLW, FixedGamma, MultiTarget
 from ...shrinkage.learned import LearnedShrinkage
 from ...shrinkage.local import LocalLearnedShrinkage
 from ...shrinkage.samplers import laplace
-from ...shrinkage.several import MultiTarget
 from ...spaces.leaves import is_key
 from ...spaces.structure import path_name
 from ...transport.exact.choice import Exact
@@ -161,7 +165,7 @@ def load_filter(path: PathLike, custom: Sequence[Any] = ()) -> AbstractFilter:
 
 
 def tuned_values(path: PathLike, series: Any = None) -> dict[str, Array]:
-    """Those of the model that were tuned along with the filter in this file, by path."""
+    """Read the model's values that were tuned along with the filter in this file, by path."""
     document = _parse(path, "filter")
     with reading(path, "a saved filter"):
         values = {k: jnp.asarray(_decode(x, {})) for k, x in document.get("model", {}).items()}
@@ -192,7 +196,9 @@ def load_model(
     known = named_leaves({"model": built(model)}) | numeric_arguments(model)
     for name, value in values.items():
         if name not in known or known[name].shape != value.shape:
-            remedy = "; give the function that makes the model" * name.startswith(ARGUMENTS)
+            remedy = (
+                "; give the function that makes the model" if name.startswith(ARGUMENTS) else ""
+            )
             raise ValueError(
                 f"{path} sets {name}, of shape {value.shape}, which this model lacks{remedy}"
             )
@@ -231,7 +237,8 @@ def load_state(path: PathLike, model: Model | None = None) -> FilterState:
     Returns:
         A `FilterState`, to pass to `assimilate` in place of an ensemble.
     """
-    state, like = read_document(path, "state")["state"], None if model is None else model.like
+    state = read_document(path, "state")["state"]
+    like = None if model is None else model.like
     if like is None:
         return state
     return with_private(state, ensemble=like.unflatten(like.flatten(f"{path}", state.ensemble, 1)))

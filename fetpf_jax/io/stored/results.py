@@ -188,7 +188,7 @@ def _headers(layout: Mapping[str, Any]) -> dict[str, list[str]]:
         combinations = itertools.product(*(layout["coordinates"][axis] for axis in axes[1:]))
         joined = ["_".join(map(str, (name, *each))) for each in combinations]
         # The innovation of "variance_x" would otherwise meet the innovation_variance of "x".
-        headers[name] = [text + "_" * (text in taken) for text in joined]
+        headers[name] = [text + ("_" if text in taken else "") for text in joined]
         taken.update(headers[name])
     return headers
 
@@ -243,7 +243,9 @@ def load_result(path: PathLike) -> "xr.Dataset":
         attributes = json.loads(frame[METADATA].dropna().iloc[0])
     check_header(path, attributes, "result")
     with reading(path, "a result of fetpf"):
-        layout, variables, frame = attributes.pop("layout"), {}, frame.dropna(how="all")
+        layout = attributes.pop("layout")
+        variables = {}
+        frame = frame.dropna(how="all")
         _check_whole(path, separator, frame.shape, layout.get("rows", 0))
         if "labels" in layout:
             frame[SERIES] = frame[SERIES].map(lambda x: layout["labels"].get(x[1:], x[1:]))

@@ -22,7 +22,7 @@ from .objects import read_document
 
 
 def _state_columns(table: Table, names: Sequence[str] | None) -> list[int]:
-    """By the model's names if the table has any of them; otherwise in the table's order."""
+    """Choose columns by the model's names if the table has any of them, and else in order."""
     for prefix in (TRUTH_PREFIX, ""):
         wanted = [prefix + name for name in names or ()]
         if table.names and any(column is not None for column in table.find(wanted)):

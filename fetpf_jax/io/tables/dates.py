@@ -119,7 +119,8 @@ def check_dates(dates: np.ndarray, cells: Sequence, place: Place, form: str | No
 
 def from_parts(year: np.ndarray, **parts: np.ndarray) -> np.ndarray:
     """Dates from any of month, day, day_of_year, hour, minute and second; NaT if one is wrong."""
-    month, day = parts.get("month", 1), parts.get("day", parts.get("day_of_year", 1))
+    month = parts.get("month", 1)
+    day = parts.get("day", parts.get("day_of_year", 1))
     valid = (year >= 1000) & (year <= 9999) & (year % 1 == 0) & np.isin(month, range(1, 13))
     months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(int).astype("datetime64[M]")
     ends = months + np.timedelta64(12 if "day_of_year" in parts else 1, "M")

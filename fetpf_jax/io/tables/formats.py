@@ -18,7 +18,7 @@ Columns = tuple[list[str] | None, list[np.ndarray]]
 
 
 def read_table(path: PathLike, dialect: Dialect | None = None, *, dates: bool = True) -> Table:
-    """Without `dates`, the times of a NetCDF file stay the numbers that it holds."""
+    """Read any table. Without `dates`, the times of a NetCDF file stay plain numbers."""
     dialect = dialect or Dialect()
     data, form = unpack(path, dialect.sheet)
     if form in ("xls", "json"):

@@ -72,7 +72,7 @@ def _is_ruler(cells: list[str]) -> bool:
 
 
 def _likeliest(headers: CellRows, width: int) -> CellRows:
-    """Of several lines that could be the header, those that fit best."""
+    """Keep the lines that fit best, where several could be the header."""
     for fits in (lambda x: len(x) == width, lambda x: any(map(is_time_name, x))):
         headers = [row for row in headers if fits(row[1])] or headers
     return headers
@@ -176,7 +176,8 @@ def split_grid(
     if names is not None and 0 < len(captions) < len(data):
         lines = ", ".join(str(line) for line, _ in captions[:8])
         _log.info(f"{path}: under the header, no value is in line {lines}, which is skipped.")
-        data, rest = data[len(captions) :], [row for row in rest if row[0] > captions[-1][0]]
+        data = data[len(captions) :]
+        rest = [row for row in rest if row[0] > captions[-1][0]]
     if not data:
         raise NoRows(f"{path} has no rows of data; check --header-row and --skip-rows")
 

@@ -20,7 +20,7 @@ PARTS = {
 
 
 def plain_name(name: str) -> str:
-    """Without its case, a comment's mark, and a unit or zone at its end."""
+    """Strip a name of its case, a comment's mark, and a unit or a zone at its end."""
     bare = simplify(re.split(r"[(\[]", name)[0]).lstrip("#% ")
     return re.sub(r" (utc|gmt|local|lst)$", "", bare)
 

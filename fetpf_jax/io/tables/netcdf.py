@@ -65,7 +65,7 @@ def _decoded(raw: "xr.Dataset") -> "xr.Dataset":
 
 
 def _time_axis(dataset: "xr.Dataset") -> Any:
-    """That of a variable of times, or one with a name of times, or else the first."""
+    """Choose the axis of a variable of times, or one that is named so, or else the first."""
     lines = [(name, x) for name, x in dataset.variables.items() if x.ndim == 1]
     timed = [(name, x) for name, x in lines if _SINCE.match(str(x.attrs.get("units")))]
     axes = [axis for variable in dataset.data_vars.values() for axis in variable.dims]

@@ -14,8 +14,7 @@ from ..files import PathLike
 from ..labels import simplify
 from .dialect import Dialect
 from .formats import read_table
-from .long import Wanted, label_columns, rows_where, spread_out
-from .table import Table
+from .table import Table, Wanted, label_columns, rows_where, spread_out
 from .times import NUMBERS, read_times, time_columns
 
 _log = logging.getLogger(__name__)
@@ -66,7 +65,7 @@ class Series:
 
 
 def value_columns(table: Table, time: Sequence[int] = ()) -> list[int]:
-    """All but times, a truth, our metadata, remarks, and columns without a name or content."""
+    """List the columns that are not times, a truth, metadata, remarks, nameless or empty."""
 
     def is_value(column: int) -> bool:
         name = simplify(table.name(column))
@@ -137,7 +136,7 @@ def _merged(series: Series) -> Series:
 
 
 def _with_gaps(table: Table, series: Series) -> Series:
-    """Without times, an empty row shifts all later ones, so it matters what it means."""
+    """Settle what empty rows mean. Without times, each of them shifts all later rows."""
     if not table.gaps or table.dialect.empty_rows == "skip":
         return series
     if table.dialect.empty_rows is None:
@@ -220,14 +219,15 @@ def series_in(
     state_names: Sequence[str] | None = None,
     inputs: Sequence[str] = (),
 ) -> Series:
-    """As `read_observations`. The `labelling` columns are those that chose the table's rows."""
+    """Read a series from a table. The `labelling` columns are those that chose its rows."""
     labels = table.require([*labelling, *([spread] if spread else [])])
     if columns is None and not spread:
         columns = _if_any(table, expected)
     taken = [k for k in table.find(columns or ()) if k is not None]
     clock = time_columns(table, [time] if isinstance(time, str) else time or (), taken + labels)
     times = read_times(table, clock, time_format) if clock else None
-    time_names, not_values = [table.name(k) for k in clock], [*clock, *labels]
+    time_names = [table.name(k) for k in clock]
+    not_values = [*clock, *labels]
     if times is None and (spread or time_format):
         raise ValueError(f"{table.path} has no plain column of times; choose one with --time")
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import re
 import warnings
@@ -10,10 +11,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..files import PathLike
-from ..labels import find_names, listing
+from ..labels import find_names, listing, simplify
 from .cells import LONGEST_VALUE, is_clock, is_date, is_missing, is_value, parse_numbers
 from .dates import DATE_TYPE, check_dates, parse_dates
 from .dialect import Dialect
+from .files import check_extent
 
 _LIKE_A_TIME = re.compile(
     r"\d[:h]\d\d|\d([-/._])\d\d?\1\d|\d{4}[-/ ]?[qwm]\d|q[1-4][-/ ]?\d{4}"
@@ -23,6 +25,10 @@ _LIKE_A_TIME = re.compile(
 _ALWAYS_SUSPECT = (-999, -9999, -99999, -999.9)
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 8) for part in range(4)]
 _CODES = (*_NINES, *(-x for x in _NINES), -9.99, -9.999, 32767, -32767, -32768, 1e20, -1e20, 1e30)
+
+
+Wanted = Mapping[str, object]
+"""For some columns, the value or list of values that a row must have."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +82,7 @@ class Table:
         ]
 
     def require(self, names: Sequence[str]) -> list[int]:
-        """As `find`, but a name may also be that of a group, or a column's number from 1."""
+        """Find columns that must exist. A name may also be a group's, or a number from 1."""
         columns, groups = [], list(self.groups)
         in_groups = find_names(self.path, groups, names)
         for name, column, group in zip(names, self.find(names), in_groups, strict=True):
@@ -125,7 +131,8 @@ class Table:
         return all(_LIKE_A_TIME.search(x[:LONGEST_VALUE]) or is_date(x) for x in cells)
 
     def dates(self, column: int) -> np.ndarray:
-        values, place = self.columns[column], lambda row: self.place(column, row)
+        values = self.columns[column]
+        place = functools.partial(self.place, column)
         if not isinstance(values, np.ndarray):
             return parse_dates(values, self.dialect, place)
         check_dates(values, values, place)  # pyright: ignore[reportArgumentType]
@@ -192,3 +199,88 @@ def _lone_negative(values: np.ndarray) -> int | None:
         return None
     far = rest.min() - negative[0] > np.ptp(rest)
     return int(np.argmax(values < 0)) if far or len(negative) > max(np.sum(rest == 0), 1) else None
+
+
+def _label(text: object) -> str | float:
+    try:
+        return float(str(text))
+    except ValueError:
+        return simplify(text)
+
+
+def rows_where(table: Table, where: Wanted) -> Table:
+    for name, wanted in where.items():
+        cells = table.texts(table.require([name])[0])
+        values = {_label(x) for x in (wanted if isinstance(wanted, list | tuple) else [wanted])}
+        matches = {cell: _label(cell) in values for cell in cells}
+        if not any(matches.values()):
+            raise ValueError(
+                f"{table.path}: no row has {name} = {wanted}; give --where one of "
+                f"{listing(list(matches))}"
+            )
+        table = table.rows(np.flatnonzero([matches[cell] for cell in cells]))
+    return table
+
+
+def split(table: Table, by: str) -> dict[str, Table]:
+    """The rows of each label in a column, in the order in which the labels first come."""
+    column = table.require([by])[0]
+    groups: dict[str, list[int]] = {}
+    for row, cell in enumerate(table.texts(column)):
+        if not cell or cell == "nan":
+            raise ValueError(f"{table.place(column, row)}: the row has no label; fill it in")
+        groups.setdefault(cell, []).append(row)
+    spellings: dict[str, str] = {}
+    for label in groups:
+        if (other := spellings.setdefault(simplify(label).rstrip("."), label)) != label:
+            warnings.warn(
+                f"{table.path}: {other!a} and {label!a} in the column {by!r} are taken for two "
+                "series; spell them alike if they are one",
+                stacklevel=2,
+            )
+    return {label: table.rows(np.array(rows)) for label, rows in groups.items()}
+
+
+def label_columns(table: Table, one: int, other: int) -> list[int]:
+    """The columns in which two rows differ, and whose few values look like labels."""
+    differing = [k for k, cells in enumerate(table.columns) if cells[one] != cells[other]]
+    worded = [k for k in differing if table.holds_remarks(k)]
+    return worded or [k for k in differing if 2 * len(set(table.columns[k])) <= len(table.lines)]
+
+
+def spread_out(
+    table: Table, by: int, columns: Sequence[int], times: np.ndarray, shared: Sequence[int]
+) -> tuple[Table, np.ndarray]:
+    """A table with a column for each label and each of `columns`, and its times, in order.
+
+    A label that comes twice at one time makes a second row. `shared` columns stay as they are.
+    """
+    import pandas as pd
+
+    codes, labels = pd.factorize(np.array(table.texts(by), object))
+    turn = pd.DataFrame({"time": times, "label": codes}).groupby(["time", "label"]).cumcount()
+    rows = pd.DataFrame({"time": times, "turn": turn}).groupby(["time", "turn"]).ngroup().to_numpy()
+    firsts = np.unique(rows, return_index=True)[1]
+    check_extent(table.path, len(firsts) * len(labels) * len(columns), "choose rows with --where")
+
+    values = np.full((len(firsts), len(columns), len(labels)), np.nan)
+    values[rows, :, codes] = table.numbers(columns)
+    prefixes = [f"{table.name(k)}_" if len(columns) > 1 else "" for k in columns]
+    names = [f"{prefix}{label}" for prefix in prefixes for label in labels]
+    spread: list = list(values.reshape(len(firsts), -1).T)
+    groups = {
+        table.name(column): list(range(k * len(labels), (k + 1) * len(labels)))
+        for k, column in enumerate(columns)
+    }
+    for column in shared:
+        by_row = pd.Series(table.numbers([column])[:, 0]).groupby(rows)
+        if np.any(by_row.nunique().to_numpy() > 1):
+            raise ValueError(
+                f"{table.path}: {table.name(column)!r} differs between rows of one time; spread it "
+                f"too, by naming it as {table.name(column)}_{labels[0]} and so on"
+            )
+        names.append(table.name(column))
+        spread.append(by_row.first().to_numpy())
+    lines = [table.lines[row] for row in firsts]
+    wide = dataclasses.replace(table, names=names, columns=spread, lines=lines, groups=groups)
+    return wide, times[firsts]

@@ -17,9 +17,8 @@ from ...spaces.discrete import systematic
 from ..driven import Inputs
 from ..multifidelity import Multifidelity, Stencils, leaf_numbers
 from ..state_space import StateSpaceModel
+from .errors import Evidence, Shares, draw_noise, evidence_of, inverse_size, krige
 from .guards import Points, Runs, as_control_variate, without_wild_values
-from .kriging import Evidence, Shares, evidence_of, krige
-from .noise import draw_noise, inverse_size
 from .polynomial import MAX_TERMS, Polynomial, Terms, monomials
 
 _LARGEST_WHOLE = 64  # Without a geometry, more variables are each regressed on themselves alone.
@@ -72,8 +71,10 @@ class Emulation(NamedTuple):
         return self.model._multifidelity
 
     def check(self, ensemble: Ensemble) -> None:
-        """Without a surrogate, whole numbers can only be counters that all members share."""
-        members, known, like = len(ensemble), concrete(ensemble), self.model.space.structure
+        """Without a surrogate, refuse whole numbers unless they are counters that all share."""
+        members = len(ensemble)
+        known = concrete(ensemble)
+        like = self.model.space.structure
         differ = (
             like is not None
             and known is not None
@@ -119,7 +120,8 @@ class Emulation(NamedTuple):
         return kept, max(samples // (kept * self.parts.runs), _FEWEST_CYCLES)
 
     def blank(self, dtype: np.dtype) -> Correction:
-        (kinds, _, near), given = self._stencils().inputs.shape, self._stencils().outputs.shape[2]
+        kinds, _, near = self._stencils().inputs.shape
+        given = self._stencils().outputs.shape[2]
         width = near * (1 + (self.parts.surrogate is not None)) + len(self._conditions(dtype))
         samples = int(np.prod(self._sampled_sites())) * self.parts.runs
         shapes = [(kinds, width, samples), (kinds, given, samples)]
@@ -248,8 +250,9 @@ class Emulation(NamedTuple):
         costly: Runs,
         emulated: Runs,
     ) -> Correction:
-        """With this cycle's runs in place of the oldest, and their scores."""
-        (near, given), (kept, cycles) = self._stencils(), self._sampled_sites()
+        """Store this cycle's runs and their scores in place of the oldest."""
+        near, given = self._stencils()
+        kept, cycles = self._sampled_sites()
         sites = near.shape[1]
         errors = (costly - emulated)[:, given], (costly - base)[:, given]
         squares = jnp.stack([jnp.sum(x**2, axis=(0, 2)) for x in errors])

@@ -39,14 +39,16 @@ def as_control_variate(
     Taken over all variables, their variance may not grow much faster than that of the runs.
     `earlier` holds the sums for the slope from the cycles before.
     """
-    middle, reach = mean(emulated[-len(costly) :]), safe_sqrt(variance(points) + variance(costly))
+    middle = mean(emulated[-len(costly) :])
+    reach = safe_sqrt(variance(points) + variance(costly))
     emulated = jnp.clip(
         emulated, middle - _OUTLIER_DEVIATIONS * reach, middle + _OUTLIER_DEVIATIONS * reach
     )
     true, own = anomalies(costly), anomalies(emulated[-len(costly) :])
     sums = jnp.stack([jnp.sum(true * own, axis=0), jnp.sum(own**2, axis=0)])
     moments = earlier + variance_ratio(sums, jnp.sum(true**2 + own**2, axis=0))
-    slope, centre = jnp.clip(safe_divide(*moments), 0, 1), mean(emulated[: len(weights)], weights)
+    slope = jnp.clip(safe_divide(*moments), 0, 1)
+    centre = mean(emulated[: len(weights)], weights)
     missed = variance(true - slope * own)  # Where it does worse than nothing in this very cycle.
     slope *= jnp.where(missed > reach**2, variance_ratio(variance(true), missed), 1)
     before = variance(points)

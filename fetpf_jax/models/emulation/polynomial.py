@@ -30,7 +30,8 @@ class Terms(NamedTuple):
     def of(cls, terms: list[tuple[int, ...]]) -> "Terms":
         pairs = [(term[: len(term) // 2], term[len(term) // 2 :]) for term in terms]
         halves = list(dict.fromkeys(pair[side] for side in (0, 1) for pair in pairs))
-        degree, place = max(map(len, halves)), {half: k for k, half in enumerate(halves)}
+        degree = max(map(len, halves))
+        place = {half: k for k, half in enumerate(halves)}
         rows = [[k + 1 for k in half] + [0] * (degree - len(half)) for half in halves]
         # They are cached, and JAX remembers an int64 array's type across a change of precision.
         sides = np.array([[place[x] for x in pair] for pair in pairs], np.int32)
@@ -105,18 +106,17 @@ class Polynomial(NamedTuple):
         room = max(MAX_TERMS, 1 + len(inputs)) - len(gram)  # So its shape is that of any terms.
         coefficients = jnp.pad(coefficients, ((0, 0), (0, room)))
         seen = jnp.where(weights > 0, outputs, 0)
-        lower, upper = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+        lower = seen.min(axis=1, keepdims=True)
+        upper = seen.max(axis=1, keepdims=True)
         margin = (upper - lower) / 2
         return cls(centre, inverse_scale, coefficients, lower - margin, upper + margin)
 
     def __call__(
         self, terms: Terms, inputs: Float[Array, "inputs samples"]
     ) -> Float[Array, "outputs samples"]:
-        """As a quadratic form in the halves, which forms no row for each term."""
-        halves, count = (
-            terms.of_halves((inputs - self.centre) * self.inverse_scale),
-            len(terms.halves),
-        )
+        """Evaluate it as a quadratic form in the halves, which avoids a row for each term."""
+        halves = terms.of_halves((inputs - self.centre) * self.inverse_scale)
+        count = len(terms.halves)
         lefts = terms.left.max() + 1  # They come first among the halves.
         forms = jnp.zeros((len(self.coefficients), lefts, count), inputs.dtype)
         forms = forms.at[:, terms.left, terms.right].set(self.coefficients[:, : len(terms.left)])

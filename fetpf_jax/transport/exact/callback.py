@@ -30,7 +30,7 @@ def solve(
     max_pivots: int,
     with_basis: bool,
 ) -> Solution:
-    """Only derivatives need the basis, which costs more here than the plan."""
+    """Solve by POT. The basis costs more than the plan here, so only derivatives ask for it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*invalid escape sequence")  # In a docstring of POT's.
         importlib.import_module("ot")  # In the callback's thread it would stall the run.

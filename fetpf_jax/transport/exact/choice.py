@@ -114,7 +114,8 @@ def _solve(
         return solvers[solver](*problem)
 
     size = len(problem[0]), len(problem[2])
-    on_cpu, elsewhere = default_solver("cpu", *size), default_solver("accelerator", *size)
+    on_cpu = default_solver("cpu", *size)
+    elsewhere = default_solver("accelerator", *size)
     if jax.default_backend() == "cpu" and on_cpu != "native":
         _warn_once(str(kernel.load_error()))
     if jax.default_backend() != "cpu" and elsewhere == "callback":

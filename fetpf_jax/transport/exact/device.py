@@ -74,7 +74,8 @@ def solve(
     else:
         search, solved = _optimise(*_costs(sources, weights, targets), masses, demand, max_pivots)
         plan, basis = _plan(search, masses)
-        plan, status = plan.astype(weights.dtype) / demand, first_failure(status, solved)
+        plan = plan.astype(weights.dtype) / demand
+        status = first_failure(status, solved)
     return jnp.where(status == 0, plan, jnp.nan), basis & (status == 0), status
 
 
@@ -160,7 +161,8 @@ def _flows(tree: _Tree, masses: Masses, demand: int) -> tuple[Array, Array, Arra
 def _pivot(search: _Search, masses: Masses, demand: int) -> _Search:
     (homes, sources, targets, beyond), flows, worst, arc, reduced, pivots = search
     home_leaves, link = jnp.divmod(arc, len(sources))
-    is_link, everyone = jnp.arange(len(sources)) == link, jnp.arange(len(homes))
+    is_link = jnp.arange(len(sources)) == link
+    everyone = jnp.arange(len(homes))
 
     # Cut the tree. A source that loses its home settles at the link's target instead.
     source, empty = sources[link], sources[link] == _NO_SOURCE
@@ -244,7 +246,7 @@ def _sum_where(chosen: Bool[Array, "rows terms"], terms: Int[Array, " terms"]) -
 
 
 def _index(found: Array) -> Array:
-    """That of the first True along the first axis. On a CPU, `argmax` is not vectorised."""
+    """Find the first True along the first axis. On a CPU, `argmax` is not vectorised."""
     numbers = jax.lax.broadcasted_iota(jnp.int32, found.shape, 0)
     return jnp.min(jnp.where(found, numbers, len(found) - 1), axis=0)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Scalar
 
 from . import lapack
 from .linalg import apply, chain, matmul, round_off
-from .loops import redone_if, while_loop
+from .loops import map_blocks, redone_if, while_loop
 from .rules import CustomJVP
 from .spectral import Polar, polar_in_own_basis
 
@@ -25,6 +25,10 @@ Vectors = Float[Array, "*stack columns vectors"]
 SMALL_MATRIX = 12
 # The normal matrix may lose this share of the precision's digits.
 _DIGITS_LOST = 0.42
+
+
+StateRows = Float[Array, "stack columns"]
+_LONG_STACK, _PIECES = 1024, 16
 
 
 class Ridge(NamedTuple):
@@ -66,7 +70,7 @@ def _identity_less(left: Array, right: Array, vectors: Vectors | None) -> Array:
 
 
 def _of_one_row(row: Float[Array, " columns"], datum: Scalar, vectors: Vectors | None) -> Ridge:
-    """With `s^2 = 1 + |Y|^2`, the root is `I - Y'Y / (s^2 + s)` (Potter's update)."""
+    """Solve by Potter's update: with `s^2 = 1 + |Y|^2`, the root is `I - Y'Y / (s^2 + s)`."""
     largest = jax.lax.stop_gradient(jnp.abs(row).max())
     unit = 1 / jnp.maximum(largest, 1)  # In which no square overflows.
     row, datum = unit * row, unit * datum
@@ -161,7 +165,8 @@ def _differentiable(design: Design, data: Data, vectors: Vectors | None) -> Ridg
         _, halving = lapack.cholesky(jnp.eye(rows, dtype=data.dtype) + polar.inverse)
         taken = matmul(halving, polar.factor.T)
         root = _identity_less(taken.T, taken, vectors)
-        coefficients, misfit = apply(polar.factor, whitened), jnp.sum(whitened**2)
+        coefficients = apply(polar.factor, whitened)
+        misfit = jnp.sum(whitened**2)
     else:
         turned = matmul(design, right.T)
         polar = polar_in_own_basis(turned, left * (values / roots), roots, zero)
@@ -169,7 +174,8 @@ def _differentiable(design: Design, data: Data, vectors: Vectors | None) -> Ridg
         fit = inside * (values / roots) / roots, apply(left, inside / roots / roots) + outside
         along, residuals = _fit(turned, data, polar, *fit)
         root = _times(chain(right.T, polar.inverse, right), vectors)
-        coefficients, misfit = apply(right.T, along), jnp.sum(residuals**2) + jnp.sum(along**2)
+        coefficients = apply(right.T, along)
+        misfit = jnp.sum(residuals**2) + jnp.sum(along**2)
     return Ridge(coefficients, root, misfit, _log_determinant(turned, polar), error)
 
 
@@ -181,7 +187,8 @@ def _fit(design: Design, data: Data, polar: Polar, coefficients: Array, residual
 
 @_fit.defjvp
 def _fit_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (coefficients, residuals), (factor, _, inverse) = _fit(*primals), primals[2]
+    coefficients, residuals = _fit(*primals)
+    factor, _, inverse = primals[2]
     d_design, d_data = tangents[:2]
     unexplained = d_data - apply(d_design, coefficients)
     change = apply(inverse, apply(d_design.T, residuals)) + apply(factor.T, unexplained)
@@ -248,3 +255,91 @@ def _inverse_roots(stack: Float[Array, "stack size size"]) -> Float[Array, "stac
     carry = (root, inverse, *step_for(product(inverse, root), lowest))
     _, inverse, step, _ = while_loop(unfinished, refine, carry)
     return jnp.moveaxis(product(step, inverse), axis, 0) / jnp.sqrt(scale)
+
+
+class LocalRidge(NamedTuple):
+    """The fields of a `Ridge`, with the root replaced by two things that cost less.
+
+    Attributes:
+        transformed: The root times the variable's row of anomalies.
+        factor: Some F for which `F.T @ F` is the inverse of the normal matrix.
+    """
+
+    coefficients: StateRows
+    transformed: StateRows
+    factor: Float[Array, "stack columns columns"]
+    misfit: Float[Array, " stack"]
+    log_determinant: Float[Array, " stack"]
+    error: Float[Array, " stack"]
+
+
+@CustomJVP
+def solve_local_ridge(designs: Design, data: Data, state_rows: StateRows) -> LocalRidge:
+    """Solve a stack of problems, each of which updates one variable's row of anomalies.
+
+    One variable needs the inverse root times one vector, and not the root itself. A series of
+    products gives that several times sooner than an eigendecomposition does.
+    """
+    count, rows, size = designs.shape
+    if size <= SMALL_MATRIX or 2 * rows <= size or count < 4:
+        return _from_root(designs, data, state_rows)
+
+    gram = jax.vmap(matmul)(designs.mT, designs)
+    normal = jnp.eye(size, dtype=gram.dtype) + gram
+    highest = 1 + jnp.sqrt(jnp.sum(gram**2, axis=(1, 2)))
+    # The series has about 18 * sqrt(highest) terms. Past this limit, the root costs less.
+    too_wide = highest.max() > min(2 * size**2, widest_normal(gram))
+    transformed = _inverse_root_times(normal, jnp.where(too_wide, 1, highest), state_rows)
+
+    root, factor = jax.vmap(lapack.cholesky)(normal)
+    right_side = jax.vmap(matmul)(data[:, None], designs).mT
+    coefficients = jax.vmap(lapack.solve_factorised)(root, right_side)[..., 0]
+    residuals = data - apply(designs, coefficients)
+    misfit = jnp.sum(residuals**2, axis=1) + jnp.sum(coefficients**2, axis=1)
+    log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    solved = LocalRidge(coefficients, transformed, factor, misfit, log_determinant, 0 * highest)
+    return redone_if(too_wide, solved, lambda: _from_root_in_pieces(designs, data, state_rows))
+
+
+@solve_local_ridge.defjvp
+def _solve_local_ridge_jvp(primals: tuple, tangents: tuple) -> tuple[LocalRidge, LocalRidge]:
+    return jax.jvp(_from_root, primals, tangents)
+
+
+def _from_root(designs: Design, data: Data, state_rows: StateRows) -> LocalRidge:
+    coefficients, root, *rest = solve_ridge(designs, data)
+    return LocalRidge(coefficients, apply(root, state_rows), root, *rest)
+
+
+def _from_root_in_pieces(*stacks: Array) -> LocalRidge:
+    """A root needs several times the series' memory, so a long stack goes a piece at a time."""
+    count = len(stacks[0])
+    if count < _LONG_STACK:
+        return _from_root(*stacks)
+    return map_blocks(lambda rows: _from_root(*(x[rows] for x in stacks)), count, _PIECES)
+
+
+def _inverse_root_times(
+    matrices: Float[Array, "stack columns columns"],
+    highest: Float[Array, " stack"],
+    state_rows: StateRows,
+) -> StateRows:
+    """Multiply by the inverse root, using `(1 - 2 t x + t^2)^(-1/2) = sum of t^n P_n(x)`.
+
+    The P_n are Legendre's polynomials, and the sum is by Clenshaw's recurrence, from its last term.
+    The stack lies along the vector registers.
+    """
+    size = state_rows.shape[1]
+    t = (jnp.sqrt(highest) - 1) / (jnp.sqrt(highest) + 1)
+    identity = jnp.eye(size, dtype=t.dtype)[..., None]
+    tx = ((1 + t**2) * identity - (1 - t) ** 2 * jnp.moveaxis(matrices, 0, -1)) / 2
+    last = jnp.ceil(jnp.log(round_off(t)) / jnp.log(t.max()))
+
+    def add_term(carry: tuple) -> tuple:
+        n, before, total = carry
+        products = [tx[k] * total[k] for k in range(size)]
+        product = (2 * n + 1) / (n + 1) * sum(products[1:], start=products[0])
+        return n - 1, total, state_rows.T + product - (n + 1) / (n + 2) * t**2 * before
+
+    start = last - 1, jnp.zeros_like(state_rows.T), state_rows.T
+    return ((1 - t) * while_loop(lambda carry: carry[0] >= 0, add_term, start, tx)[2]).T
