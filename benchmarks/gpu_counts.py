@@ -186,7 +186,6 @@ def rare_branches():
     def compare(name):
         with (
             mock.patch("fetpf_jax._jax.ridge.redone_if", lambda _, x, *rest: x),
-            mock.patch("fetpf_jax._jax.ridge.redone_if", lambda _, x, *rest: x),
             mock.patch("fetpf_jax.filters.adaptive.posterior.changed_if", lambda _, f, x, *rest: x),
         ):
             without = megabytes(name)

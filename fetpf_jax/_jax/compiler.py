@@ -1,6 +1,5 @@
 """Options of XLA for the CPU."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,31 +8,15 @@ import jax
 from .boundary import Value, compiled, entry_point
 
 
-def compiler_options(small_state: bool = False) -> dict[str, Any]:
-    """On a CPU, splitting a kernel among threads costs more than it saves, even with one device.
+def compiler_options() -> dict[str, Any]:
+    """Keep each kernel on one thread of a CPU, which saves an eighth of the paper's protocol.
 
-    The second pass hands products and sums to a library, which is faster for small ones, and splits
-    the large ones itself. In the order that saves memory, small kernels wait for each other, so XLA
-    wakes no other thread for them.
+    The first pass splits a kernel among threads. The second hands products and sums to a library,
+    which splits the large ones itself.
     """
     if jax.default_backend() != "cpu":
         return {}
-    passes = "cpu-parallel-task-assigner" + ("" if small_state else ",dot-library-rewriter")
-    options = {"xla_disable_hlo_passes": passes}
-    name, order = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    if small_state and is_known_option(name, order):
-        options[name] = order
-    return options
-
-
-@functools.cache
-def is_known_option(name: str, value: Any) -> bool:
-    """Whether this release of XLA takes it. One that only saves time must not stop a later one."""
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}
 
 
 def quick_compiler_options() -> dict[str, Any]:

@@ -1,8 +1,7 @@
-"""Keys and normal draws, at a fraction of what those of `jax.random` cost on the CPU.
+"""Keys and normal draws. A key's draws are part of the interface.
 
-There JAX runs the Threefry hash as a loop, whose overhead and compile time dwarf the work when a
-cycle needs a few hundred numbers. Written out, the same hash is one vectorised kernel. A key's
-draws are part of the interface, so this stays even where JAX catches up.
+On the CPU, JAX runs the Threefry hash as a loop. Here the same hash is written out, as JAX does for
+a GPU, and the paper's protocol then compiles a fifth sooner.
 """
 
 import functools
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
-from .elementary import log_of_float64, sinc_series
+from .elementary import logarithm, small_sine
 from .platforms import by_platform
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -38,11 +37,12 @@ def _threefry(key: PRNGKeyArray, counter: UInt32[Array, "..."]) -> tuple[Array, 
 
 
 def _unfused(value: Array) -> Array:
-    """`value`, computed by a kernel of its own.
+    """Have the value computed by a kernel of its own, on the CPU.
 
-    Fused into its consumers, the hash is repeated in each, and not vectorised if their last axis is
-    short. For the CPU, jaxlib 0.10 drops barriers before it fuses, but it keeps a branch. This
-    can go when `benchmarks/speed.py stages` is no slower without it.
+    Fused into its consumers, the hash is repeated in each, and is not vectorised if their last axis
+    is short. The paper's protocol then takes half as long again. jaxlib 0.10 drops barriers before
+    it fuses, but it keeps a branch. This can go when `benchmarks/speed.py stages` is no slower
+    without it.
     """
 
     def branch(value: Array) -> Array:
@@ -102,6 +102,5 @@ def _box_muller(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> A
         both = _unfused(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
         high, low = (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
     uniform = (high.astype(dtype) + 0.5) * 2.0**-32
-    log = log_of_float64(uniform) if dtype == jnp.float64 else jnp.log(uniform)
     angle = (low.astype(dtype) + 0.5) * (math.pi * 2.0**-32) - math.pi / 2
-    return _unfused(jnp.sqrt(jnp.abs(2 * log)) * angle * sinc_series(angle)).reshape(shape)
+    return _unfused(jnp.sqrt(jnp.abs(2 * logarithm(uniform))) * small_sine(angle)).reshape(shape)

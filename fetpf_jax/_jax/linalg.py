@@ -10,31 +10,10 @@ Matrix = Float[Array, "rows columns"]
 Square = Float[Array, "size size"]
 Values = Float[Array, " size"]
 
-# Below this many multiplications, a fused loop beats a call into a matrix library.
-_FUSED_PRODUCT = 1024
-_FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
-
 
 def matmul(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Matrix:
-    """`left @ right`, in full precision on every platform."""
-    small = left.size * right.shape[1] <= _FUSED_PRODUCT
-    if small and 0 < left.shape[1] <= 8:
-        terms = [left[:, k, None] * right[k] for k in range(left.shape[1])]
-        return sum(terms[1:], start=terms[0])
-    if small and 0 < left.shape[1] <= _FUSED_SUM:
-        return jnp.sum(left[:, :, None] * right, axis=1)
-    if 1 < right.shape[1] <= 3 and 8 < left.shape[1] <= 1024:  # XLA has faster code for vectors.
-        return jnp.stack([jnp.matmul(left, x, precision="highest") for x in right.T], axis=1)
+    """`left @ right` in full precision, even in a derivative rule that is traced after our call."""
     return jnp.matmul(left, right, precision="highest")
-
-
-def weighted_sums(
-    weights: Float[Array, "points sums"], points: Float[Array, "points columns"]
-) -> Float[Array, "sums columns"]:
-    """`weights.T @ points`. For few columns, `matmul` would copy the transpose for each."""
-    if points.shape[1] <= 3 and len(points) > 8:
-        return jnp.stack([jnp.matmul(x, weights, precision="highest") for x in points.T], axis=1)
-    return matmul(weights.T, points)
 
 
 def chain(*matrices: Matrix) -> Matrix:

@@ -33,7 +33,6 @@ SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
 _BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth.
 # The work of one call, between which progress shows and Ctrl-C acts. An accelerator does far more.
 _CPU_CALL_NUMBERS, _CALL_NUMBERS = 2**23, 2**31
-_SMALL_STATE = 256
 
 
 def check_protocol(runs: int, cycles: int, spinup: int) -> None:
@@ -192,8 +191,7 @@ class Engine:
         length = self._call_cycles(layout.batch)
         span = Span(*np.zeros(4, np.int32))
         call = inputs, shared, varied, keys, start.results, extend.results[1], span
-        options = compiler_options(small_state=self._size <= _SMALL_STATE)
-        run = Program(layout, _run_filters, *call, length=length, options=options)
+        run = Program(layout, _run_filters, *call, length=length, options=usual)
         return [begin, extend, start, run]
 
     def run(

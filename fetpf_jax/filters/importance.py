@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.draws import subkey
-from .._jax.linalg import weighted_sums
+from .._jax.linalg import matmul
 from ..core.ensemble import Ensemble, Weights, effective_size, reweigh
 from ..core.status import StatusCode, first_failure
 from ..functional.steps import likelihood_status
@@ -61,7 +61,7 @@ def move_by_class(
         return moved, None, status
     plan, status = transport(sources, weights, destinations)
     plan, chosen = plan_by_class(key, space, plan, sources)
-    return weighted_sums(plan, sources), chosen, status
+    return matmul(plan.T, sources), chosen, status
 
 
 def ancestors_by_local_weights(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax.boundary import compiled, entry_point
-from .._jax.linalg import weighted_sums
+from .._jax.linalg import matmul
 from ..core.checks import as_real, check_shape, check_size
 from ..core.covariance import Covariance, check_fits, factorise
 from ..core.fields import cast
@@ -72,7 +72,7 @@ class AbstractTransport(eqx.Module):
         self, sources: Sources, weights: SourceWeights, targets: Destinations
     ) -> tuple[Destinations, StatusCode]:
         plan, status = _plan(self, sources, weights, targets)
-        return weighted_sums(plan, sources), status
+        return matmul(plan.T, sources), status
 
     def coordinates(self, points: Sources) -> Float[Array, "sources white"]:
         """The points where the metric is Euclidean."""

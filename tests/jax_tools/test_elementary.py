@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from fetpf_jax._jax.elementary import cosine, log_of_float64, sine
+from fetpf_jax._jax.elementary import cosine, logarithm, sine
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -25,4 +25,4 @@ def test_the_logarithm_is_numpys():
     rng = np.random.default_rng(0)
     near_one = 1 + rng.normal(size=500) * 10.0 ** rng.integers(-15, -1, 500)
     x = np.r_[np.exp(rng.uniform(-700, 700, 500)), near_one, 2 ** (np.arange(-70, 9) / 2)]
-    np.testing.assert_allclose(jax.jit(log_of_float64)(x), np.log(x), rtol=6e-16)
+    np.testing.assert_allclose(jax.jit(logarithm)(x), np.log(x), rtol=6e-16)

@@ -9,7 +9,6 @@ from helpers import ROOT
 from jax.sharding import Mesh, PartitionSpec
 
 from fetpf_jax._jax import unstable
-from fetpf_jax._jax.compiler import compiler_options, is_known_option
 
 
 def test_no_other_module_uses_them():
@@ -67,8 +66,3 @@ def test_sinkhorn_updates_reach_the_marginals():
     rows, columns = jax.lax.fori_loop(0, 60, update, (0 * supply, 0 * demand))
     plan = np.exp(rows[:, None] + columns - cost)
     np.testing.assert_allclose([*plan.sum(axis=1), *plan.sum(axis=0)], [*supply, *demand])
-
-
-def test_an_option_that_xla_does_not_know_is_noticed():
-    assert "xla_cpu_scheduler_type" in compiler_options(small_state=True)
-    assert not is_known_option("xla_cpu_no_such_option", True)
