@@ -19,7 +19,7 @@ from .diagnostics.metrics import (
     rmse_time_mean,
     spread_error_ratio,
 )
-from .diagnostics.plots import plot
+from .diagnostics.plots.plot import plot
 from .drivers.assimilate import assimilate
 from .drivers.cycle import Estimate
 from .drivers.diagnosis import diagnose

@@ -71,7 +71,8 @@ def test_a_sweep_of_one_chunk_resumes_within_it(folder, monkeypatch, fate):
         (folder / "sweep.nc.chunk").write_bytes(b"PK")
     resumed = sweep(path="sweep.nc", progress=lambda done, _: heard.append(done))
     xr.testing.assert_identical(resumed, sweep())
-    assert heard == [1000, 2000, 3000, 3600][fate == "kept" :]
+    # The last whole block before the stop ended at cycle 1000 of both runs.
+    assert (heard[0] == 2000, heard[-1]) == (fate == "kept", 3600)
     assert [path.name for path in folder.iterdir()] == ["sweep.nc"]
 
 

@@ -15,8 +15,8 @@ from fetpf_jax.io.stored.members import atomic_folder
 MODEL = """
 import dataclasses
 import fetpf_jax as fj
-from fetpf_jax.core.files import atomic, draft_of
-from fetpf_jax.storage.members import atomic_folder
+from fetpf_jax.io.files import atomic, draft_of
+from fetpf_jax.io.stored.members import atomic_folder
 
 def walk(table=None, name="y"):
     return dataclasses.replace(fj.local_level(), observed_names=[name])

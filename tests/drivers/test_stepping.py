@@ -34,7 +34,7 @@ def test_a_step_reaches_the_solver_through_few_frames_and_one_jit():
     frames, filter = [], fj.FETPF(1.0, 5, transport=Noting())
     fj.step(key(), filter, MODEL, fj.FilterState(MEMBERS), np.ones(2))
     assert 10 < len(frames) <= 18
-    assert [x.function for x in frames].count("run") == 1
+    assert [(Path(x.filename).stem, x.function) for x in frames].count(("boundary", "run")) == 1
 
 
 @pytest.mark.parametrize(
