@@ -48,7 +48,7 @@ def test_all_runs_go_at_once_if_they_fit_and_each_program_compiles_once(gpu_with
     compiled = gpu_with(4e10)
     made = engine.Engine(key(), [Setup(fj.ETKF(), fj.lorenz63(), 5)], 100_000, 1000, 0, {})
     assert (made.layout.batch, len(compiled)) == (50_000, 4)
-    assert made._call_cycles(made.layout.batch) == 100
+    assert made._call_cycles(made.layout.batch) == 500
 
 
 def test_a_batch_fills_the_memory_and_no_more(gpu_with):

@@ -1,3 +1,4 @@
+import jax
 import pandas as pd
 import pytest
 
@@ -27,7 +28,16 @@ def test_the_full_reproduction_scores_the_settings_that_its_search_chose(
     assert figures == {"one-target", "two-targets", "synthetic-size", "best-settings"}
     table = pd.read_csv("out/results.csv")
     assert set(table["experiment"]) == {*full, "best"}
-    assert table["rmse"].between(0.1, 15).all()
+    assert not table["failed_runs"].any()
+    for name, filter in (
+        ("etpf", fj.ETPF(0.04)),
+        ("fetpf", fj.FETPF(fj.LORENZ63_CLIMATOLOGY, 100, 1)),
+    ):
+        alone = fj.twin_experiment(
+            jax.random.key(0), filter, fj.lorenz63(), 5, runs=2, cycles=12, spinup=2
+        )
+        first = table[table["experiment"] == name].iloc[0]
+        assert first["rmse"] == pytest.approx(alone.rmse.mean(), abs=1e-3)
     searched = fj.load_result("out/search.nc")["rmse"].mean("run").sel(members=5)
     for method in paper.TUNABLE:
         best = searched.sel({"method": method}).argmin("setting").item()

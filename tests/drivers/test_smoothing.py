@@ -243,5 +243,9 @@ def test_the_influenza_series(filter):
     assert log_likelihoods.mean() == pytest.approx(-60.58, abs=1)
     np.testing.assert_allclose((means.mean(axis=0) - centre) / deviation, 0, atol=0.4)
     np.testing.assert_allclose(spreads.mean(axis=0), deviation, rtol=0.25)
-    # The chance of 4 or more is 5.2%, so a run's last quantile is 3 about as often as it is 4.
-    np.testing.assert_allclose(np.median(quantiles, axis=0), [0, 1, 4], atol=0.6)
+    # The chance of 4 or more is 5.2%, so a run's last quantile is 3 about as often as it is 4. Of
+    # 100 draws, 5.2 +- 2.2 are that large. The quantile is under 3.5 if 4 or fewer are, and over it
+    # if 6 or more are, which have chances of 40% and 42%. Over 300 runs, either share is within
+    # 3%. So the quartiles of that quantile are safe to compare, where its median is not.
+    np.testing.assert_allclose(np.median(quantiles[:, :2], axis=0), [0, 1], atol=0.01)
+    np.testing.assert_allclose(np.quantile(quantiles[:, 2], [0.2, 0.8]), [3, 4], atol=0.1)

@@ -221,18 +221,20 @@ def test_derivatives_pass_through_what_it_learns(localized):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "members", "cycles", "most"),
+    ("model", "members", "cycles", "usual", "deviation"),
     [
-        (fj.lorenz63(), 30, 1500, 2.25),
-        (fj.lorenz96(), 7, 600, 0.25),
-        (fj.lorenz96(observed=range(0, 40, 4), interval=0.15, dt=0.03), 5, 600, 2.65),
+        (fj.lorenz63(), 30, 1500, 1.743, 0.105),
+        (fj.lorenz96(), 7, 600, 0.233, 0.012),
+        (fj.lorenz96(observed=range(0, 40, 4), interval=0.15, dt=0.03), 5, 600, 2.386, 0.091),
     ],
 )
-def test_short_runs_match_tuned_kalman_filters(model, members, cycles, most):
+@pytest.mark.usefixtures("optimised")
+def test_short_runs_match_tuned_kalman_filters(model, members, cycles, usual, deviation):
+    """A run's usual score and its deviation are those of 24 runs with another key."""
     scores = fj.twin_experiment(
-        key(), fj.Adaptive(model.geometry), model, members, runs=2, cycles=cycles, spinup=100
+        key(), fj.Adaptive(model.geometry), model, members, runs=8, cycles=cycles, spinup=100
     )
-    assert scores.rmse_time_mean.mean() < most
+    assert scores.rmse_time_mean.mean() < usual + 4 * deviation / np.sqrt(8)
     assert 0.8 < np.mean(scores.spread / scores.rmse) < 1.25
 
 
