@@ -4,7 +4,7 @@ PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 BUILD = pyproject.toml constraints.txt $(wildcard fetpf_jax/transport/exact/native/*)
 PYTEST = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(VENV)/bin/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-all test-gpu lint docs notebooks wheel
+.PHONY: run test test-slow test-all test-gpu lint docs notebooks wheel
 
 run: $(VENV)/.package
 	$(VENV)/bin/fetpf run $(ARGS)
@@ -12,8 +12,10 @@ run: $(VENV)/.package
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-all: test
+test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
+
+test-all: test test-slow
 
 test-gpu: $(VENV)/.gpu
 	$(VENV)/bin/pytest --quiet --gpu tests/gpu $(ARGS)

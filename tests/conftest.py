@@ -41,6 +41,23 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run tests/gpu on a real GPU")
+    parser.addoption(
+        "--one-case",
+        type=int,
+        metavar="K",
+        help="of each parametrised test, run case K alone, counting round its cases",
+    )
+
+
+@pytest.hookimpl(trylast=True)  # After -m and -k have chosen.
+def pytest_collection_modifyitems(config, items):
+    if (number := config.getoption("--one-case")) is None:
+        return
+    tests = {}
+    for item in items:
+        whole = item.get_closest_marker("every_case")
+        tests.setdefault(item.nodeid if whole else item.nodeid.split("[")[0], []).append(item)
+    items[:] = [cases[number % len(cases)] for cases in tests.values()]
 
 
 def pytest_configure(config):

@@ -29,6 +29,7 @@ def text(page):
 
 
 @pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
 def test_examples(page, fetpf, folder, monkeypatch, request):
     if page.name in ("posteriors.md", "structured.md", "learning.md"):
