@@ -24,8 +24,12 @@ class Marginals(NamedTuple):
 class Answer(NamedTuple):
     filtered: Marginals
     smoothed: Marginals
-    log_likelihood: float
+    log_likelihoods: np.ndarray
     method: str
+
+    @property
+    def log_likelihood(self):
+        return float(np.sum(self.log_likelihoods))
 
 
 def solve(problem):
@@ -52,7 +56,7 @@ def _log_likelihoods(problem, x, regime, y):
 
 
 def kalman(problem):
-    system, total, forecasts, analyses = problem.system, 0.0, [], []
+    system, fits, forecasts, analyses = problem.system, [], [], []
     A, H = system.transition, system.sensors
     mean, covariance = 0 * system.start, np.diag(system.start**2)
     for y in problem.observations:
@@ -61,9 +65,8 @@ def kalman(problem):
         forecasts.append((mean, covariance))
         R, innovation = system.error**2 * np.eye(len(y)), y - H @ mean - system.offset[0]
         S = H @ covariance @ H.T + R
-        total -= (
-            innovation @ np.linalg.solve(S, innovation) + np.linalg.slogdet(2 * np.pi * S)[1]
-        ) / 2
+        misfit = innovation @ np.linalg.solve(S, innovation)
+        fits.append(-(misfit + np.linalg.slogdet(2 * np.pi * S)[1]) / 2)
         gain = np.linalg.solve(S, H @ covariance).T
         kept = np.eye(len(A)) - gain @ H
         mean, covariance = mean + gain @ innovation, kept @ covariance @ kept.T + gain @ R @ gain.T
@@ -81,7 +84,7 @@ def kalman(problem):
         return mean, deviation, scipy.stats.norm.ppf(LEVELS, mean[:, None], deviation[:, None])
 
     both = ([marginals(*x) for x in rows] for rows in (analyses, smoothed[::-1]))
-    return Answer(*map(_stacked, both), total, "Kalman")
+    return Answer(*map(_stacked, both), np.array(fits), "Kalman")
 
 
 def _weighted(points, weights):
@@ -129,7 +132,7 @@ def on_grid(problem):
     moves = np.array([transition(*layer) for layer in layers])
     mass = np.diff(scipy.special.ndtr(edges / system.start[0]))
     mass = np.array([mass * np.exp(-np.sum(value**2) / 2) for _, value in layers])
-    mass, total, masses, likelihoods = mass / mass.sum(), 0.0, [], []
+    mass, fits, masses, likelihoods = mass / mass.sum(), [], [], []
     for y in problem.observations:
         # A constant is not observed, so all its layers have one likelihood.
         regimes = range(problem.regimes)
@@ -138,7 +141,7 @@ def on_grid(problem):
         )
         likelihoods.append(np.exp(logs - logs.max()) / _PARTS)
         posterior = refined(((switching.T @ mass)[:, None] @ moves)[:, 0]) * likelihoods[-1]
-        total += logs.max() + np.log(posterior.sum())
+        fits.append(logs.max() + np.log(posterior.sum()))
         masses.append(posterior / posterior.sum())
         mass = coarsened(masses[-1])
 
@@ -148,7 +151,7 @@ def on_grid(problem):
         future = switching @ (moves @ coarsened(likelihood * refined(future))[..., None])[..., 0]
         future /= future.max()
     both = ([marginals(x) for x in rows] for rows in (masses, smoothed[::-1]))
-    return Answer(*map(_stacked, both), total, "grid")
+    return Answer(*map(_stacked, both), np.array(fits), "grid")
 
 
 def particle_filter(problem, count, rng, fewest=0):
@@ -157,7 +160,7 @@ def particle_filter(problem, count, rng, fewest=0):
     A row whose estimate would rest on under `fewest` effective particles is not smoothed, and if
     one cannot be filtered, there is no answer.
     """
-    (x, regime), total, filtered, history = problem.draw_start(rng, count), 0.0, [], []
+    (x, regime), fits, filtered, history = problem.draw_start(rng, count), [], [], []
     founders, every = np.arange(count), slice(None, None, max(count // _SUMMARISED, 1))
     constant = not problem.system.noise.any(axis=1).all()
 
@@ -172,7 +175,8 @@ def particle_filter(problem, count, rng, fewest=0):
         x, regime = problem.advance(rng, x, regime)
         logs = _log_likelihoods(problem, x, regime, y)
         weights = np.exp(logs - logs.max())
-        total, weights = total + logs.max() + np.log(weights.mean()), weights / weights.sum()
+        fits.append(logs.max() + np.log(weights.mean()))
+        weights = weights / weights.sum()
         positions = (np.arange(count) + rng.random()) / count
         chosen = np.minimum(np.searchsorted(np.cumsum(weights), positions), count - 1)
         mean = weights @ x
@@ -187,4 +191,4 @@ def particle_filter(problem, count, rng, fewest=0):
         lineage = chosen[lineage]
         unknown = np.nan if distinct(lineage) < fewest else 0
         smoothed.append([part + unknown for part in marginals(points[lineage].astype(float))])
-    return Answer(_stacked(filtered), _stacked(smoothed[::-1]), total, "particles")
+    return Answer(_stacked(filtered), _stacked(smoothed[::-1]), np.array(fits), "particles")

@@ -122,7 +122,7 @@ def filter_series(
         times = clock.times(rows, interval, int(state.cycle))
         series = Row._make((rows.values, times, rows.inputs, None))
         problem = setup.filter, setup.model, state, series, bool(flags.series.repeated_times)
-        parts = []
+        parts: list[xr.Dataset] = []
         for part in assimilate_in_blocks(_keys(seed)[1], *problem, smoother):
             if part.failure is not None:
                 row, cause = part.failure

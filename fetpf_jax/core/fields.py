@@ -135,3 +135,8 @@ def with_private(module: Module, **values: Any) -> Module:
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **values)
     return changed
+
+
+def held_fixed(tree: PyTree) -> PyTree:
+    """`jax.lax.stop_gradient`, for a tree that may hold other things than arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

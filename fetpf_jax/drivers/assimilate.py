@@ -1,5 +1,6 @@
 """A filter over a series: the checks before the scan, and the error after it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,12 @@ from ..models.driven import Model, as_inputs, first_model
 from ..models.flat_observations import flat_data
 from ..spaces.structure import is_column
 from .cycle import Row
-from .diagnosis import warn_of_findings, warn_of_undeclared, warning_of_uncut_gradients
+from .derivatives import guarded_derivative, pathwise_flaw, warning_if_differentiated
+from .diagnosis import warn_of_findings, warn_of_undeclared
 from .failures import explain
 from .preparing import check_start, flat_state, run_parts
 from .scan import Options, Result, filtered
-from .state import FilterState, dated_like, timed, undated
+from .state import FilterState, Gradient, dated_like, for_gradient, timed, undated
 from .structured import structured_result
 
 Observations = Float[Array, "cycles observed"]
@@ -41,6 +43,7 @@ def assimilate(
     times: Any = None,
     repeated_times: bool = False,
     inputs: Any = None,
+    gradient: Gradient = "pathwise",
     gradient_window: int | None = None,
     throw: bool = True,
     keep_ensembles: bool = False,
@@ -62,6 +65,9 @@ def assimilate(
         repeated_times: Let rows share a time. Each is then analysed in turn, with no forecast.
         inputs: Those of a `Driven` model: a mapping, DataFrame or Dataset with a row per cycle.
             Where they and the run have dates, rows are matched by date.
+        gradient: Which derivative the result has. "pathwise" is that of this run, with this key.
+            "consistent" tends to the exact filter's as the ensemble grows, which for a particle
+            filter the other does not. No value depends on it.
         gradient_window: Stop derivatives from crossing every so many cycles. No value changes.
         throw: Raise if a cycle fails. Otherwise the result has its status, and NaN from there on.
         keep_ensembles: Keep every analysis ensemble, and not only its summary.
@@ -79,6 +85,7 @@ def assimilate(
         (3, 1)
     """
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
+    state = for_gradient(state, gradient)
     options = Options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
     return run_compiled(filtered, key, filter, model, state, rows, options, throw=throw)
 
@@ -101,7 +108,10 @@ def run_compiled(
     def parts() -> Parts | None:
         return run_parts(filter, model, state, rows.one_of(), options.keep_predictions)
 
-    result = compiled(driver, key, filter, model, undated(state), rows, options, *more, parts=parts)
+    arguments = key, filter, model, undated(state), rows, options, *more
+    run = functools.partial(compiled, driver, *arguments, parts=parts)
+    may_be_batched = not throw and is_traced(arguments)
+    result = guarded_derivative(run, lambda x: x.state.status) if may_be_batched else run()
     result = with_private(result, state=dated_like(result.state, state))
     if throw:
         result = _unless_failed(result, filter, model, state, rows)
@@ -109,8 +119,11 @@ def run_compiled(
         first = first_model(model, rows.inputs)
         warn_of_undeclared(first, state, result)
         warn_of_findings(first, result)
-    elif options.gradient_window is None and filter.transports():
-        result = warning_of_uncut_gradients(result)
+    else:
+        uncut = len(rows.y) if options.gradient_window is None else 0
+        result = warning_if_differentiated(
+            pathwise_flaw(filter, result.space, state, uncut), result
+        )
     return structured_result(result)
 
 

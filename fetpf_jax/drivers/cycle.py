@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from .._jax.draws import subkey, subkeys
-from ..core.ensemble import Ensemble, Weights, mean, variance
+from ..core.ensemble import Ensemble, State, Weights, mean, variance
 from ..core.fields import cast, with_private
 from ..core.status import Status, StatusCode, first_failure, require
 from ..filters.base import AbstractFilter
@@ -20,6 +20,7 @@ from ..models.observations import AbstractObservation, Observed, observed_period
 from ..spaces.angles import shortest, unwrap
 from ..spaces.space import Space
 from ..spaces.structure import Structure
+from ..transport.consistent import LogRatios, moments_moved
 from .forecasters import Analysed, Forecaster, Passage, forecaster_for
 from .state import FilterState, with_initial_memory
 
@@ -142,7 +143,8 @@ class Cycler(NamedTuple):
             on_space(setting.observation, space),
             setting.y,
         )
-        analysis = guarded_update(self.filter, keys[1], *problem, state.memory, forecast.rerun)
+        extras = state.memory, forecast.rerun, state._log_ratios
+        analysis = guarded_update(self.filter, keys[1], *problem, *extras)
 
         done = self.forecaster.finish(passage, state.weights, Analysed(forecast, *analysis))
         return self.summarise(setting, state, done)
@@ -177,9 +179,13 @@ class Cycler(NamedTuple):
 
         analysis = unless_failed(analysis)
         space, weights = passage.model.space, _normalised(forecast.weights)
-        innovation, innovation_variance = _innovation(observation, forecast.members, weights, y)
-        centre, spread = space.moments(analysis, info.weights)
-        forecast_mean, forecast_spread = space.moments(forecast.members, weights)
+        innovation, innovation_variance = _innovation(
+            observation, forecast.members, weights, y, state._log_ratios
+        )
+        centre, spread = _moments(space, analysis, info.weights, info.log_ratios)
+        forecast_mean, forecast_spread = _moments(
+            space, forecast.members, weights, state._log_ratios
+        )
         learnt = {} if info.memory is None else self.filter.report(info.memory)
         estimate = Estimate(
             time=passage.time,
@@ -211,15 +217,27 @@ class Cycler(NamedTuple):
             memory=info.memory,
             model_memory=forecast.memory,
             origin=origin,
+            _log_ratios=info.log_ratios,
         )
         before = with_private(state, weights=forecast.weights)
         return Cycle(before, after, estimate, forecast.members, info, space, observation, y, keys)
+
+
+def inconsistency(
+    filter: AbstractFilter, model: Model, inputs: Inputs, state: FilterState
+) -> str | None:
+    """Say why a run has no consistent gradient, or return None if it has one."""
+    if model_at(model, inputs)._multifidelity is not None:
+        return "the forecast of Multifidelity is learnt from the members, and is not the model's"
+    return filter._inconsistency(*state.ensemble.shape)
 
 
 def prepare(
     filter: AbstractFilter, model: Model, inputs: Inputs, state: FilterState
 ) -> tuple[Cycler, FilterState]:
     """Do once what all cycles share. The inputs are those of any one cycle."""
+    if state._log_ratios is not None and (flaw := inconsistency(filter, model, inputs, state)):
+        raise ValueError(f'there is no gradient="consistent" here, since {flaw}')
     filter = cast(filter, state.ensemble.dtype)
     forecaster = forecaster_for(filter, model, inputs)
     cycler = Cycler(filter._for_run(state.ensemble.shape[1]), model, forecaster)
@@ -230,14 +248,35 @@ def _normalised(weights: Weights | None) -> Weights | None:
     return None if weights is None else weights / weights.sum()
 
 
+def seen_alone(
+    space: Space, members: Ensemble, weights: Weights | None, log_ratios: LogRatios | None
+) -> Ensemble:
+    """Give the members the whole derivative of their moments, for a reader without log ratios."""
+    if log_ratios is None:
+        return members
+    unwrapped = jax.lax.stop_gradient(space.unwrap(members, weights))
+    return members + (moments_moved(unwrapped, weights, log_ratios) - unwrapped)
+
+
+def _moments(
+    space: Space, members: Ensemble, weights: Weights | None, log_ratios: LogRatios | None
+) -> tuple[State, State]:
+    return space.moments(seen_alone(space, members, weights, log_ratios), weights)
+
+
 def _innovation(
-    observation: AbstractObservation, forecast: Ensemble, weights: Weights | None, y: Observed
+    observation: AbstractObservation,
+    forecast: Ensemble,
+    weights: Weights | None,
+    y: Observed,
+    log_ratios: LogRatios | None,
 ) -> tuple[Observed, Observed]:
     moments = jax.vmap(observation.moments)(forecast)
     if moments is None:
         return jnp.full_like(y, jnp.nan), jnp.full_like(y, jnp.nan)
     means, variances = (x.reshape(len(forecast), -1).astype(y.dtype) for x in moments)
     periods = observed_periods(observation, forecast[0])
-    means = unwrap(means, periods, weights)
+    means = moments_moved(unwrap(means, periods, weights), weights, log_ratios)
+    variances = moments_moved(variances, weights, log_ratios)
     innovation = shortest(y - mean(means, weights), periods)
     return innovation, variance(means, weights) + mean(variances, weights)

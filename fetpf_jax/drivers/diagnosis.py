@@ -5,14 +5,12 @@ import traceback
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._jax.boundary import warn_caller
 from ..core.checks import check_shape, concrete, is_traced
 from ..core.ensemble import Ensemble
-from ..core.fields import with_private
 from ..diagnostics.findings import FilterWarning, Record
 from ..diagnostics.run import findings_in
 from ..filters.base import AbstractFilter
@@ -27,7 +25,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-_LONGEST_UNCUT = 16  # Cycles. Twice the window that `tune` takes.
 _MAX_CATEGORIES = 8  # Whole numbers with more different values than this look like counts.
 
 
@@ -171,32 +168,6 @@ def warn_if_carry_changes(before: FilterState, after: FilterState) -> None:
             "this step adds the filter's weights or memory to the state, and a scan's carry must "
             "not change; start from fj.FilterState.start(filter, model, ensemble)"
         )
-
-
-def warning_of_uncut_gradients(result: Result) -> Result:
-    """Return the result with a derivative that warns when it is taken."""
-    if len(result.time) <= _LONGEST_UNCUT:
-        return result
-
-    @jax.custom_jvp
-    def watched(arrays: tuple) -> tuple:
-        return arrays
-
-    @watched.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple:
-        warn_caller(
-            f"this derivative runs through {len(result.time)} cycles of optimal transport, where "
-            "it explodes and teaches nothing; give gradient_window=8, or use the ETKF"
-        )
-        return primals[0], tangents[0]
-
-    names = [
-        x
-        for x in ("mean", "spread", "log_likelihoods", "ensembles")
-        if eqx.is_array(getattr(result, x))
-    ]
-    values = watched(tuple(getattr(result, name) for name in names))
-    return with_private(result, **dict(zip(names, values, strict=True)))
 
 
 def warn_if_categorical(

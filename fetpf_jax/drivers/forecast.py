@@ -20,6 +20,7 @@ from ..io.labels import dates_of
 from ..models.driven import Model, as_inputs, first_model
 from ..models.observations import AbstractObservation, Observed, can_sample, space_of
 from ..spaces.structure import Structure
+from ..transport.consistent import LogRatios
 from .assimilate import assimilate
 from .preparing import flat_state
 from .scan import Result
@@ -65,10 +66,14 @@ class _NoAnalysis(AbstractFilter):
         weights: Weights | None,
         observation: AbstractObservation,
         y: Observed,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         zero = jnp.zeros((), y.dtype)
         own = space_of(observation).own_ancestors(forecast)
-        return forecast, AnalysisInfo(zero, len(forecast), weights=weights, ancestors=own)
+        return forecast, AnalysisInfo(
+            zero, len(forecast), weights=weights, ancestors=own, log_ratios=log_ratios
+        )
 
 
 @entry_point
@@ -122,7 +127,7 @@ def forecast(
     )
     check_size("a forecast", (cycles, *np.shape(members)), copies=4, remedy="go fewer cycles")
     nothing = np.full((cycles, size), np.nan)
-    keep = {"keep_ensembles": True, "keep_predictions": True}
+    keep: dict[str, Any] = {"keep_ensembles": True, "keep_predictions": True}
     result = assimilate(
         key, _NoAnalysis(), model, state, nothing, times=times, inputs=inputs, throw=throw, **keep
     )

@@ -21,7 +21,7 @@ from ..spaces.angles import shortest, unwrap
 from ..spaces.space import Space
 from ..spaces.structure import Structure
 from ..transport.sensitivity import KEEP_SMALL_SOLUTIONS
-from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare
+from .cycle import AbstractSummary, Cycle, Row, cycle_keys, prepare, seen_alone
 from .state import FilterState
 from .whole_series import solve_series, takes_whole_series
 
@@ -128,8 +128,10 @@ def scan_cycles(
         notes, record = recorder(carry.notes, cycle)
         forecast = jnp.where(carry.state.status == 0, cycle.forecast, carry.last_forecast)
         state = _truncated(cycle.after, options.gradient_window)
+        after = cycle.after
+        members = seen_alone(cycle.space, after.ensemble, after.weights, after._log_ratios)
         kept = {
-            "ensembles": cycle.after.ensemble if options.keep_ensembles else None,
+            "ensembles": members if options.keep_ensembles else None,
             "weights": cycle.after.weights if options.keep_ensembles else None,
             "predictions": predict(cycle) if options.keep_predictions else None,
         }
@@ -172,7 +174,7 @@ def _varying(
     clock = vary_like({"time": state.time, "origin": state.origin}, rows.time, state.cycle)
     rest = {
         name: getattr(state, name)
-        for name in ("ensemble", "weights", "status", "memory", "model_memory")
+        for name in ("ensemble", "weights", "status", "memory", "model_memory", "_log_ratios")
     }
     rest, notes = vary_like((rest, notes), state, rows, others)
     return with_private(state, **clock, **rest), notes

@@ -1,7 +1,8 @@
 """What a run carries from one cycle to the next."""
 
+import typing
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -20,7 +21,10 @@ from ..models.by_leaf import as_vectors
 from ..models.clock import Times, as_times, check_regular
 from ..models.driven import Inputs, Model, as_inputs, model_at, row_of
 from ..spaces.structure import is_column, is_structured
+from ..transport.consistent import LogRatios
 from .forecasters import forecaster_for, restored
+
+Gradient = Literal["pathwise", "consistent"]
 
 
 class FilterState(eqx.Module):
@@ -50,6 +54,8 @@ class FilterState(eqx.Module):
     epoch: str | None = eqx.field(static=True)
     time_unit: TimeUnit = eqx.field(static=True)
     model_memory: PyTree
+    # A state has these for the consistent gradient. Their value is 0, so files need not hold them.
+    _log_ratios: LogRatios | None = eqx.field(default=None, init=False, repr=False)
 
     @entry_point
     def __init__(
@@ -84,6 +90,7 @@ class FilterState(eqx.Module):
         with jax.ensure_compile_time_eval():  # The clock's checks read it, inside `jit` too.
             self.cycle = jnp.asarray(cycle, np.int32)
         self.status = jnp.asarray(status, np.int32)
+        self._log_ratios = None
 
     @classmethod
     @entry_point
@@ -94,6 +101,7 @@ class FilterState(eqx.Module):
         ensemble: Any,
         *,
         inputs: Any = None,
+        gradient: Gradient = "pathwise",
         **options: Any,
     ) -> "FilterState":
         """A first state with the weights and memory that later ones have, as a scan's carry needs.
@@ -101,6 +109,7 @@ class FilterState(eqx.Module):
         Args:
             filter, model, ensemble: As for `assimilate`.
             inputs: Those of a `Driven` model, of which the first row is read.
+            gradient: As for `assimilate`. Every later state keeps it.
             **options: Such as `time`.
         """
         row = row_of(as_inputs(model, inputs), 0)
@@ -108,6 +117,7 @@ class FilterState(eqx.Module):
         state = with_initial_memory(
             cls(first.vectors("ensemble", ensemble, 1), **options), filter, model, row
         )
+        state = for_gradient(state, gradient)
         return with_private(state, ensemble=first.structured(state.ensemble))
 
     @property
@@ -145,6 +155,15 @@ def with_initial_memory(
         memory=as_memory(filter, members, state.memory),
         model_memory=restored(blank, state.model_memory),
     )
+
+
+def for_gradient(state: FilterState, gradient: Gradient) -> FilterState:
+    """Give a flat state log ratios if this gradient needs them. One that has some keeps them."""
+    if gradient not in typing.get_args(Gradient):
+        raise ValueError(f"gradient must be one of {typing.get_args(Gradient)}, got {gradient!r}")
+    if gradient == "pathwise" or state._log_ratios is not None:
+        return state
+    return with_private(state, _log_ratios=jnp.zeros(len(state.ensemble), state.ensemble.dtype))
 
 
 def timed(

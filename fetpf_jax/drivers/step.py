@@ -1,5 +1,6 @@
 """`step`: one cycle at a time, for a loop of the user's."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..filters.base import AbstractFilter
 from ..models.driven import Model, as_inputs, model_at, row_of
 from ..models.flat_observations import flat_data
 from .cycle import Estimate, Row, cycle_keys, prepare
+from .derivatives import guarded_derivative, pathwise_flaw, warning_if_differentiated
 from .diagnosis import warn_if_carry_changes
 from .preparing import check_start, flat_state, run_parts
 from .state import FilterState, dated_like, timed, undated
@@ -64,7 +66,12 @@ def step(
     else:
         current.check_inside("the ensemble", state.ensemble)
     problem = filter, model, undated(state), row
-    after, estimate = compiled(_step, key, *problem, parts=lambda: run_parts(*problem))
+    run = functools.partial(compiled, _step, key, *problem, parts=lambda: run_parts(*problem))
+    if is_traced((key, problem)):
+        after, estimate = guarded_derivative(run, lambda outcome: outcome[0].status)
+        after = warning_if_differentiated(pathwise_flaw(filter, current.space, state, 1), after)
+    else:
+        after, estimate = run()
     warn_if_carry_changes(state, after)
     after = structured_state(dated_like(after, state), like)
     return after, structured_summary(estimate, like, form)

@@ -35,6 +35,12 @@ from .localization import Localization, Neighbourhoods
 TargetUse = Literal["never", "optional", "required"]
 
 
+LOCALIZED = (
+    "a localized filter does not tend to the exact one. The LETKF's pathwise gradient is right for "
+    "its own log-likelihood, and the others' need a gradient_window"
+)
+
+
 class SampledTarget(NamedTuple):
     """A target that is made of past states: `mu * rows.T @ rows` is as large as the forecast's."""
 
@@ -116,6 +122,24 @@ class AbstractFilter(eqx.Module):
     def _leaves_weights(self) -> bool:
         inner = self._wrapped()
         return self.weighted or (inner is not None and inner._leaves_weights())
+
+    def _inconsistency(self, members: int, size: int) -> str | None:
+        """Say why this filter has no consistent gradient, or return None if it has one."""
+        if self._own_localization() is not None:
+            return LOCALIZED
+        if not self._takes("log_ratios"):
+            return (
+                f"the {type(self).__name__} does not carry it. The pathwise gradient is right for "
+                "a filter that is smooth, and a wrapper should hand **extras on to its inner filter"
+            )
+        flaws = (x._inconsistency(members, size) for x in self._inner_filters().values())
+        return next(filter(None, flaws), None)
+
+    def _resamples(self, space: Space, members: int, size: int) -> bool:
+        """Whether members are copied by their weights, which biases a pathwise derivative."""
+        if self.transports() and space.discrete is not None:
+            return True
+        return any(x._resamples(space, members, size) for x in self._inner_filters().values())
 
     def _checked_space(
         self, forecast: Ensemble, observation: AbstractObservation, y: Observed

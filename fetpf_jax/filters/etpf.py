@@ -8,15 +8,18 @@ from jaxtyping import PRNGKeyArray
 from .._jax.linalg import matmul
 from ..core.checks import check_instance
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights
-from ..core.fields import Domain, Real, parameter
+from ..core.fields import Domain, Real, held_fixed, parameter
 from ..core.status import first_failure
 from ..functional.steps import rejuvenate
 from ..models.observations import AbstractObservation, Observed, space_of
+from ..spaces.space import Space
 from ..transport.base import AbstractTransport, check_plan_size
+from ..transport.consistent import LogRatios, carried, moments_moved, tilted
 from ..transport.exact.choice import Exact
 from ..transport.second_order import riccati_correction
 from .base import AbstractFilter
 from .importance import (
+    Moved,
     ancestors_by_local_weights,
     move_by_class,
     plan_by_class,
@@ -63,23 +66,39 @@ class ETPF(AbstractFilter):
         weights: Weights | None,
         observation: AbstractObservation,
         y: Observed,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         space = self._checked_space(forecast, observation, y)
         prior = equal_weights(forecast) if weights is None else weights
-        posterior, info = weigh(forecast, prior, observation, y)
+        posterior, info = weigh(forecast, tilted(prior, log_ratios), observation, y)
         sources, _ = space.around_posterior(forecast, posterior, forecast)
+        consistent = log_ratios is not None
+
         if self.second_order:
-            plan, status = self.transport(sources, posterior, sources)
-            correction, converged = riccati_correction(plan, posterior)
-            plan, ancestors = plan_by_class(key, space, plan, sources)
-            analysis = matmul(plan.T, sources) + matmul(correction, anomalies(sources))
-            status = first_failure(status, converged)
+            moved = self._second_order(key, space, sources, posterior, consistent)
         else:
-            analysis, ancestors, status = move_by_class(
-                key, self.transport, space, sources, posterior, sources
+            moved = move_by_class(
+                key, self.transport, space, sources, posterior, sources, consistent
             )
-        analysis = rejuvenate(key, analysis, anomalies(forecast, weights), self.rejuvenation)
-        return analysis, dataclasses.replace(info.followed_by(status), ancestors=ancestors)
+        deviations = anomalies(moments_moved(forecast, weights, log_ratios), weights)
+        analysis = moved.members
+        if moved.held is not None:
+            analysis, log_ratios = carried(space, analysis, sources, posterior, moved.held)
+        analysis = rejuvenate(key, analysis, deviations, self.rejuvenation)
+        info = dataclasses.replace(info, ancestors=moved.chosen, log_ratios=log_ratios)
+        return analysis, info.followed_by(moved.status)
+
+    def _second_order(
+        self, key: PRNGKeyArray, space: Space, sources: Ensemble, weights: Weights, hold: bool
+    ) -> Moved:
+        problem = self.transport, sources, weights
+        transport, sources, weights = held_fixed(problem) if hold else problem
+        plan, status = transport(sources, weights, sources)
+        correction, converged = riccati_correction(plan, weights)
+        plan, chosen = plan_by_class(key, space, plan, sources)
+        analysis = matmul(plan.T, sources) + matmul(correction, anomalies(sources))
+        return Moved(analysis, chosen, first_failure(status, converged), plan if hold else None)
 
 
 class LETPF(AbstractFilter):

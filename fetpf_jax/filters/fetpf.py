@@ -25,6 +25,7 @@ from ..shrinkage.targets import TargetFactors, factorise_targets
 from ..spaces.discrete import systematic
 from ..spaces.space import Space
 from ..transport.base import AbstractTransport, Sources, SourceWeights
+from ..transport.consistent import LogRatios, carried, moments_moved, tilted
 from ..transport.exact.choice import Exact
 from ..transport.second_order import match_moments
 from .base import AbstractFilter, SampledTarget, TargetUse
@@ -67,6 +68,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
+        log_ratios: LogRatios | None,
     ) -> Transported: ...
 
     def _check_sources(self, members: int, size: int) -> None:
@@ -100,20 +102,24 @@ class _AbstractAugmentedFilter(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
         memory: PyTree = None,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         """The steps of `functional.fetpf`, with the operations of the model's space among them."""
         space = self._checked_space(forecast, observation, y)
         key, noise_key = (key, key) if self.rejuvenation is None else subkeys(key, 2)
-        prior = equal_weights(forecast) if weights is None else weights
+        prior = tilted(equal_weights(forecast) if weights is None else weights, log_ratios)
         parents = jnp.arange(len(forecast), dtype=jnp.int32)
-        problem = forecast, observation, y
+        problem = forecast, observation, y, log_ratios
+        # The synthetic members and the noise read only the forecast's moments.
+        seen = moments_moved(forecast, weights, log_ratios)
 
         if self.synthetic_size == 0:
             analysis, info, _ = self._transport(key, space, forecast, prior, parents, *problem)
         else:
             memory = self.initial_memory(forecast) if memory is None else memory
-            shrinkage = self._estimate(forecast, weights, memory)
-            synthetic = space.anamorphosis(self._draw(key, mean(forecast, weights), shrinkage))
+            shrinkage = self._estimate(seen, weights, memory)
+            synthetic = space.anamorphosis(self._draw(key, mean(seen, weights), shrinkage))
             if space.discrete is not None:
                 lenders = self._parents(key, prior)
                 synthetic = space.inherited(synthetic, forecast[lenders])
@@ -128,7 +134,7 @@ class _AbstractAugmentedFilter(AbstractFilter):
                 info = dataclasses.replace(info, memory=memory)
 
         if self.rejuvenation is not None:
-            deviations = anomalies(forecast, weights)
+            deviations = anomalies(seen, weights)
             analysis = rejuvenate(noise_key, analysis, deviations, self.rejuvenation)
         return analysis, info
 
@@ -227,15 +233,19 @@ class FETPF(_AbstractAugmentedFilter):
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
+        log_ratios: LogRatios | None,
     ) -> Transported:
         weights, info = weigh(sources, prior, observation, y)
         sources, destinations = space.around_posterior(sources, weights, forecast)
-        analysis, chosen, status = move_by_class(
-            key, self.transport, space, sources, weights, destinations
+        analysis, chosen, status, held = move_by_class(
+            key, self.transport, space, sources, weights, destinations, log_ratios is not None
         )
-        info = dataclasses.replace(info, ancestors=None if chosen is None else parents[chosen])
         if self.second_order:
             analysis = match_moments(analysis, sources, weights, self.transport.coordinates)
+        if held is not None:
+            analysis, log_ratios = carried(space, analysis, sources, weights, held)
+        ancestors = None if chosen is None else parents[chosen]
+        info = dataclasses.replace(info, ancestors=ancestors, log_ratios=log_ratios)
         return Transported(analysis, info.followed_by(status), weights)
 
 
@@ -294,6 +304,7 @@ class LFETPF(_AbstractAugmentedFilter):
         forecast: Ensemble,
         observation: AbstractObservation,
         y: Observed,
+        log_ratios: LogRatios | None,
     ) -> Transported:
         moved = transport_locally(
             space, self.localization, sources, prior, forecast, observation, y

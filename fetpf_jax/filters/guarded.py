@@ -17,6 +17,7 @@ from ..core.ensemble import (
 from ..core.fields import Real
 from ..core.status import Status, first_failure, require
 from ..models.observations import AbstractObservation, Observed, space_of
+from ..transport.consistent import LogRatios
 from .info import AnalysisInfo, Prior, Rerun
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def guarded_update(
     y: Observed,
     memory: PyTree,
     rerun: Rerun | None = None,
+    log_ratios: LogRatios | None = None,
 ) -> tuple[Ensemble, AnalysisInfo]:
     """A prepared filter's update, with a full status, and undone if nothing is observed."""
     status = require(jnp.isfinite(forecast), Status.NON_FINITE_STATE)
@@ -40,10 +42,15 @@ def guarded_update(
         status = first_failure(status, require(weights >= 0, Status.INVALID_WEIGHTS))
     # A filter sees angles as plain numbers around their mean, and may leave the bounds.
     space = space_of(observation)
-    remembered = {} if memory is None else {"memory": memory}
-    remembered |= {} if rerun is None else {"rerun": rerun}
+    extras = {"memory": memory, "rerun": rerun, "log_ratios": log_ratios}
+    extras = {name: value for name, value in extras.items() if value is not None}
     unwrapped = space.unwrap(forecast, weights)
-    analysis, info = filter.update(key, unwrapped, weights, observation, y, **remembered)
+    analysis, info = filter.update(key, unwrapped, weights, observation, y, **extras)
+    if log_ratios is not None and info.log_ratios is None:
+        raise ValueError(
+            f'gradient="consistent" needs the {type(filter).__name__} to hand **extras on to a '
+            "built-in filter's update, and to return that filter's info"
+        )
     check_shape("the analysis", analysis.shape, *forecast.shape)
     analysis = space.wrap(space.confine(analysis, info.weights))
     if space.discrete is not None:
@@ -72,6 +79,7 @@ def guarded_update(
         mu=where_observed(info.mu, 0),
         target_index=jnp.where(observed, info.target_index, -1).astype(jnp.int32),
         weights=weights,
+        log_ratios=jax.tree.map(where_observed, info.log_ratios, log_ratios),
         earlier=None
         if rerun is None or info.earlier is None
         else jnp.where(observed, info.earlier, rerun.paths[-1 - len(info.earlier) : -1]),

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._jax.draws import subkey
 from .._jax.linalg import matmul
 from ..core.ensemble import Ensemble, Weights, effective_size, reweigh
+from ..core.fields import held_fixed
 from ..core.status import StatusCode, first_failure
 from ..functional.steps import likelihood_status
 from ..models.observations import AbstractObservation, Observed
@@ -16,7 +17,9 @@ from ..spaces.angles import shortest, unwrap
 from ..spaces.discrete import Ancestors, resample_in_place, within_classes
 from ..spaces.space import Space
 from ..transport.base import AbstractTransport, Plan, Sources, SourceWeights
-from ..transport.exact.sorted import sorted_move
+from ..transport.exact.choice import Exact
+from ..transport.exact.sorted import sorted_move, sorted_sources
+from ..transport.sensitivity import worth_keeping
 from .info import AnalysisInfo
 from .localization import Localization
 
@@ -47,6 +50,20 @@ def plan_by_class(
     return within_classes(subkey(key, -1), plan, space.classes(sources))
 
 
+class Moved(NamedTuple):
+    """The outcome of a transport.
+
+    Attributes:
+        chosen: The source of each member's discrete components, if there are any.
+        held: The plan or each member's source, where the consistent gradient holds that fixed.
+    """
+
+    members: Ensemble
+    chosen: Ancestors | None
+    status: StatusCode
+    held: Array | None = None
+
+
 def move_by_class(
     key: PRNGKeyArray,
     transport: AbstractTransport,
@@ -54,14 +71,21 @@ def move_by_class(
     sources: Sources,
     weights: SourceWeights,
     destinations: Ensemble,
-) -> tuple[Ensemble, Ancestors | None, StatusCode]:
-    """`transport.move`, and the source of each member's discrete components."""
-    if space.discrete is None:
+    consistent: bool = False,
+) -> Moved:
+    """Transport the sources onto the destinations, without mixing their classes."""
+    problem = transport, sources, weights, destinations
+    transport, sources, weights, destinations = held_fixed(problem) if consistent else problem
+    is_sort = isinstance(transport, Exact) and sources.shape[1] == 1
+    if space.discrete is None and (is_sort or not consistent):  # No plan need be formed.
         moved, status = transport.move(sources, weights, destinations)
-        return moved, None, status
+        held = sorted_sources(sources[:, 0], weights, destinations[:, 0]) if consistent else None
+        return Moved(moved, None, status, held)
     plan, status = transport(sources, weights, destinations)
     plan, chosen = plan_by_class(key, space, plan, sources)
-    return matmul(plan.T, sources), chosen, status
+    return Moved(
+        matmul(plan.T, sources), chosen, status, worth_keeping(plan) if consistent else None
+    )
 
 
 def ancestors_by_local_weights(

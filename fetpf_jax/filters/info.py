@@ -16,6 +16,7 @@ from ..core.ensemble import (
 from ..core.fields import Real
 from ..core.status import StatusCode, first_failure
 from ..spaces.discrete import Ancestors
+from ..transport.consistent import LogRatios
 
 
 class Prior(eqx.Module):
@@ -67,6 +68,8 @@ class AnalysisInfo(eqx.Module):
             components. By default, the one whose values are nearest to those that it was given.
         earlier, reruns: Of a filter that runs the model again: its members at all but the last time
             of the window, or NaN to start the window afresh; and how often it ran them.
+        log_ratios: Zeros whose derivative is that of the members' log weights. Only a filter that
+            was given some, for `gradient="consistent"`, returns them.
     """
 
     log_likelihood: Scalar
@@ -82,6 +85,7 @@ class AnalysisInfo(eqx.Module):
     ancestors: Ancestors | None = None
     earlier: Paths | None = None
     reruns: Array | int = 0
+    log_ratios: LogRatios | None = None
 
     def followed_by(self, status: StatusCode) -> "AnalysisInfo":
         """Take the status of a later stage, unless an earlier stage has failed."""

@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -18,6 +19,7 @@ from ..localization.likelihood import conditional_log_densities
 from ..models.observations import AbstractObservation, GaussianObservation, Observed
 from ..shrinkage.local import LocalLearnedShrinkage
 from ..spaces.space import Space
+from ..transport.consistent import LogRatios, moments_moved
 from .base import AbstractFilter
 from .info import AnalysisInfo
 from .localization import Localization
@@ -70,14 +72,18 @@ class ETKF(_AbstractKalmanFilter):
         weights: Weights | None,
         observation: AbstractObservation,
         y: Observed,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         space = self._checked_space(forecast, observation, y)
         assert isinstance(observation, GaussianObservation)
+        forecast = moments_moved(forecast, weights, log_ratios)
         residuals, constants = observation.whitened_residuals(forecast, y)
         analysis, fit, status = square_root_update(forecast, residuals, weights)
         analysis = self._inflated(key, analysis)
         own = space.own_ancestors(forecast)
         info = AnalysisInfo(fit + constants.sum(), len(forecast), status, ancestors=own)
+        info = dataclasses.replace(info, log_ratios=jax.tree.map(jnp.zeros_like, log_ratios))
         return space.truncate(analysis, forecast, weights), info
 
 

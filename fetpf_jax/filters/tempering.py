@@ -21,6 +21,7 @@ from ..models.observations import (
     on_space,
     space_of,
 )
+from ..transport.consistent import LogRatios
 from .base import AbstractFilter
 from .guarded import guarded_update
 from .info import AnalysisInfo
@@ -170,13 +171,25 @@ class Hybrid(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
         memory: PyTree = None,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         keys, memories = subkeys(key, 2), memory or (None, None)
         part = tempered(observation, self.share)
         rest = tempered(observation, 1 - self.share)
-        middle, first = guarded_update(self.first, keys[0], forecast, weights, part, y, memories[0])
+        middle, first = guarded_update(
+            self.first, keys[0], forecast, weights, part, y, memories[0], None, log_ratios
+        )
         analysis, second = guarded_update(
-            self.second, keys[1], middle, first.weights, rest, y, memories[1]
+            self.second,
+            keys[1],
+            middle,
+            first.weights,
+            rest,
+            y,
+            memories[1],
+            None,
+            first.log_ratios,
         )
         return analysis, dataclasses.replace(
             first,
@@ -184,6 +197,7 @@ class Hybrid(AbstractFilter):
             status=first_failure(jnp.asarray(first.status), jnp.asarray(second.status)),
             weights=second.weights if self.weighted else None,
             memory=None if memory is None else (first.memory, second.memory),
+            log_ratios=second.log_ratios,
             radius=first.radius if second.radius is None else second.radius,
             ancestors=None if first.ancestors is None else first.ancestors[second.ancestors],
         )

@@ -63,6 +63,11 @@ def smooth(
         True
     """
     state, rows = checked_run(filter, model, ensemble, observations, times, inputs, repeated_times)
+    if state._log_ratios is not None:
+        raise ValueError(
+            'smooth has no gradient="consistent"; start it from '
+            "FilterState(state.ensemble, state.weights, state.time, state.cycle)"
+        )
     options = Options(gradient_window, keep_ensembles, keep_predictions, repeated_times)
     smoothing = filter.neighbourhoods(), checked_lag(lag, len(rows.y), state)
     return run_compiled(_smooth, key, filter, model, state, rows, options, *smoothing, throw=throw)

@@ -13,6 +13,7 @@ from ...core.ensemble import Ensemble, effective_size, equal_weights, mean, non_
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ...spaces.space import Space
 from ...transport.base import AbstractTransport
+from ...transport.consistent import LogRatios
 from ..info import AnalysisInfo, Prior
 from . import constants
 from .learning import Evidence, InUse, Memory, Target, learning_rate
@@ -39,6 +40,7 @@ def analyse_globally(
     memory: Memory,
     target: Target,
     transport: AbstractTransport,
+    log_ratios: LogRatios | None,
 ) -> tuple[Ensemble, AnalysisInfo]:
     """One analysis of equally weighted members. Its info has the next memory."""
     keys = subkeys(key, 3)
@@ -55,10 +57,15 @@ def analyse_globally(
     bandwidth = bandwidth_of(subspace, memory.average, plain_size)
     inflation = jnp.exp(memory.inflation.value + (constants.SMALL_ENSEMBLE / (2 * members)) ** 2)
     observed = observed_axes(subspace, responses)
+    if log_ratios is not None:
+        # These suit the filter to its members, and are no part of the model.
+        bandwidth, inflation, observed = jax.lax.stop_gradient((bandwidth, inflation, observed))
     mixture = mixture_of(space, forecast, origins, subspace, bandwidth, observed, inflation, target)
+    if log_ratios is not None:
+        mixture = mixture.with_log_ratios(log_ratios, subspace, bandwidth)
 
     # 2. The posterior: each kernel's Kalman update, and weights for what that could not take.
-    if is_linear_gaussian(space, observation, forecast, y):
+    if is_linear_gaussian(observation, space, forecast, y):
         sample, status = exact_posterior(keys[0], mixture, observation, y)
     else:
         guide = Guide(mixture.basis[:, :0], y[:0])
@@ -72,8 +79,8 @@ def analyse_globally(
     sources = mixture.states(
         sample.kernels, _with_sampling_correction(sample, increment, bandwidth, members)
     )
-    analysis, chosen, moved = to_members(
-        keys[2], transport, space, sources, sample.weights, forecast
+    analysis, chosen, moved, log_ratios = to_members(
+        keys[2], transport, space, sources, sample.weights, forecast, log_ratios
     )
     if not len(target.rows) and space.discrete is None:
         # Inflation would make the round-off in a shared sum grow.
@@ -93,6 +100,7 @@ def analyse_globally(
         target.chosen,
         memory=memory.using(InUse(jnp.sqrt(inflation), shrinkage, 0 * shrinkage)),
         prior=prior,
+        log_ratios=log_ratios,
         ancestors=None if chosen is None else mixture.member_of(sample.kernels[chosen]),
     ).followed_by(moved)
 

@@ -5,6 +5,7 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
@@ -12,7 +13,7 @@ from ..._jax.draws import gaussian, subkeys
 from ..._jax.linalg import safe_sqrt
 from ...core.checks import check_instance, check_size
 from ...core.covariance import AbstractFactor, Covariance, check_fits, factorise
-from ...core.ensemble import Ensemble, Weights, anomalies
+from ...core.ensemble import Ensemble, Weights, mean
 from ...core.fields import Domain, Real, cast, parameter
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
@@ -24,8 +25,9 @@ from ...shrinkage.targets import factorise_targets, sampled_covariance
 from ...spaces.discrete import Ancestors, resample_in_place
 from ...spaces.space import Space
 from ...transport.base import AbstractTransport
+from ...transport.consistent import LogRatios, carried, moments_moved, tilted
 from ...transport.exact.choice import Exact
-from ..base import AbstractFilter, SampledTarget, TargetUse
+from ..base import LOCALIZED, AbstractFilter, SampledTarget, TargetUse
 from ..info import AnalysisInfo
 from ..localization import POOLING_FLAW, Neighbourhoods
 from . import constants
@@ -117,6 +119,15 @@ class Adaptive(AbstractFilter):
         size = len(self.geometry.variables)
         return POOLING_FLAW if size > 1 and self._localizes(members, size) else None
 
+    def _inconsistency(self, members: int, size: int) -> str | None:
+        return (
+            LOCALIZED if self._localizes(members, size) else super()._inconsistency(members, size)
+        )
+
+    def _resamples(self, space: Space, members: int, size: int) -> bool:
+        is_drawn = not (self._localizes(members, size) or is_transported(space, members, size))
+        return is_drawn or super()._resamples(space, members, size)
+
     def neighbourhoods(self) -> Neighbourhoods | None:
         if self.geometry is None or self._nearby is None:
             return None
@@ -155,16 +166,21 @@ class Adaptive(AbstractFilter):
         observation: AbstractObservation,
         y: Observed,
         memory: Memory | None = None,
+        *,
+        log_ratios: LogRatios | None = None,
     ) -> tuple[Ensemble, AnalysisInfo]:
         space = self._checked_space(forecast, observation, y)
         filter = cast(self, forecast.dtype)
         memory = memory or self.initial_memory(forecast)
         keys, parents = subkeys(key, 3), None
         if weights is not None:
-            forecast, parents = _evened(keys[2], space, forecast, weights)
-        target = filter._target_for(keys[1], forecast, memory)
-        analyse = filter._locally if self._localizes(*forecast.shape) else filter._globally
-        analysis, info = analyse(keys[0], space, forecast, observation, y, memory, target)
+            forecast, parents, log_ratios = _evened(keys[2], space, forecast, weights, log_ratios)
+        target = filter._target_for(keys[1], moments_moved(forecast, None, log_ratios), memory)
+        problem = keys[0], space, forecast, observation, y, memory, target
+        if self._localizes(*forecast.shape):
+            analysis, info = filter._locally(*problem)
+        else:
+            analysis, info = filter._globally(*problem, log_ratios)
         if parents is not None:
             info = dataclasses.replace(info, ancestors=parents[info.ancestors])
         return analysis, info
@@ -191,13 +207,16 @@ class Adaptive(AbstractFilter):
         y: Observed,
         memory: Memory,
         target: Target,
+        log_ratios: LogRatios | None,
     ) -> tuple[Ensemble, AnalysisInfo]:
-        widened = forecast + (self.inflation - 1) * anomalies(forecast)
+        widened = forecast + (self.inflation - 1) * (
+            forecast - mean(moments_moved(forecast, None, log_ratios))
+        )
         widened = jnp.where(varies(forecast), widened, forecast)
         forecast, _ = space.within_bounds(forecast, space.inherited(widened, forecast))
         target = target._replace(rows=self.inflation * target.rows)
         analysis, info = analyse_globally(
-            key, space, forecast, observation, y, memory, target, self.transport
+            key, space, forecast, observation, y, memory, target, self.transport, log_ratios
         )
         used, radius = info.memory.in_use, None
         used = used._replace(inflation=used.inflation * self.inflation)
@@ -242,13 +261,22 @@ class Adaptive(AbstractFilter):
 
 
 def _evened(
-    key: PRNGKeyArray, space: Space, forecast: Ensemble, weights: Weights
-) -> tuple[Ensemble, Ancestors | None]:
-    """Equally weighted members, and where their discrete components are from."""
+    key: PRNGKeyArray,
+    space: Space,
+    forecast: Ensemble,
+    weights: Weights,
+    log_ratios: LogRatios | None,
+) -> tuple[Ensemble, Ancestors | None, LogRatios | None]:
+    """Make the members equally weighted, and say where their discrete components are from."""
+    weights = tilted(weights, log_ratios)
     if space.discrete is None:
-        return space.unwrap(space.equally_weighted(forecast, weights)), None
+        members = space.unwrap(space.equally_weighted(forecast, weights))
+        return members, None, jax.tree.map(jnp.zeros_like, log_ratios)
     parents = resample_in_place(key, weights)
-    return forecast[parents], parents
+    members = forecast[parents]
+    if log_ratios is not None:
+        members, log_ratios = carried(space, members, forecast, weights, parents)
+    return members, parents, log_ratios
 
 
 def _synthetic_count(members: int, size: int) -> int:

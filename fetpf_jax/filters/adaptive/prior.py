@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..._jax import lapack
 from ..._jax.linalg import (
+    apply,
+    chain,
     from_contrasts,
     matmul,
     round_off,
@@ -31,6 +33,7 @@ from ...core.ensemble import Ensemble, State, anomalies, mean
 from ...models.observations import PerMember
 from ...spaces.angles import Periods, shortest
 from ...spaces.space import Space
+from ...transport.consistent import LogRatios, tilted
 from . import constants
 from .learning import Target
 
@@ -125,10 +128,31 @@ class Mixture(NamedTuple):
     centres: Float[Array, "members axes"]
     scales: Float[Array, "scales axes axes"]
     masses: Float[Array, " scales"]
+    log_ratios: LogRatios | None = None
+
+    def with_log_ratios(
+        self, log_ratios: LogRatios, subspace: Subspace, bandwidth: Scalar
+    ) -> "Mixture":
+        """Let the members' weights change, for the consistent gradient.
+
+        The kernels' weights carry only the part of that change which lies in their centres. The
+        rest belongs to the mean that they are shrunk toward, and to the covariance of their noise.
+        """
+        white = jax.lax.stop_gradient(subspace.coordinates)
+        pulls = (log_ratios - log_ratios.mean())[:, None] * white / len(white)
+        own = jax.lax.stop_gradient(self.basis[: white.shape[1]])
+        shift = apply(own.T, pulls.sum(axis=0)) * (1 - safe_sqrt(1 - bandwidth**2)) / bandwidth
+        widening = chain(white.T, pulls, own) * bandwidth**2 / 2
+        return self._replace(
+            origins=self.origins + shift,
+            basis=self.basis.at[: len(own)].add(widening),
+            log_ratios=log_ratios,
+        )
 
     @property
     def weights(self) -> Float[Array, " kernels"]:
-        return jnp.tile(self.masses / len(self.members), len(self.members))
+        weights = jnp.tile(self.masses / len(self.members), len(self.members))
+        return tilted(weights, jax.tree.map(lambda x: x.repeat(len(self.masses)), self.log_ratios))
 
     def member_of(self, kernels: Kernels) -> Int[Array, " sources"]:
         return kernels // len(self.scales)
@@ -151,7 +175,10 @@ class Mixture(NamedTuple):
             return -jnp.sum(noise**2, axis=1) / 2 - 2 * jnp.log(jnp.diag(root)).sum()
 
         own = kernels[None] % len(self.scales)
-        return jnp.take_along_axis(jax.vmap(at_scale)(self.scales), own, axis=0)[0]
+        logs = jnp.take_along_axis(jax.vmap(at_scale)(self.scales), own, axis=0)[0]
+        if self.log_ratios is None:
+            return logs
+        return logs + (self.log_ratios - self.log_ratios.mean())[self.member_of(kernels)]
 
 
 def origins_and_subspace(space: Space, forecast: Ensemble) -> tuple[Ensemble, Subspace]:

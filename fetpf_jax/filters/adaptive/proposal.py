@@ -37,7 +37,7 @@ class Guide(NamedTuple):
 
 
 def is_linear_gaussian(
-    space: Space, observation: AbstractObservation, forecast: Ensemble, y: Observed
+    observation: AbstractObservation, space: Space, forecast: Ensemble, y: Observed
 ) -> TypeGuard[GaussianObservation]:
     """Whether the likelihood is a guide as it stands, so that the proposal is the posterior."""
     if not isinstance(observation, GaussianObservation):

@@ -14,6 +14,7 @@ from ...core.status import Status, StatusCode, require
 from ...spaces.discrete import Ancestors, systematic
 from ...spaces.space import Space
 from ...transport.base import AbstractTransport, Sources, SourceWeights
+from ...transport.consistent import LogRatios, carried
 from ...transport.second_order import match_moments
 from ..importance import move_by_class
 from . import constants
@@ -32,7 +33,8 @@ def to_members(
     sources: Sources,
     weights: SourceWeights,
     members: Ensemble,
-) -> tuple[Ensemble, Ancestors | None, StatusCode]:
+    log_ratios: LogRatios | None,
+) -> tuple[Ensemble, Ancestors | None, StatusCode, LogRatios | None]:
     """Members whose sample mean and covariance are the weighted ones, and their classes' sources.
 
     Distance is in units of the spread.
@@ -42,11 +44,11 @@ def to_members(
     centre, spread = mean(sources, weights), safe_divide(1.0, inverse)
     standard, destinations = ((points - centre) * inverse for points in (sources, destinations))
     if is_transported(space, *members.shape):
-        moved, chosen, status = move_by_class(
-            key, transport, space, standard, weights, destinations
+        moved, chosen, status, held = move_by_class(
+            key, transport, space, standard, weights, destinations, log_ratios is not None
         )
     else:
-        chosen = _resampled(key, standard, weights, len(members))
+        held = chosen = _resampled(key, standard, weights, len(members))
         moved, status = standard[chosen], require(True, Status.SUCCESS)
 
     if space.unchanged is not None:
@@ -62,7 +64,9 @@ def to_members(
     matched = space.inherited(matched * math.sqrt(1 - 1 / len(members)), moved)
     analysis, _ = space.within_bounds(centre + spread * moved, centre + spread * matched)
     analysis = jnp.where(inverse > 0, space.unwrap(analysis), members)
-    return analysis, None if space.discrete is None else chosen, status
+    if log_ratios is not None and held is not None:
+        analysis, log_ratios = carried(space, analysis, sources, weights, held)
+    return analysis, None if space.discrete is None else chosen, status, log_ratios
 
 
 def _rejuvenated(key: PRNGKeyArray, centred: Ensemble, constant: Bool[Array, " state"]) -> Ensemble:

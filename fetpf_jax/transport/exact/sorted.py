@@ -68,3 +68,13 @@ def sorted_plan(
     plan = len(targets) * jnp.diff(jnp.diff(jnp.pad(joint, (1, 0)), axis=0), axis=1)
     plan = jnp.where(plan < 0, 0, plan)[_ranks(sources)][:, _ranks(targets)]
     return jnp.where(status == 0, plan, jnp.nan), status
+
+
+def sorted_sources(
+    sources: Sources1D, weights: SourceWeights, targets: Destinations1D
+) -> Int[Array, " targets"]:
+    """Find the source in the middle of the mass that each target takes."""
+    order = _order(sources)
+    mass = jnp.cumsum(weights[order])
+    middles = (_ranks(targets).astype(mass.dtype) + 0.5) / len(targets)
+    return order[jnp.searchsorted(mass / mass[-1], middles)]
