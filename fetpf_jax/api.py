@@ -5,7 +5,8 @@ from ._jax.draws import gaussian
 from .batch.check import check
 from .batch.climate import climatology, forecast_clusters, free_run
 from .batch.sweep import sweep
-from .batch.tuning.fit import Tuned, tune
+from .batch.tuning.fit import tune
+from .batch.tuning.outcome import Tuned
 from .batch.twin import Scores, twin_experiment
 from .core.covariance import LowRankCovariance
 from .core.status import FilterError, Status

@@ -45,6 +45,10 @@ class Checkpoint:
         found = jax.tree.map(lambda rows: rows[0], from_each_host(found))
         return Midway(int(found.done), found.leaves) if found.done else None
 
+    def is_saved(self) -> bool:
+        """Whether the file holds this very work."""
+        return self.load([]) is not None
+
     def _read(self, blank: Midway) -> Midway:
         try:
             with np.load(self._path, allow_pickle=False) as file:

@@ -236,7 +236,8 @@ class Tune:
         steps: Of the optimiser, Adam with a cosine decay (default 500, or on a series until it
             has converged).
         runs: How many are filtered in each step.
-        gradient_window: The number of cycles after which gradients are cut.
+        gradient_window: The number of cycles after which gradients are cut (default 8, or for
+            a model that is fitted to a series, as many as keep them from growing).
         learning_rate: The first step size (default 0.05, or 0.005 for a network).
         clip: No run's gradient is longer than this multiple of the median over the runs.
         score_cycles: The length of the simulated runs that give the score.
@@ -260,7 +261,7 @@ class Tune:
     steps: int | None = None
     runs: int = 24
     batch: Batch = None
-    gradient_window: int = 8
+    gradient_window: int | None = None
     learning_rate: float | None = None
     clip: float = 10.0
     score_cycles: int = 2000

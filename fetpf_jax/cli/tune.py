@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from ..batch.climate import run_freely
 from ..batch.setup import Setup
-from ..batch.tuning.fit import Tuned, tune
+from ..batch.tuning.fit import tune
+from ..batch.tuning.outcome import Tuned
 from ..batch.tuning.parameters import (
     ARGUMENTS,
     ModelFunction,

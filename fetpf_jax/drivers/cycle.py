@@ -224,19 +224,20 @@ class Cycler(NamedTuple):
 
 
 def inconsistency(
-    filter: AbstractFilter, model: Model, inputs: Inputs, state: FilterState
+    filter: AbstractFilter, model: Model, inputs: Inputs, members: int, size: int
 ) -> str | None:
     """Say why a run has no consistent gradient, or return None if it has one."""
     if model_at(model, inputs)._multifidelity is not None:
         return "the forecast of Multifidelity is learnt from the members, and is not the model's"
-    return filter._inconsistency(*state.ensemble.shape)
+    return filter._inconsistency(members, size)
 
 
 def prepare(
     filter: AbstractFilter, model: Model, inputs: Inputs, state: FilterState
 ) -> tuple[Cycler, FilterState]:
     """Do once what all cycles share. The inputs are those of any one cycle."""
-    if state._log_ratios is not None and (flaw := inconsistency(filter, model, inputs, state)):
+    shape = state.ensemble.shape
+    if state._log_ratios is not None and (flaw := inconsistency(filter, model, inputs, *shape)):
         raise ValueError(f'there is no gradient="consistent" here, since {flaw}')
     filter = cast(filter, state.ensemble.dtype)
     forecaster = forecaster_for(filter, model, inputs)

@@ -5,23 +5,26 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..._jax.arguments import holds_users_code
 from ..._jax.boundary import entry_point, outside_any_mesh, warn_caller
 from ..._jax.draws import subkey
 from ...core.checks import check_count, check_positive
+from ...drivers.cycle import inconsistency
+from ...drivers.state import Gradient
 from ...filters.base import AbstractFilter
 from ...io.files import PathLike
-from ...models.driven import Driven, Inputs, Model, as_inputs, first_model
+from ...models.driven import Driven, Inputs, Model, as_inputs, first_model, row_of
+from ..checkpoint import Checkpoint
 from ..layout import Layout, check_batch
 from ..progress import Progress
 from ..setup import Setup
-from .loop import History, Plateau, Schedule, Scorer, checkpoint_of, train
+from .loop import Plateau, Schedule, checkpoint_of, train
 from .objectives import Objective, as_objective, negative_log_likelihood
+from .outcome import Tuned, best_of, ending
 from .parameters import (
     ARGUMENTS,
     Coordinate,
@@ -33,50 +36,19 @@ from .parameters import (
     in_network,
     naming_static_arguments,
     numeric_arguments,
+    stacked_origins,
 )
-from .peak import newton_polish
 from .problem import Problem
 from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Recorded, Simulated, Source
-from .trouble import ended_worse, held_positive, leave_out_failed, warn_if_bad
 
 if TYPE_CHECKING:
     import optax
 
 _USUAL = ("inflation",)
 _MAX_STEPS = 500
+_SHORT_WINDOW = 8  # In cycles. It suits chaotic models, such as Lorenz '63.
 _PLATEAU_STEPS = 15
-
-
-@dataclasses.dataclass(frozen=True)
-class Tuned:
-    """The outcome of `tune`.
-
-    Attributes:
-        filter, model, members: The set-up, with the tuned values in it.
-        values: The tuned leaves and arguments, by path. Those of `per_series` have a first axis of
-            series, and the set-up has a typical one.
-        history: The `loss`, `gradient_norm`, `failed_runs` and small `values` of each step.
-        score, initial_score: The mean loss per cycle after and before, on seeds (and held-out
-            rows) that were not trained on. NaN if one of those runs failed.
-        filter_cycles: The cycles filtered over all runs, those for the scores included.
-        standard_errors: Those of the model's values, by path, after a fit of at most 12 numbers to
-            a series by likelihood. Infinite if the series does not determine one, and NaN if the
-            likelihood has no clear peak.
-        series, per_series: The labels of several series, and the paths with a value for each.
-    """
-
-    filter: AbstractFilter
-    model: Model
-    members: int
-    values: dict[str, Array]
-    history: History
-    score: float
-    initial_score: float
-    filter_cycles: int
-    standard_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    series: Sequence[Any] = ()
-    per_series: Sequence[str] = ()
 
 
 def default_optimiser(steps: int, learning_rate: float = 0.05) -> "optax.GradientTransformation":
@@ -101,9 +73,10 @@ def tune(
     steps: int | None = None,
     runs: int = 24,
     batch: int | None = None,
-    gradient_window: int = 8,
+    gradient_window: int | None = None,
     clip: float | None = 10.0,
     constraints: Mapping[str, str] | None = None,
+    starts: Sequence[Mapping[str, Any]] | None = None,
     true_model: Model | None = None,
     score_cycles: int = 2000,
     observations: Any = None,
@@ -124,6 +97,8 @@ def tune(
 
     A fit of a few of the model's values to a series, by likelihood, ends with Newton's method on
     the likelihood itself. That removes the bias of the gradient, and gives standard errors.
+    A model's parameters take the consistent gradient, where the filter has one. A tuning that
+    ends worse than it began returns its start, with a warning.
 
     Args:
         key: Draws the runs.
@@ -142,10 +117,13 @@ def tune(
         steps: Those of the optimiser. By default 500, or on a series until it has converged.
         runs: How many are filtered in each step.
         batch: The most of them that a device takes at once. By default, as many as fit its memory.
-        gradient_window: As in `assimilate`.
+        gradient_window: As in `assimilate`. By default 8. If a model alone is fitted to a series,
+            it is lengthened for as long as the runs' gradients do not grow.
         clip: No run's gradient is longer than this multiple of the batch's median length.
         constraints: By name: "positive", "fraction", "covariance" or "real". Our own fields know
             theirs, and an argument that starts positive stays so.
+        starts: Dicts of starting values by name, which are all tuned in one batch. The best is
+            returned, and all are kept in its `starts`.
         true_model: Simulates the truths; by default the model as given.
         score_cycles: The length of the simulated runs that give the scores.
         observations, times: A series to train on, as in `assimilate`.
@@ -172,7 +150,8 @@ def tune(
     """
     until_converged = steps is None and optimiser is None
     steps = _MAX_STEPS if steps is None else steps
-    for name, count in [("steps", steps), ("runs", runs), ("gradient_window", gradient_window)]:
+    window = _SHORT_WINDOW if gradient_window is None else gradient_window
+    for name, count in [("steps", steps), ("runs", runs), ("gradient_window", window)]:
         check_count(name, count)
     check_batch(batch)
     for name, number in [("clip", clip), ("learning_rate", learning_rate)]:
@@ -185,7 +164,7 @@ def tune(
     if observations is None and series is None:
         if times is not None or truth is not None or holdout or start:
             raise ValueError("times, start, truth and holdout describe a series: give observations")
-        data = _simulated(setup, true_model or model, inputs, gradient_window, score_cycles)
+        data = _simulated(setup, true_model or model, inputs, window, score_cycles)
     elif true_model is not None:
         raise ValueError("true_model simulates data, so it does not go with observations")
     elif series is None:
@@ -223,9 +202,10 @@ def tune(
         training,
         inputs,
         loss,
-        gradient_window,
+        np.int32(window),
         Layout.balanced(runs, max_batch=runs).in_groups(batch or runs),
         separate,
+        starts=None if starts is None else stacked_origins(chosen, starts),
     )
     origin = {
         path: jnp.zeros((len(data.labels),) * (path in separate) + x.origin.shape, x.origin.dtype)
@@ -234,43 +214,42 @@ def tune(
     rate = learning_rate or (0.005 if any(map(in_network, chosen)) else 0.05)
     plateau = _plateau(training, loss) if until_converged else None
     schedule = Schedule(optimiser or default_optimiser(steps, rate), steps, runs, clip, plateau)
-    keeper = None if checkpoint is None else checkpoint_of(checkpoint, key, problem, schedule, rate)
-    with naming_static_arguments(chosen):
-        free, history, layout = train(subkey(key, 0), problem, origin, schedule, progress, keeper)
 
-    problem = dataclasses.replace(problem, layout=layout)
-    free = jax.device_get(free)
-    errors = {}
-    cycles = runs * len(history.loss) * training.length
-
-    def scorer(number: int, source: Source, segments: int) -> Scorer:
-        return Scorer(
-            subkey(key, number), dataclasses.replace(problem, source=source), segments, runs
+    def checkpoint_for(problem: Problem) -> Checkpoint | None:
+        return (
+            None if checkpoint is None else checkpoint_of(checkpoint, key, problem, schedule, rate)
         )
 
-    unseen = scorer(1, data.scoring, data.scoring_segments)
-    if data.labels:
-        for message in leave_out_failed(unseen, free, data.labels):
-            warn_caller(message)
-    if data.fitting is not None and loss is negative_log_likelihood:
-        fitting = scorer(2, data.fitting, data.fitting.lap)
-        fitting.counted = unseen.counted
-        free, errors = newton_polish(problem, fitting, free, move=optimiser is None)
-        cycles += fitting.cycles
+    # A tuning that was saved with the pathwise gradient and the short window goes on with them.
+    saved = checkpoint_for(problem)
+    choosing = all(x.startswith("model.") for x in chosen) and not (saved and saved.is_saved())
+    if choosing:
+        problem = dataclasses.replace(problem, gradient=_gradient_for(setup, inputs))
+    lengthen = choosing and gradient_window is None
+    with naming_static_arguments(chosen):
+        trained = train(
+            subkey(key, 0), problem, origin, schedule, progress, checkpoint_for, lengthen
+        )
 
-    after, scored = unseen.totals(free)
-    before, _ = unseen.totals(origin)
-    score, initial = (float(x.sum() / scored) for x in (after, before))
     assumed = [x for x in assumed_positive(chosen, constraints or {}) if x not in separate]
-    for message in held_positive(problem, unseen, free, assumed):
+    endings = [ending(key, *x, data, runs, assumed, move=optimiser is None) for x in trained.ends]
+    best = endings[0] if starts is None else best_of(endings)
+    if trained.checkpoint is not None:
+        trained.checkpoint.remove()
+    for message in best.messages:
         warn_caller(message)
-    cycles += unseen.cycles
-    outcome = history, score, initial, cycles, errors, data.labels, separate
-    tuned = Tuned(*problem.setup_at(free), problem.values(free), *outcome)
-    if keeper is not None:
-        keeper.remove()
-    warn_if_bad(tuned, runs, ended_worse(after, before))
-    return tuned
+    return best.tuned
+
+
+def _gradient_for(setup: Setup, inputs: Inputs) -> Gradient:
+    """Take the consistent gradient where the filter has it, and its pathwise one would mislead."""
+    filter, model, members = setup
+    first = first_model(model, inputs)
+    shape = members, first.state_shape().size
+    jumps = filter.transports() or filter._resamples(first.space, *shape)
+    if jumps and inconsistency(filter, model, row_of(inputs, 0), *shape) is None:
+        return "consistent"
+    return "pathwise"
 
 
 def _plateau(source: Source, loss: Objective) -> Plateau | None:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...core.checks import check_shape
 from ...core.fields import Domain, check_domain, domain_of
 from ...models.driven import Model, check_model
 from ...spaces.structure import path_name
@@ -149,6 +150,16 @@ class Coordinate(eqx.Module):
     bound: float | None = eqx.field(static=True)
     relative: bool = eqx.field(static=True, default=False)
 
+    def checked_origin(self, name: str, value: Any) -> Array:
+        """Check another starting value, which must have the same shape and domain."""
+        origin = jnp.asarray(value, self.origin.dtype)
+        check_shape(name, origin.shape, *self.origin.shape)
+        by_factors = self.domain is Domain.NON_NEGATIVE  # These cannot leave 0.
+        check_domain(name, origin, Domain.POSITIVE if by_factors else self.domain or Domain.REAL)
+        if self.bound is not None and np.any(origin > self.bound):
+            raise ValueError(f"{name} must be at most {self.bound}, got {value}")
+        return origin
+
     def __call__(self, free: Array) -> Array:
         origin = self.origin
         if self.bound is not None:
@@ -226,3 +237,24 @@ def assumed_positive(chosen: Mapping[str, Coordinate], constraints: Mapping[str,
     named = {x for name in constraints for x in nodes_named(name, list(chosen))}
     positive = (path for path, x in chosen.items() if x.domain is Domain.POSITIVE)
     return [path for path in positive if path.startswith(ARGUMENTS) and path not in named]
+
+
+def stacked_origins(
+    chosen: Mapping[str, Coordinate], starts: Sequence[Mapping[str, Any]]
+) -> dict[str, Array]:
+    """Give each coordinate an origin for every start. What a start leaves out keeps its value."""
+    if isinstance(starts, Mapping) or not starts or not all(isinstance(x, Mapping) for x in starts):
+        raise ValueError(f"starts must be a list of dicts of names and values, got {starts!r:.60}")
+    usual = {path: x.origin for path, x in chosen.items()}
+    rows = []
+    for number, start in enumerate(starts):
+        rows.append(dict(usual))
+        for name, value in start.items():
+            paths = [path for each in nodes_named(name, list(chosen)).values() for path in each]
+            if len(paths) != 1:
+                raise ValueError(
+                    f"start {number} names {name!r}, which must pick one of the tuned leaves: "
+                    f"{', '.join(chosen)}"
+                )
+            rows[-1][paths[0]] = chosen[paths[0]].checked_origin(f"{name} of start {number}", value)
+    return {path: jnp.stack([row[path] for row in rows]) for path in chosen}

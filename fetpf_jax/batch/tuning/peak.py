@@ -1,8 +1,8 @@
 """The peak of a likelihood and its width, by Newton's method on values alone.
 
-A filter's gradient is biased: windows cut it, and it ignores the jumps of transport and resampling.
-Its Hessian sees only one smooth piece between jumps. Differences across about a standard error have
-neither fault, and with the same draws at every point they have little noise.
+A filter's gradient has a bias from its windows and from its few members, and a discrete draw gives
+it none. Its Hessian sees only one smooth piece between jumps. Differences across about a standard
+error have neither fault, and with the same draws at every point they have little noise.
 """
 
 import itertools
@@ -15,7 +15,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ..._jax.boundary import warn_caller
 from ...core.fields import Domain
 from .loop import Scorer
 from .problem import Free, Problem
@@ -149,7 +148,7 @@ def _span_for(noise: float, span: float) -> float:
 
 
 def newton_polish(
-    problem: Problem, scorer: Scorer, free: Free, move: bool
+    problem: Problem, scorer: Scorer, free: Free, move: bool, warn: Callable[[str], None]
 ) -> tuple[Free, dict[str, np.ndarray]]:
     """The likelihood's peak if `move`, and the standard errors of the model's values, by path."""
     start, unravel = ravel_pytree(free)
@@ -172,9 +171,14 @@ def newton_polish(
         filled[used] = point
         return jnp.asarray(filled)
 
-    peak = find_peak(
-        lambda point: scorer.totals(unravel(whole(point)))[0], np.array(start, float)[used], move
-    )
+    def losses(point: np.ndarray) -> np.ndarray:
+        return scorer.totals(unravel(whole(point)))[0]
+
+    point = np.array(start, float)[used]
+    # Expanding dynamics drown the gradient in noise, which can lead the optimiser anywhere.
+    if move and np.mean(losses(0 * point)) < np.mean(losses(point)):
+        point = 0 * point
+    peak = find_peak(losses, point, move)
     slopes, errors = slopes_at(whole(peak.point)), {}
     for path in of_model:
         slope = np.asarray(slopes[path], float)[..., used]
@@ -185,7 +189,7 @@ def newton_polish(
         errors[path] = np.where((slope != 0) @ peak.flat, np.inf, error)
 
     if peak.covariance is None and move:
-        warn_caller(
+        warn(
             "there are no standard errors, as the likelihood has no clear peak at these values; "
             "try another start, more members or runs, or a smoother filter"
         )
@@ -194,13 +198,11 @@ def newton_polish(
         if (at_zero := _at_zero(problem, scorer, free, path)) is None:
             undetermined.append(path)
             continue
-        warn_caller(f"the likelihood peaks where {path} is 0, so that has no standard error")
+        warn(f"the likelihood peaks where {path} is 0, so that has no standard error")
         if move and problem.coordinates[path].domain is Domain.NON_NEGATIVE:
             free = at_zero
     if undetermined:
-        warn_caller(
-            f"the series does not determine {', '.join(undetermined)}; leave that out of the fit"
-        )
+        warn(f"the series does not determine {', '.join(undetermined)}; leave that out of the fit")
     return free, errors
 
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Scalar
 
 from ..._jax.draws import subkey
 from ...core.ensemble import State
+from ...core.fields import with_private
 from ...core.status import StatusCode
 from ...drivers.cycle import Row
 from ...drivers.scan import Options, scan_cycles
-from ...drivers.state import FilterState
+from ...drivers.state import FilterState, Gradient, for_gradient
 from ...models.driven import Inputs, first_model
 from ..layout import Layout
 from ..setup import Setup, run_keys
@@ -47,7 +48,9 @@ class Problem(eqx.Module):
     Attributes:
         function: That which makes the model, if its arguments are tuned.
         window: The number of cycles after which gradients are cut.
+            It is an array, so that one compiled step can try several.
         per_series: The paths whose free coordinates have a first axis of series.
+        starts: Origins for the coordinates, with a first axis of starts, if there are several.
     """
 
     setup: Setup
@@ -56,9 +59,21 @@ class Problem(eqx.Module):
     source: Source
     inputs: Inputs
     objective: Objective
-    window: int = eqx.field(static=True)
+    window: Int[ArrayLike, ""]
     layout: Layout = eqx.field(static=True)
     per_series: tuple[str, ...] = eqx.field(static=True, default=())
+    gradient: Gradient = eqx.field(static=True, default="pathwise")
+    starts: dict[str, Array] | None = None
+
+    @property
+    def start_shape(self) -> tuple[int, ...]:
+        """The axis that several starts add to the free coordinates and to each run."""
+        return () if self.starts is None else (len(next(iter(self.starts.values()))),)
+
+    def starting_at(self, origins: dict[str, Array]) -> "Problem":
+        """Give the problem of one of the starts."""
+        moved = {x: dataclasses.replace(self.coordinates[x], origin=origins[x]) for x in origins}
+        return dataclasses.replace(self, coordinates=moved, starts=None)
 
     def values(self, free: Free) -> dict[str, Array]:
         return {
@@ -86,9 +101,9 @@ class Problem(eqx.Module):
             truth = problem.source.begin(keys[0], problem.inputs)
             # The first segment draws the members; this only gives them their shape.
             shapes = jax.eval_shape(lambda: problem.setup.start(keys[1], truth, problem.inputs))
-            return Run(
-                keys, truth, jax.tree.map(jnp.zeros_like, shapes), problem.source.lane(number)
-            )
+            state = jax.tree.map(jnp.zeros_like, shapes)
+            run = Run(keys, truth, state, problem.source.lane(number))
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, self.start_shape + x.shape), run)
 
         return self.layout.map(one, (self, key), numbers)
 
@@ -122,11 +137,12 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
 
     rows = Row(segment.observations, segment.times, segment.inputs, source.form)
     key = subkey(run.keys[2], segment.lap)
-    options = Options(problem.window, True)
+    options = Options(problem.window, True)  # pyright: ignore[reportArgumentType]
+    state = for_gradient(state, problem.gradient)
     result = scan_cycles(key, setup.filter, setup.model, state, rows, options).result
     losses = losses_of(problem.objective, result, segment.truth)
     # Past the end of one of many series, a failure is only that of the padding.
     status = result.state.status if alone else jnp.max(result.status * segment.scored)
-    after = Run(run.keys, truth, result.state, run.lane)
+    after = Run(run.keys, truth, with_private(result.state, _log_ratios=None), run.lane)
     outcome = Outcome(after, segment.scored.sum(), status, jnp.asarray(segment.series))
     return jnp.sum(jnp.where(segment.scored, losses, 0)), outcome

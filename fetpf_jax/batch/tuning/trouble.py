@@ -8,22 +8,24 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.boundary import warn_caller
 from ...io.labels import listing
 from .loop import Scorer
 from .parameters import ARGUMENTS, built
 from .problem import Free, Problem
 
 if TYPE_CHECKING:
-    from .fit import Tuned
+    from .outcome import Tuned
 
 _NEAR_ZERO, _PROBE = 0.1, 0.3  # As shares of an argument's start.
 
 
 def ended_worse(after: np.ndarray, before: np.ndarray) -> bool:
     """Whether the runs' losses rose by more than chance and round-off."""
+    from scipy.special import stdtrit  # The quantile of Student's t.
+
     rises = after - before
-    chance = 2 * rises.std() / max(len(rises) - 1, 1) ** 0.5
+    freedom = max(len(rises) - 1, 1)
+    chance = stdtrit(freedom, 0.975) * rises.std() / freedom**0.5
     return bool(rises.mean() > max(chance, 1e-3 * abs(before.mean())))
 
 
@@ -64,16 +66,6 @@ def leave_out_failed(scorer: Scorer, free: Free, labels: Sequence[Any]) -> Itera
         yield (
             f"the filter fails on the series {named}, "
             f"so the fit is of the other {np.sum(~failed)}; assimilate on one of them says why"
-        )
-
-
-def warn_if_bad(tuned: "Tuned", runs: int, worse: bool) -> None:
-    if has_failed(tuned, runs):
-        warn_caller(describe_failed_tuning(tuned))
-    elif worse:
-        warn_caller(
-            f"the tuning ended worse than it began, with a loss of {tuned.score:.5g} from "
-            f"{tuned.initial_score:.5g}; try a smaller learning rate, or more runs"
         )
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, get_args
 
-from ...batch.tuning.fit import Tuned
+from ...batch.tuning.outcome import Tuned
 from ...io.stored.results import CHOOSE_SERIES, one_series
 from ..calibration import Check
 from .checks import plot_check

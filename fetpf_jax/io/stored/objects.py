@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ..._jax.boundary import warn_caller
 from ..._jax.draws import gaussian
-from ...batch.tuning.fit import Tuned
+from ...batch.tuning.outcome import Tuned
 from ...batch.tuning.parameters import (
     ARGUMENTS,
     built,
