@@ -28,9 +28,14 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def as_case(page):
+    """The pages that a new user copies from run on every commit, and the others in turn."""
+    first = page.name in ("README.md", "getting-started.md", "pipelines.md", "writing-filters.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.every_case] if first else [])
+
+
 @pytest.mark.slow
-@pytest.mark.every_case
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [as_case(p) for p in PAGES if BLOCK.search(text(p))])
 def test_examples(page, fetpf, folder, monkeypatch, request):
     if page.name in ("posteriors.md", "structured.md", "learning.md"):
         request.getfixturevalue("optimised")
