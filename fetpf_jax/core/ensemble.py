@@ -1,5 +1,6 @@
 """Moments and weights of an ensemble. Members are rows, and weights of None are equal."""
 
+import functools
 from typing import Any
 
 import jax
@@ -112,13 +113,16 @@ def non_gaussianity(points: Float[Array, "members axes"], weights: Weights | Non
     centred = points - mean(points, weights)
     # Not `matmul`: for a batch of runs on a GPU, XLA may find no tiling for that product.
     projections = jnp.sum(centred[..., None] * directions.astype(points.dtype), axis=1)
-    spreads = safe_sqrt(mean(projections**2, weights))
+    # On a CPU, a product with the weights takes a third of the time of a sum over the members.
+    shares = equal_weights(points) if weights is None else weights
+    average = functools.partial(jnp.matmul, shares, precision="highest")
+    spreads = safe_sqrt(average(projections**2))
     phases = projections * safe_divide(
         jnp.asarray(_FREQUENCIES, points.dtype), spreads, smallest_divisor(projections)
     )
 
     squares = _FREQUENCIES**2
-    real = mean(cosine(phases), weights) - np.exp(-squares / 2).astype(points.dtype)
-    distance = jnp.sum(real**2 + mean(sine(phases), weights) ** 2)
+    real = average(cosine(phases)) - np.exp(-squares / 2).astype(points.dtype)
+    distance = jnp.sum(real**2 + average(sine(phases)) ** 2)
     by_chance = float(np.sum(1 - np.exp(-squares) * (1 + squares + squares**2 / 2)))
     return distance / by_chance - 1 / (len(points) if weights is None else effective_size(weights))

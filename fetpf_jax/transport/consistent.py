@@ -22,6 +22,7 @@ from .._jax.spectral import frozen_svd
 from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean, non_gaussianity
 from ..spaces.space import Space
 from .base import Sources, SourceWeights
+from .sensitivity import worth_keeping
 
 LogRatios = Float[Array, " members"]
 """The logarithm of each member's weight over the value of that weight."""
@@ -129,10 +130,11 @@ def _denoised(space: Space, members: Ensemble, white: Array, changes: Array) -> 
     """
     count = len(members)
     kept = 0 if space.discrete is None else space.class_offsets(members, changes)
-    basis, values, _ = frozen_svd(anomalies(jnp.hstack([white, white**2, white**3])))
-    basis *= values > round_off(values) ** 0.5 * values[0]
+    cubics = anomalies(jnp.hstack([white, white**2, white**3]))
+    basis = matmul(cubics, _whitening(cubics, jnp.ones_like(cubics[:, 0])))
     evidence = jnp.maximum(count * non_gaussianity(white), 0) / _PLAINLY_NOT_GAUSSIAN
-    kept += (1 - (1 + evidence) ** -2) * matmul(basis, matmul(basis.T, changes - kept))
+    share = worth_keeping(1 - (1 + evidence) ** -2)
+    kept += share * matmul(basis, matmul(basis.T, changes - kept))
     return changes + min(_FORGETFUL_MEMBERS / count, 1) ** (1 / 3) * (kept - changes)
 
 
@@ -141,4 +143,6 @@ def _whitening(centred: Sources, weights: SourceWeights) -> Float[Array, "state 
     rows = jnp.sqrt(weights)[:, None] * centred
     inverse = safe_divide(1.0, jnp.sqrt(jnp.sum(rows**2, axis=0)), smallest_divisor(rows))
     _, values, directions = frozen_svd(rows * inverse)
-    return inverse[:, None] * directions.T * safe_divide(1.0, values, round_off(rows) ** 0.5)
+    scales = safe_divide(1.0, values, round_off(rows) ** 0.5)
+    # Reverse mode then recomputes the cycle without the decomposition.
+    return worth_keeping(inverse[:, None] * directions.T * scales)
