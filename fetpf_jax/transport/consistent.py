@@ -19,7 +19,15 @@ from jaxtyping import Array, Float
 from .._jax.linalg import matmul, round_off, safe_divide, smallest_divisor
 from .._jax.rules import CustomJVP
 from .._jax.spectral import frozen_svd
-from ..core.ensemble import Ensemble, Weights, anomalies, equal_weights, mean, non_gaussianity
+from ..core.ensemble import (
+    Ensemble,
+    Weights,
+    anomalies,
+    effective_size,
+    equal_weights,
+    mean,
+    non_gaussianity,
+)
 from ..spaces.space import Space
 from .base import Sources, SourceWeights
 from .sensitivity import worth_keeping
@@ -30,6 +38,9 @@ LogRatios = Float[Array, " members"]
 # Up to this many members, an analysis forgets all of their own changes. Past it, the share falls as
 # the cube root of their number, so that the bias vanishes about as fast as the noise.
 _FORGETFUL_MEMBERS = 150
+# Where about so few sources hold the weight, a small change swaps them. The derivative of that can
+# grow from cycle to cycle, so it is cut there, smoothly. With twice as many, 2% is cut.
+_FEWEST_SOURCES = 5
 # The `non_gaussianity`, times the members, at which three quarters of a smooth change is kept.
 _PLAINLY_NOT_GAUSSIAN = 20
 
@@ -100,6 +111,7 @@ def carried(
     ratios = safe_divide(change(weights), stop_gradient(weights), smallest_divisor(weights))
     changes = jnp.hstack([continuous(change(sources)), ratios[:, None]])
     analysis, sources, weights, choice = stop_gradient((analysis, sources, weights, choice))
+    changes *= 1 - jnp.exp(-((effective_size(weights) / _FEWEST_SOURCES) ** 2))
     centre = mean(sources, weights)
     theirs = continuous(sources - centre)
     ours = anomalies(continuous(space.shortest(analysis - centre)))

@@ -164,3 +164,25 @@ def test_a_failed_run_leaves_the_gradient_of_its_batch_alone(driver):
     slope, fits = jax.grad(batch, has_aux=True)(LOGS)
     assert np.isnan(fits[1])
     np.testing.assert_allclose(slope, jax.grad(one)(LOGS, 0.9))
+
+
+@pytest.mark.slow
+def test_the_gradient_does_not_explode_where_a_few_sources_hold_all_the_weight():
+    def model(gain):
+        return fj.StateSpaceModel(
+            lambda key, x, *_: 0.9 * jnp.roll(x, 1) + 0.5 * fj.gaussian(key, (3,)),
+            fj.GaussianObservation(lambda x: gain * x[:2], 0.01),
+            initial=fj.Gaussian(np.zeros(3), 1.0),
+        )
+
+    ys = fj.simulate(key(), model(4.0), 100).observations
+
+    def log_likelihood(gain, key):
+        problem = fj.FETPF(1.0), model(gain), model(gain).sample_ensemble(key, 10), ys
+        return fj.assimilate(key, *problem, gradient="consistent").log_likelihood
+
+    values, slopes = jax.vmap(jax.value_and_grad(log_likelihood), (None, 0))(
+        2.0, jax.random.split(key(1), 8)
+    )
+    # The loss is a sum of squares, whose slope by a gain near 1 is of its own order.
+    assert np.all(abs(slopes) < 10 * abs(values))
