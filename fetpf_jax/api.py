@@ -4,16 +4,18 @@ from . import functional
 from ._jax.draws import gaussian
 from .batch.check import check
 from .batch.climate import climatology, forecast_clusters, free_run
+from .batch.compare import compare
 from .batch.sweep import sweep
 from .batch.tuning.fit import tune
 from .batch.tuning.outcome import Tuned
-from .batch.twin import Scores, twin_experiment
+from .batch.twin import Scores, replay, twin_experiment
 from .core.covariance import LowRankCovariance
 from .core.status import FilterError, Status
 from .diagnostics.calibration import Check
 from .diagnostics.findings import FilterWarning
 from .diagnostics.metrics import (
     crps,
+    energy_score,
     normalised_innovation,
     rank_histogram,
     rmse,
@@ -127,8 +129,10 @@ __all__ = [
     "assimilate",
     "check",
     "climatology",
+    "compare",
     "crps",
     "diagnose",
+    "energy_score",
     "forecast",
     "forecast_clusters",
     "free_run",
@@ -148,6 +152,7 @@ __all__ = [
     "rank_histogram",
     "read_observations",
     "read_states",
+    "replay",
     "rmse",
     "rmse_time_mean",
     "save_filter",

@@ -138,4 +138,6 @@ def example_model(page, file):
 def traced_programs(setup, runs, cycles=1000):
     """The programs of a twin experiment, which are not compiled. The filters' own is the last."""
     with mock.patch.object(engine, "compile_to_fit", lambda traced_for, batch: traced_for(batch)):
-        return engine.Engine(key(), [setup], runs, cycles, 0, {})._programs
+        return engine.Engine(
+            key(), [engine.Trial(setup, setup.model)], runs, cycles, 0, {}
+        )._programs

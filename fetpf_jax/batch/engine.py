@@ -1,9 +1,8 @@
 """Twin runs in chunks of runs and blocks of cycles, so that memory grows with neither."""
 
 import dataclasses
-import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,15 +21,13 @@ from ..drivers.scan import Options, scan_cycles
 from ..drivers.state import FilterState
 from ..drivers.whole_series import refuse_whole_series
 from ..models.clock import check_regular, tick
-from ..models.driven import Inputs, first_model, row_of
+from ..models.driven import Inputs, Model, first_model, row_of
 from .checkpoint import Checkpoint, Midway
 from .layout import Layout, Program, compile_to_fit, wanted_batch
+from .scores import SCORES, Score
 from .setup import Setup
-from .truths import Block, extend_truths, start_truths, truths_at_once
+from .truths import Block, extend_truths, start_truths, truth_blocks
 
-SCORES = ("rmse", "rmse_time_mean", "spread", "mean_log_likelihood")
-
-_BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth.
 # The work of one call, between which progress shows and Ctrl-C acts. An accelerator does far more.
 _CPU_CALL_NUMBERS, _CALL_NUMBERS = 2**23, 2**31
 
@@ -44,6 +41,13 @@ def check_protocol(runs: int, cycles: int, spinup: int) -> None:
     check_size("a table of scores", (runs, len(SCORES)), copies=4, remedy="use fewer runs")
     if spinup >= cycles:
         raise ValueError(f"spinup must be less than cycles, got {spinup} and {cycles}")
+
+
+class Trial(NamedTuple):
+    """A set-up, and the model whose truths it filters."""
+
+    setup: Setup
+    true_model: Model
 
 
 class Filtering(NamedTuple):
@@ -79,6 +83,7 @@ def _filter_cycles(
     block: Block,
     span: Span,
     inputs: Inputs,
+    scores: Sequence[Score],
     length: int,
 ) -> Filtering:
     """Scan one call's cycles, and add their scores to the totals.
@@ -102,14 +107,16 @@ def _filter_cycles(
         model_memory=filtering.model_memory,
     )
 
-    def score(_: None, cycle: Cycle) -> tuple[None, Array]:
-        space, estimate = cycle.space, cycle.estimate
-        error = jnp.mean(space.errors(estimate.mean, states[cycle.before.cycle - span.start]) ** 2)
+    def terms_of(_: None, cycle: Cycle) -> tuple[None, Array]:
+        space, estimate, after = cycle.space, cycle.estimate, cycle.after
+        truth = states[cycle.before.cycle - span.start]
+        error = jnp.mean(space.errors(estimate.mean, truth) ** 2)
         spread = jnp.mean(space.without_keys(estimate.spread) ** 2)
-        return None, jnp.stack([error, jnp.sqrt(error), spread, estimate.log_likelihood])
+        extra = [score(space, after.ensemble, after.weights, truth) for score in scores]
+        return None, jnp.stack([error, jnp.sqrt(error), spread, estimate.log_likelihood, *extra])
 
     rows = Row(observations, None, row_of(inputs, numbers))
-    result, _, terms = scan_cycles(key, filter, model, state, rows, Options(), score)
+    result, _, terms = scan_cycles(key, filter, model, state, rows, Options(), terms_of)
 
     is_real = numbers < span.stop
     is_scored = is_real & (numbers >= span.scored)
@@ -129,14 +136,15 @@ class Engine:
     def __init__(
         self,
         key: PRNGKeyArray,
-        setups: Sequence[Setup],
+        trials: Sequence[Trial],
         jobs: int,
         cycles: int,
         spinup: int,
         inputs: Inputs,
         batch: int | None = None,
+        scores: Mapping[str, Score] | None = None,
     ) -> None:
-        filter, model, members = setups[0]
+        (filter, model, members), true_model = trials[0]
         refuse_whole_series(filter)
         model = first_model(model, inputs)
         check_regular(0.0, 0, cycles, model.interval)
@@ -144,20 +152,18 @@ class Engine:
         self._size = size = model.state_shape().size
         self._members = members
         self._work = filter.working_size(members, size)
-        varies = jax.tree.map(_varies, *setups)
-        varied = (eqx.filter(setup, varies) for setup in setups)
+        scores = scores or {}
+        self._names = [*SCORES, *scores]
+        varies = jax.tree.map(_varies, *trials)
+        varied = (eqx.filter(trial, varies) for trial in trials)
         self._varied = jax.tree.map(lambda *leaves: np.stack(leaves), *varied)
-        common = key, eqx.filter(setups[0], varies, inverse=True), inputs
+        common = key, eqx.filter(trials[0], varies, inverse=True), inputs, list(scores.values())
 
-        if model.runs_on_host:  # No run and no cycle may be padding.
-            self._block, group = 1, 1
-        else:
-            # A power of 2 has many divisors, from which to choose the length of a call.
-            self._block = min(2 ** int(math.log2(max(_BLOCK_NUMBERS / size, 2))), _BLOCK_CYCLES)
-            group = truths_at_once(setups[0].model, inputs, self._block)
+        on_host = model.runs_on_host or first_model(true_model, inputs).runs_on_host
+        self._block, group = truth_blocks(true_model, inputs, on_host)
 
         def traced_for(batch: int) -> list[Program]:
-            layout = Layout.one_at_a_time() if model.runs_on_host else Layout.balanced(jobs, batch)
+            layout = Layout.one_at_a_time() if on_host else Layout.balanced(jobs, batch)
             return self._traced(layout, group, layout.share(common))
 
         self._programs = compile_to_fit(traced_for, batch or wanted_batch(jobs, self._work))
@@ -178,42 +184,45 @@ class Engine:
 
     def _traced(self, layout: Layout, group: int, common: tuple) -> list[Program]:
         """The programs that start and extend the truths, and that start and run the filters."""
-        key, shared, inputs = common
+        key, shared, inputs, scores = common
         varied, runs = layout.shapes((jax.tree.map(lambda x: x[0], self._varied), np.uint32(0)))
         of_truths = dataclasses.replace(layout, group=group)
-        models, usual = (shared.model, varied.model), compiler_options()
+        models, usual = (shared.true_model, varied.true_model), compiler_options()
 
         begin = Program(of_truths, start_truths, inputs, key, *models, runs, options=usual)
         keys, truths = begin.results
         stretch = inputs, *models, keys, truths, np.int32(0)
         extend = Program(of_truths, extend_truths, *stretch, length=self._block, options=usual)
-        start = Program(layout, _start_filters, inputs, shared, varied, keys, truths, options=usual)
+        setups = inputs, scores, shared.setup, varied.setup, keys
+        start = Program(layout, _start_filters, *setups, truths, options=usual)
         length = self._call_cycles(layout.batch)
         span = Span(*np.zeros(4, np.int32))
-        call = inputs, shared, varied, keys, start.results, extend.results[1], span
+        call = *setups, start.results, extend.results[1], span
         run = Program(layout, _run_filters, *call, length=length, options=usual)
         return [begin, extend, start, run]
 
     def run(
         self,
-        setups: np.ndarray,
+        trials: np.ndarray,
         runs: np.ndarray,
         advance: Callable[[int], None],
         keeper: Checkpoint | None = None,
     ) -> dict[str, np.ndarray]:
-        """Scores and statuses of one chunk, given by the set-up and the run of each of its jobs.
+        """Scores and statuses of one chunk, given by the trial and the run of each of its jobs.
 
         `advance` is called with the cycles done over all jobs, as they are done.
         """
-        jobs = len(set(zip(setups.tolist(), runs.tolist(), strict=True)))
-        layout, (key, shared, inputs) = self.layout, self._shared
-        varied = layout.split(jax.tree.map(lambda x: x[setups], self._varied))
+        jobs = len(set(zip(trials.tolist(), runs.tolist(), strict=True)))
+        layout, (key, shared, inputs, scores) = self.layout, self._shared
+        varied = layout.split(jax.tree.map(lambda x: x[trials], self._varied))
         numbers = layout.split(runs.astype(np.uint32))
         call = self._call_cycles(layout.batch)
         begin, extend, start_filters, run_filters = self._programs
 
-        keys, truths = begin(inputs, key, shared.model, varied.model, numbers)
-        carry, done = start_filters(inputs, shared, varied, keys, truths), 0
+        models = shared.true_model, varied.true_model
+        keys, truths = begin(inputs, key, *models, numbers)
+        setups = inputs, scores, shared.setup, varied.setup, keys
+        carry, done = start_filters(*setups, truths), 0
         leaves, structure = jax.tree.flatten((truths, carry))
         if keeper is not None and (midway := keeper.load(leaves)) is not None:
             truths, carry = jax.tree.unflatten(structure, layout.split(midway.leaves))
@@ -222,13 +231,13 @@ class Engine:
 
         for first in range(done, self.cycles, self._block):
             origin = np.int32(first)
-            truths, block = extend(inputs, shared.model, varied.model, keys, truths, origin)
+            truths, block = extend(inputs, *models, keys, truths, origin)
             last = min(first + self._block, self.cycles)
             for low in range(first, last, call):
                 span = Span(*map(np.int32, (first, low, min(low + call, last), self.spinup)))
                 # Waiting for the call before this one keeps the devices busy, and the queue short.
                 before = carry
-                carry = run_filters(inputs, shared, varied, keys, carry, block, span)
+                carry = run_filters(*setups, carry, block, span)
                 jax.block_until_ready(before)
                 advance(jobs * int(span.stop - span.start))
             if keeper is not None and last < self.cycles and keeper.is_due():
@@ -236,8 +245,8 @@ class Engine:
 
         status, totals = layout.gather((carry.status, carry.totals))
         means = np.where(status[:, None] == 0, totals / (self.cycles - self.spinup), np.nan).T
-        scores = np.sqrt(means[0]), means[1], np.sqrt(means[2]), means[3]
-        found = dict(zip(SCORES, scores, strict=True), status=status)
+        found = dict(zip(self._names, means, strict=True), status=status)
+        found |= {name: np.sqrt(found[name]) for name in ("rmse", "spread")}
         if carry.model_runs is not None:
             found["model_runs"] = layout.gather(carry.model_runs) / (self.cycles - self.spinup)
         return found
@@ -250,14 +259,22 @@ def _varies(first: Any, *others: Any) -> bool:
 
 
 def _start_filters(
-    layout: Layout, inputs: Inputs, shared: Setup, varied: Setup, keys: Array, truths: Array
+    layout: Layout,
+    inputs: Inputs,
+    scores: Sequence[Score],
+    shared: Setup,
+    varied: Setup,
+    keys: Array,
+    truths: Array,
 ) -> Filtering:
     def start(shared: tuple, each: tuple) -> Filtering:
         (inputs, setup), (varied, keys, truth) = shared, each
         setup = eqx.combine(setup, varied)
         state = setup.start(keys[1], truth, inputs)
         counted = forecaster_for(setup.filter, setup.model, row_of(inputs, 0)).varies_its_runs
-        return _filtering(state, jnp.zeros(len(SCORES)), jnp.zeros(()) if counted else None)
+        return _filtering(
+            state, jnp.zeros(len(SCORES) + len(scores)), jnp.zeros(()) if counted else None
+        )
 
     return layout.map(start, (inputs, shared), (varied, keys, truths))
 
@@ -265,6 +282,7 @@ def _start_filters(
 def _run_filters(
     layout: Layout,
     inputs: Inputs,
+    scores: Sequence[Score],
     shared: Setup,
     varied: Setup,
     keys: Array,
@@ -274,8 +292,8 @@ def _run_filters(
     length: int,
 ) -> Filtering:
     def run(shared: tuple, each: tuple) -> Filtering:
-        (inputs, setup, span), (varied, keys, filtering, block) = shared, each
+        (inputs, scores, setup, span), (varied, keys, filtering, block) = shared, each
         setup = eqx.combine(setup, varied)
-        return _filter_cycles(setup, keys[2], filtering, block, span, inputs, length)
+        return _filter_cycles(setup, keys[2], filtering, block, span, inputs, scores, length)
 
-    return layout.map(run, (inputs, shared, span), (varied, keys, filtering, block))
+    return layout.map(run, (inputs, scores, shared, span), (varied, keys, filtering, block))

@@ -1,84 +1,118 @@
 """Twin experiments over a grid of settings."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..core.checks import check_count
-from ..models.driven import as_inputs, first_model
+from ..core.checks import check_count, check_size
+from ..filters.kalman import ETKF
+from ..models.driven import Inputs, first_model
 from ..transport.sinkhorn import Sinkhorn
 from .checkpoint import Checkpoint
-from .engine import SCORES, Engine, check_protocol
-from .fingerprint import behaviour, fingerprint
+from .engine import Engine, Trial, check_protocol
+from .fingerprint import Fingerprint, behaviour, fingerprint
 from .layout import check_batch
 from .progress import Counter, Progress
-from .setup import Setup
+from .scores import SCORES, Score, check_name
+from .setup import Setup, checked_truths
+from .tuning.parameters import is_function
+from .tuning.points import settings_named, tuned_point, with_tuned
 
-PENDING = -1
-"""The status of a run that is still to do."""
+PENDING, SKIPPED = -1, -2
+"""The statuses of a run that is still to do, and of one whose point has no set-up."""
+
+_MOST_POINTS = 10**6  # Python builds a set-up for each, in about a millisecond.
 
 ScoreTable = dict[str, np.ndarray]
-"""The scores and the status, each with a row per point of the grid and a column per run."""
+"""The scores and the status, each with a row per point of the grid and a column per run.
+
+If the points are tuned, "tuned" has each one's values as JSON, or is empty until then.
+"""
+
+
+class Study(NamedTuple):
+    """What all points of a sweep share: its arguments, but for the grid."""
+
+    setup: Callable[..., tuple | None]
+    runs: int
+    cycles: int
+    spinup: int
+    seed: int
+    inputs: Any
+    true_model: Any
+    scores: dict[str, Score]
+    tune: list[str]
 
 
 class Grid:
-    """The checked set-ups of every combination of values, and the protocol that they share."""
+    """The checked trial of every combination of values. A point that is skipped has none."""
 
-    def __init__(
-        self,
-        setup: Callable[..., tuple],
-        axes: Mapping[str, Sequence[Any]],
-        runs: int,
-        cycles: int,
-        spinup: int,
-        seed: int,
-        inputs: Any = None,
-    ) -> None:
-        check_protocol(runs, cycles, spinup)
-        check_count("seed", seed, least=0)
-        self.runs, self.cycles, self.spinup, self.seed = runs, cycles, spinup, seed
-        self.axes = {name: _axis(name, values) for name, values in axes.items()}
-        self.setups = [
-            _as_setup(setup(**dict(zip(self.axes, point, strict=True))))
-            for point in itertools.product(*self.axes.values())
-        ]
-        self.inputs = as_inputs(self.setups[0].model, inputs, cycles)
-        self.fingerprint = fingerprint(setup._asdict() for setup in self.setups)
-        if self.inputs:
-            self.fingerprint |= fingerprint([{"inputs": self.inputs}])
+    def __init__(self, study: Study, axes: Mapping[str, Sequence[Any]]) -> None:
+        check_protocol(study.runs, study.cycles, study.spinup)
+        check_count("seed", study.seed, least=0)
+        self.study = study
+        self.axes = {name: _axis(name, values, study) for name, values in axes.items()}
+        count = math.prod(map(len, self.axes.values()))
+        if count > _MOST_POINTS:
+            raise ValueError(f"the grid has {count:,} points, and may have {_MOST_POINTS:,}")
+        check_size("a table of scores", (count, study.runs), 20, remedy="use fewer points or runs")
+        values = itertools.product(*self.axes.values())
+        self.points = [dict(zip(self.axes, each, strict=True)) for each in values]
+        self.trials = {k: x for k, point in enumerate(self.points) if (x := _trial(study, point))}
+        if not self.trials:
+            raise ValueError("setup returns None for every point, so there is nothing to run")
 
         # One program serves each group, in which all runs take about as long. Within it, points
         # with equal arrays share their runs.
-        self._groups: dict[Any, dict[bytes, list[int]]] = {}
-        for point, each in enumerate(self.setups):
-            arrays, static = eqx.partition(each, eqx.is_array)
+        groups: dict[Any, dict[bytes, list[int]]] = {}
+        self.inputs: Inputs = {}
+        found = set()
+        for point, trial in self.trials.items():
+            arrays, static = eqx.partition(trial, eqx.is_array)
             leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
             kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-            program = jax.tree.structure(each), tuple(jax.tree.leaves(static)), kinds, _pace(each)
-            if program not in self._groups:
-                each.check(self.inputs)
+            program = jax.tree.structure(trial), *jax.tree.leaves(static), kinds, _pace(trial)
+            if program not in groups:
+                self.inputs |= checked_truths(*trial, study.inputs, study.cycles)
+            found |= settings_named(trial.setup, study.tune).keys()
             content = b"".join(leaf.tobytes() for leaf in leaves)
-            self._groups.setdefault(program, {}).setdefault(content, []).append(point)
+            groups.setdefault(program, {}).setdefault(content, []).append(point)
+        if unknown := [name for name in study.tune if name not in found]:
+            raise ValueError(f"no filter of this sweep has a setting {unknown[0]!r} to tune")
+        self._groups = [list(group.values()) for group in groups.values()]
 
-    def add_behaviour(self) -> None:
-        """Add to the fingerprint what the user's code gives, at both ends of each group."""
-        for group in self._groups.values():
-            points = [twins[0] for twins in group.values()]
-            for point in dict.fromkeys([points[0], points[-1]]):
-                model = first_model(self.setups[point].model, self.inputs)
-                sizes = model.state_shape().size, model.observed_size()
-                found = behaviour(self.setups[point], self.inputs, *sizes, form=None, draws=True)
-                self.fingerprint |= {f"{name} at point {point}": x for name, x in found.items()}
+    def fingerprint(self, probed: bool) -> Fingerprint:
+        """Digest the trials. If `probed`, add what the user's code gives at each group's ends."""
+        study, trials = self.study, [self.trials.get(k) for k in range(len(self.points))]
+        digests = fingerprint(x.setup._asdict() if x else {} for x in trials)
+        shared = {"inputs": self.inputs, "scores": study.scores}
+        digests |= fingerprint([{name: x for name, x in shared.items() if x}])
+        if study.true_model is not None:
+            digests |= fingerprint({"true_model": x.true_model} if x else {} for x in trials)
+        ends = [twins[0] for group in self._groups for twins in (group[0], group[-1])]
+        for point in dict.fromkeys(ends if probed else []):
+            setup, true_model = self.trials[point]
+            model = first_model(true_model, self.inputs)
+            probe = self.inputs, model.state_shape().size, model.observed_size(), None
+            found = behaviour(setup, *probe, draws=study.true_model is None)
+            if study.true_model is not None:
+                of_truths = behaviour(Setup(ETKF(), true_model, 2), *probe, draws=True)
+                found |= {f"{name}, for truths": x for name, x in of_truths.items()}
+            digests |= {f"{name} at point {point}": x for name, x in found.items()}
+        return digests
 
     def empty_table(self) -> ScoreTable:
-        shape = (len(self.setups), self.runs)
-        scores = {name: np.full(shape, np.nan) for name in SCORES}
-        return scores | {"status": np.full(shape, PENDING, np.int32)}
+        shape = (len(self.points), self.study.runs)
+        table = {name: np.full(shape, np.nan) for name in (*SCORES, *self.study.scores)}
+        table["status"] = np.full(shape, SKIPPED, np.int32)
+        table["status"][list(self.trials)] = PENDING
+        return table | ({"tuned": np.full(shape[0], "", object)} if self.study.tune else {})
 
     def fill(
         self,
@@ -87,55 +121,66 @@ class Grid:
         progress: Progress | None,
         keeper: Callable[[np.ndarray], Checkpoint] | None = None,
     ) -> Iterator[None]:
-        """Do the pending runs in place, pausing after each chunk.
+        """Do the pending runs in place, pausing after each tuning and each chunk.
 
-        The chunks do not depend on what is done already, so resuming changes no number.
+        The size of a chunk does not depend on what is done already, so resuming changes no number.
         `keeper` is given the point and the run of each job of a chunk.
         """
         check_batch(batch)
-        groups = [list(group.values()) for group in self._groups.values()]
-        counter = Counter(sum(map(len, groups)) * self.runs * self.cycles, progress)
-        for group in groups:
+        study, key = self.study, jax.random.key(self.study.seed)
+        counter = Counter(sum(map(len, self._groups)) * study.runs * study.cycles, progress)
+        for group in self._groups:
+            for twins in group:
+                _share_results(table, twins)
             leaders = np.array([twins[0] for twins in group])
-            jobs = len(group) * self.runs
-            if (table["status"][leaders] != PENDING).all():  # Nothing need be compiled for it.
-                counter.add(jobs * self.cycles)
+            jobs = len(group) * study.runs
+            pending = np.argwhere(table["status"][leaders] == PENDING)
+            if len(pending) < jobs:
+                counter.add((jobs - len(pending)) * study.cycles)
+            if not len(pending):  # Nothing need be compiled for this group.
                 continue
-            setups = [self.setups[point] for point in leaders]
-            engine = Engine(
-                jax.random.key(self.seed),
-                setups,
-                jobs,
-                self.cycles,
-                self.spinup,
-                self.inputs,
-                batch,
-            )
-            for chunk in engine.layout.chunks(jobs):
-                chosen, runs = np.divmod(chunk, self.runs)
-                if (table["status"][leaders[chosen], runs] != PENDING).all():
-                    counter.add(len(set(chunk)) * self.cycles)
-                    continue
+            trials = [self.trials[point] for point in leaders]
+            for number, twins in enumerate(group if study.tune else []):
+                if not table["tuned"][twins[0]]:
+                    options = study.tune, study.inputs, study.cycles, batch, self.points[twins[0]]
+                    table["tuned"][twins] = tuned_point(key, trials[number], *options)
+                    yield
+                trials[number] = with_tuned(trials[number], table["tuned"][twins[0]])
+
+            protocol = study.cycles, study.spinup, self.inputs, batch, study.scores
+            engine = Engine(key, trials, jobs, *protocol)
+            for chunk in engine.layout.chunks(len(pending)):
+                chosen, runs = pending[chunk].T
                 own_keeper = keeper and keeper(np.stack([leaders[chosen], runs]))
                 found = engine.run(chosen, runs, counter.add, own_keeper)
-                for name in (*SCORES, "status"):
+                for name in table.keys() & found.keys():
                     for index, run, value in zip(chosen, runs, found[name], strict=True):
                         table[name][group[index], run] = value
                 yield
 
 
-def _pace(setup: Setup) -> tuple[float, ...]:
+def _share_results(table: ScoreTable, twins: list[int]) -> None:
+    """Give equal points the results of the one that has the most, since a grid may have grown."""
+    furthest = twins[np.argmax((table["status"][twins] != PENDING).sum(axis=1))]
+    for name, column in table.items():
+        column[twins] = max(column[twins], key=len) if name == "tuned" else column[furthest]
+
+
+def _pace(trial: Trial) -> tuple[float, ...]:
     """The values that set how long a cycle takes. A batch would wait for its slowest run."""
-    parts = jax.tree.leaves(setup.filter, is_leaf=lambda part: isinstance(part, Sinkhorn))
+    parts = jax.tree.leaves(trial.setup.filter, is_leaf=lambda part: isinstance(part, Sinkhorn))
     return tuple(float(part.epsilon) for part in parts if isinstance(part, Sinkhorn))
 
 
-def _axis(name: str, values: Any) -> list:
-    if name in (*SCORES, "status", "failed_runs", "run") or "/" in name:
-        raise ValueError(f"{name!r} cannot name an axis of the grid")
+def _axis(name: str, values: Any, study: Study) -> list:
+    check_name(name, "an axis of the grid")
+    if name in study.scores:
+        raise ValueError(f"{name!r} names both a score and an axis of the grid")
     listed = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(listed, str) or not isinstance(listed, Sequence) or not listed:
         raise ValueError(f"the grid's {name} must be a list of values, got {values!r:.60}")
+    if len(listed) > _MOST_POINTS:
+        raise ValueError(f"the grid's {name} has more than {_MOST_POINTS:,} values")
     if not any(all(isinstance(x, kind) for x in listed) for kind in (str, numbers.Real)):
         raise ValueError(f"the grid's {name} must be all numbers or all strings, to label results")
     if len(set(listed)) < len(listed):
@@ -143,7 +188,11 @@ def _axis(name: str, values: Any) -> list:
     return list(listed)
 
 
-def _as_setup(value: Any) -> Setup:
+def _trial(study: Study, point: dict[str, Any]) -> Trial | None:
+    value = study.setup(**point)
+    if value is None:
+        return None
     if not isinstance(value, tuple) or len(value) != 3:
-        raise TypeError(f"setup must return (filter, model, members), got {value!r:.60}")
-    return Setup(*value)
+        raise TypeError(f"setup must return (filter, model, members) or None, got {value!r:.60}")
+    true_model = study.true_model(**point) if is_function(study.true_model) else study.true_model
+    return Trial(Setup(*value), true_model or value[1])

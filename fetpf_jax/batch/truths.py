@@ -10,14 +10,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._jax.compiler import compiler_options
 from ..core.ensemble import State
 from ..models.driven import Inputs, Model, first_model, row_of
 from ..models.simulation import first_state, simulate_cycles
-from .layout import Layout, traced_bytes, usable_memory
+from .layout import Layout, Program, compile_to_fit, traced_bytes, usable_memory
 from .setup import run_keys
 
+_BLOCK_CYCLES, _BLOCK_NUMBERS = 500, 2**19  # Limits on a run's stretch of truth.
 # So many truths, or as many as take so much memory, are enough to keep an accelerator busy.
 _LARGEST_GROUP, _GROUP_BYTES = 4096, 2**28
 
@@ -34,6 +37,16 @@ def _block(
 ) -> Block:
     cycles = first + jnp.arange(length, dtype=jnp.int32)
     return Block(*simulate_cycles(key, model, truth, cycles, None, row_of(inputs, cycles)))
+
+
+def truth_blocks(model: Model, inputs: Inputs, on_host: bool) -> tuple[int, int]:
+    """Give the cycles in a block, and the number of truths that go side by side."""
+    if on_host:  # No run and no cycle may be padding.
+        return 1, 1
+    size = first_model(model, inputs).state_shape().size
+    # A power of 2 has many divisors, from which to choose the length of a call.
+    length = min(2 ** int(math.log2(max(_BLOCK_NUMBERS / size, 2))), _BLOCK_CYCLES)
+    return length, truths_at_once(model, inputs, length)
 
 
 def truths_at_once(model: Model, inputs: Inputs, length: int) -> int:
@@ -86,3 +99,28 @@ def extend_truths(
         return block.states[-1], block
 
     return layout.map(extend, (inputs, shared, first), (varied, keys, truths))
+
+
+def whole_truth(
+    key: PRNGKeyArray, model: Model, inputs: Inputs, run: int, cycles: int, on_host: bool
+) -> tuple[PRNGKeyArray, State, Block]:
+    """Give one run's keys, first state and whole truth, by the very programs of a batch."""
+    length, group = truth_blocks(model, inputs, on_host)
+    layout = Layout(tuple(jax.local_devices()[:1]), 1, group)
+    key, model, inputs = layout.share((key, model, inputs))
+    varied, options = eqx.filter(model, False), compiler_options()
+    start = inputs, key, model, varied, layout.split(np.array([run], np.uint32))
+    begin = Program(layout, start_truths, *start, options=options)
+    stretch = inputs, model, varied, *begin.results, np.int32(0)
+    extend = Program(layout, extend_truths, *stretch, length=length, options=options)
+    compile_to_fit(lambda _: [begin, extend], 1)
+
+    keys, first = begin(*start)
+    last, blocks = first, []
+    for origin in range(0, cycles, length):
+        last, block = extend(inputs, model, varied, keys, last, np.int32(origin))
+        blocks.append(jax.device_get(block))
+    whole = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x, axis=1)[0, :cycles]), *blocks)
+    words = np.asarray(jax.random.key_data(keys))[0]
+    keys = jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
+    return keys, jnp.asarray(np.asarray(first)[0]), whole

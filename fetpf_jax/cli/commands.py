@@ -201,6 +201,8 @@ class Plot:
         last: Draw only this many last cycles.
         series: Which one to draw, from a result of --by.
         panels: The estimates alone; or the innovations, effective sample size and ranks alone.
+        score: Of a sweep: which one to draw (default rmse).
+        axis: Of a sweep: the horizontal one (default the longest of numbers).
     """
 
     result: Path
@@ -210,6 +212,8 @@ class Plot:
     last: int | None = None
     series: str | None = None
     panels: Literal["all", "estimates", "diagnostics"] = "all"
+    score: str | None = None
+    axis: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,8 +237,8 @@ class Tune:
             that it serves a grid of any size. That of --filter letkf always does.
         width: With --learn, the size of the network's hidden layers (default 32).
         objective: By default squared-error with a truth, and log-likelihood without.
-        steps: Of the optimiser, Adam with a cosine decay (default 500, or on a series until it
-            has converged).
+        steps: Of the optimiser, Adam with a cosine decay (default 500; 100 if a search on
+            whole runs follows; and on a series until it has converged).
         runs: How many are filtered in each step.
         gradient_window: The number of cycles after which gradients are cut (default 8, or for
             a model that is fitted to a series, as many as keep them from growing).
@@ -257,7 +261,7 @@ class Tune:
     memory: bool = False
     convolutional: bool = False
     width: int | None = None
-    objective: Literal["squared-error", "crps", "log-likelihood"] | None = None
+    objective: Literal["squared-error", "crps", "energy", "log-likelihood"] | None = None
     steps: int | None = None
     runs: int = 24
     batch: Batch = None

@@ -36,7 +36,7 @@ def main(flags: Plot) -> None:
     if flags.last is not None:
         check_count("--last", flags.last)
         dataset = dataset.isel(time=slice(-flags.last, None))
-    save_figure(output, plot(dataset, flags.panels))
+    save_figure(output, plot(dataset, flags.panels, score=flags.score, axis=flags.axis))
     note(f"Wrote {output}.")
 
 

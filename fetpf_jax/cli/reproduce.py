@@ -1,12 +1,13 @@
 """`fetpf reproduce`."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..batch import paper
 from ..batch.sweep import sweep
 from ..diagnostics.plots.canvas import save_figure
-from ..diagnostics.plots.sweeps import paper_figures
+from ..diagnostics.plots.paper import paper_figures
 from ..io.files import atomic, check_output
 from ..io.stored.sweeps import summarise
 from .commands import Reproduce
@@ -42,7 +43,9 @@ def _summaries(flags: Reproduce) -> dict[str, "xr.Dataset"]:
             key: min(x, limits.get(key, x)) for key, x in paper.protocol(quick).items()
         }
         path = folder / (f"{name}-quick.nc" if quick else f"{name}.nc")
-        with progress_bar(name) as report:
+        with progress_bar(name) as report, warnings.catch_warnings():
+            # Saved folders have the axis "method", and resume only under that name.
+            warnings.filterwarnings("ignore", "the axis 'method'")
             dataset = sweep(
                 setup, grid, **lengths, seed=seed, path=path, batch=flags.batch, progress=report
             )

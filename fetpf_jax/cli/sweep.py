@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from ..batch.compare import compare
 from ..batch.sweep import sweep
 from ..io.files import check_apart
 from ..io.stored.sweeps import summarise
@@ -55,7 +56,7 @@ def main(flags: Sweep) -> None:
             "batch": flags.batch,
             "progress": progress,
         }
-        notes = _sweep_notes(model, filter, output)
+        notes = _sweep_notes(axes, model, filter, output)
         dataset = sweep(setup, axes, **flags.protocol.lengths(), notes=notes, **options)
     if jax.process_index() == 0:
         _report(dataset, list(axes), flags.json)
@@ -75,14 +76,34 @@ def _report(dataset: "xr.Dataset", axes: list[str], json: bool) -> None:
         "failed_runs": rmse["failed_runs"],
     }
     points = rmse.index.to_frame().assign(**scores)
+    # The filter's own settings are chosen. Its kind, its size and the model are compared.
+    settings = [x for x in axes if x in vars(FilterFlags()) and x not in ("filter", "members")]
+    by = sorted((x for x in axes if x not in settings), key=lambda name: name != "filter")
+    comparable = by and dataset.sizes["run"] > 1 and (settings or "filter" in by)
+    best = compare(dataset, by).reset_index().to_dict("records") if comparable else []
     if json:
-        print_json({"points": points.to_dict("records")})
+        print_json({"points": points.to_dict("records"), "comparison": best})
         return
     rows = [
         (*row[: len(axes)], with_error(*row[-5:-3]), with_error(*row[-3:-1]), row[-1])
         for row in points.itertuples(index=False)
     ]
     print_table(rows, [*axes, "RMSE", "time-mean RMSE", "failed runs"])
+    if best:
+        rows = [
+            (
+                *(
+                    "" if str(row.get(name)) in ("None", "nan") else row[name]
+                    for name in by + settings
+                ),
+                with_error(row["rmse"], row["standard_error"]),
+                with_error(row["difference"], row["difference_error"]) if row["difference"] else "",
+                f"{row['lost_runs']} of {row['runs']}",
+            )
+            for row in best
+        ]
+        print("\nAt the best settings, which other runs chose:" if settings else "")
+        print_table(rows, [*by, *settings, "RMSE", f"above the best {by[0]}", "lost runs"])
 
 
 def _grid_axes(grid: list[str], filter: FilterFlags) -> dict[str, list[Any]]:
@@ -123,10 +144,10 @@ def _grid_setups(
 ) -> Callable[..., tuple]:
     """The set-up at a point of the grid. Each filter takes the flags that apply to it."""
     of_filter = axes.keys() & vars(filter).keys()
-    # One bound for all radii lets them share a program.
-    bound = filter.max_radius or max(axes.get("radius", [filter.radius or DEFAULT_RADIUS]))
+    bounds = _radius_bounds(axes, filter, output)
 
     def flags_at(point: dict[str, Any]) -> FilterFlags:
+        bound = filter.max_radius or min(x for x in bounds if x >= point.get("radius", 0))
         flags = dataclasses.replace(filter, **{"max_radius": bound} | point)
         return dataclasses.replace(flags, **dict.fromkeys(inapplicable(flags)))
 
@@ -153,13 +174,29 @@ def _grid_setups(
     return setup
 
 
-def _sweep_notes(model: ModelFlags, filter: FilterFlags, output: Path) -> dict[str, Any]:
-    return {"flags": given(model, filter), "assume_climate": _assumes_climate(output)}
+def _sweep_notes(
+    axes: dict[str, list[Any]], model: ModelFlags, filter: FilterFlags, output: Path
+) -> dict[str, Any]:
+    notes = {"flags": given(model, filter), "assume_climate": _assumes_climate(output)}
+    return notes | {"radius_bounds": _radius_bounds(axes, filter, output)}
+
+
+def _radius_bounds(axes: dict[str, list[Any]], filter: FilterFlags, path: Path) -> list[float]:
+    """One bound lets all radii share a program. If the grid grows, older points keep theirs."""
+    stored = _stored_settings(path)
+    radii = [grid["radius"] for grid in (axes, stored.get("grid", {})) if "radius" in grid]
+    bounds = {*map(max, radii), *stored.get("radius_bounds", [])}
+    return sorted(bounds) or [filter.radius or DEFAULT_RADIUS]
 
 
 def _assumes_climate(path: Path) -> bool:
     """Whether the sweep in this file began under release 0.1, whose derived targets it keeps."""
+    stored = _stored_settings(path)
+    return stored.get("assume_climate", bool(stored))
+
+
+def _stored_settings(path: Path) -> dict[str, Any]:
     try:
-        return json.loads(open_netcdf(path).attrs["settings"]).get("assume_climate", True)
-    except (OSError, ValueError, KeyError):
-        return False
+        return json.loads(open_netcdf(path).attrs["settings"])
+    except (OSError, ValueError, KeyError):  # The sweep itself refuses such a file, in words.
+        return {}

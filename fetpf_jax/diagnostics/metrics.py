@@ -13,6 +13,8 @@ PerCycle = Float[ArrayLike, "*batch cycles state"]
 Ensembles = Float[ArrayLike, "*batch members state"]
 Score = Float[Array, "*batch"]
 
+_MEMBERS_AT_ONCE = 16
+
 
 def _squared_error(estimate: PerCycle, truth: PerCycle) -> Float[Array, "*batch cycles"]:
     estimate, truth = jnp.asarray(estimate), jnp.asarray(truth)
@@ -134,6 +136,43 @@ def crps(
     members, each = _weighted(ensembles, weights)
     errors, each, middles = _sorted(_errors(members, truth), each)
     return jnp.sum(each * (jnp.abs(errors) - (2 * middles - 1) * errors), axis=-2)
+
+
+@entry_point
+def energy_score(
+    ensembles: Ensembles,
+    truth: Float[ArrayLike, "*batch state"],
+    weights: Float[ArrayLike, "*batch members"] | None = None,
+) -> Score:
+    """The energy score of the whole state: E||X - x|| - E||X - X'|| / 2.
+
+    It is the multivariate CRPS, and is proper (Gneiting and Raftery, 2007). Its norm is Euclidean,
+    so the components should share a unit.
+
+    Args:
+        ensembles: Of shape `(..., members, state)`, as `keep_ensembles=True` gives them.
+        truth: Of shape `(..., state)`.
+        weights: Of shape `(..., members)`, summing to 1; by default equal.
+
+    Returns:
+        A score for each index of the leading axes, in the state's unit. Lower is better.
+
+    Example:
+        >>> float(fj.energy_score([[3.0, 4.0], [-3.0, -4.0]], [0.0, 0.0]))
+        2.5
+    """
+    members, each = _weighted(ensembles, weights)
+    errors, each = _errors(members, truth), each[..., 0]
+
+    def mean_distance(point: Array) -> Score:
+        squares = jnp.sum((errors - point[..., None, :]) ** 2, axis=-1)
+        return jnp.sum(each * safe_sqrt(squares), axis=-1)
+
+    # A few members at a time keep the memory in proportion to the ensemble.
+    rows = jnp.moveaxis(errors, -2, 0)
+    among = jax.lax.map(jax.checkpoint(mean_distance), rows, batch_size=_MEMBERS_AT_ONCE)
+    between = jnp.sum(each * jnp.moveaxis(among, 0, -1), axis=-1)
+    return mean_distance(jnp.zeros_like(rows[0])) - between / 2
 
 
 @entry_point

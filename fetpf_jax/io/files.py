@@ -16,7 +16,7 @@ from typing import Any
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"filter": 1, "state": 3, "target": 1, "result": 3, "sweep": 1, "twin": 1}
+FORMAT_VERSIONS = {"filter": 1, "state": 3, "target": 1, "result": 3, "sweep": 2, "twin": 1}
 FORMAT_VERSIONS |= {"journal": 1, "memory": 1, "analysis": 2, "chunk": 1, "tuning": 1}
 
 

@@ -137,6 +137,11 @@ def simulate(
         )
 
     twin = compiled(_simulate, key, model, cycles, times, initial_state, inputs, parts=parts)
+    return structured_twin(twin, first)
+
+
+def structured_twin(twin: Twin, first: StateSpaceModel) -> Twin:
+    """Give a flat twin the structures of its model's states and observations."""
     form = observed_form(first.observation, twin.initial_state)
     return with_private(
         twin,

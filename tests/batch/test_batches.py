@@ -44,9 +44,13 @@ def gpu_with(monkeypatch):
     return pretend
 
 
+def trial(filter, model, members):
+    return engine.Trial(Setup(filter, model, members), model)
+
+
 def test_all_runs_go_at_once_if_they_fit_and_each_program_compiles_once(gpu_with):
     compiled = gpu_with(4e10)
-    made = engine.Engine(key(), [Setup(fj.ETKF(), fj.lorenz63(), 5)], 100_000, 1000, 0, {})
+    made = engine.Engine(key(), [trial(fj.ETKF(), fj.lorenz63(), 5)], 100_000, 1000, 0, {})
     assert (made.layout.batch, len(compiled)) == (50_000, 4)
     assert made._call_cycles(made.layout.batch) == 500
 
@@ -54,14 +58,14 @@ def test_all_runs_go_at_once_if_they_fit_and_each_program_compiles_once(gpu_with
 def test_a_batch_fills_the_memory_and_no_more(gpu_with):
     gpu_with(5e7)
     made = engine.Engine(
-        key(), [Setup(fj.LETKF(ring(200, 4)), fj.lorenz96(200), 16)], 2000, 10, 0, {}
+        key(), [trial(fj.LETKF(ring(200, 4)), fj.lorenz96(200), 16)], 2000, 10, 0, {}
     )
     assert 3e7 < max(program.planned_bytes for program in made._programs) < 5e7
 
 
 def test_no_program_is_compiled_for_more_truths_than_fit(gpu_with):
     compiled = gpu_with(1e9)
-    engine.Engine(key(), [Setup(fj.ETKF(), GRIDDED, 3)], 1, 10, 0, {})
+    engine.Engine(key(), [trial(fj.ETKF(), GRIDDED, 3)], 1, 10, 0, {})
     assert max(program.planned_bytes for program in compiled) < 1e9
     assert compiled[0].layout.group > 1
 

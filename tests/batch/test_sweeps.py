@@ -84,7 +84,7 @@ def test_unlike_sinkhorn_settings_do_not_share_a_batch(monkeypatch):
         return fj.ETPF(tau, transport=fj.Sinkhorn(epsilon)), fj.lorenz63(), 4
 
     fj.sweep(blurred, {"tau": [0.1, 0.2], "epsilon": [0.5, 0.05]}, runs=1, cycles=3, spinup=0)
-    epsilons = [[float(x.filter.transport.epsilon) for x in setups] for setups in engines]
+    epsilons = [[float(x.setup.filter.transport.epsilon) for x in setups] for setups in engines]
     assert epsilons == [[0.5, 0.5], [0.05, 0.05]]
 
 
@@ -100,7 +100,11 @@ def test_resuming_with_other_settings_is_refused(folder):
     before = (folder / "sweep.nc").read_bytes()
     for build, axes, changes, named in [
         (scaled(0.9), GRID, {"seed": 5}, "seed"),
-        (scaled(0.9), GRID | {"noise": [1.0]}, {}, "grid"),
+        (scaled(0.9), GRID | {"noise": [1.0]}, {}, "values that this grid lacks"),
+        (scaled(0.9), GRID, {"runs": 2}, "more runs"),
+        (scaled(0.9), GRID, {"scores": {"crps": "crps"}}, "scores"),
+        (scaled(0.9), GRID, {"true_model": fj.local_level()}, "true_model"),
+        (scaled(0.8), GRID | {"inflation": [1.0, 1.05, 1.1]}, {}, "gain"),
         (scaled(0.9), dict(reversed(GRID.items())), {}, "order of the grid"),
         (scaled(0.8), GRID, {}, "gain"),
         (setup, GRID, {}, "model.dynamics"),
@@ -186,6 +190,8 @@ def test_failed_runs_are_counted_and_shown():
     ("axes", "message"),
     [
         ({"run": [1]}, "cannot name"),
+        (dict.fromkeys("abc", range(1000)), "1,000,000,000 points"),
+        ({"a": range(10**9)}, "more than"),
         ({"a": []}, "list of values"),
         ({"a": [1, 1]}, "repeats"),
         ({"a": [1, "b"]}, "all numbers"),

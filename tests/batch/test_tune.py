@@ -46,8 +46,8 @@ def test_inflation_finds_its_way_from_a_filter_that_diverges(objective):
     )
     assert 1.25 < tuned.filter.inflation < 1.6
     assert tuned.score < 0.8 * tuned.initial_score
-    assert tuned.history.values["filter.inflation"][-1] == pytest.approx(tuned.filter.inflation)
-    assert tuned.filter_cycles == 12 * (120 * 8 + 2 * 400)
+    assert 1.25 < tuned.history.values["filter.inflation"][-1] < 1.6  # The gradient's proposal.
+    assert tuned.filter_cycles > 12 * (120 * 8 + 4 * 400)  # Two scores, and two points judged.
     np.testing.assert_array_equal(tuned.filter.target, P)
 
 

@@ -63,16 +63,30 @@ def test_a_tuning_that_ends_worse_returns_its_start():
     assert tuned.history.values["model.arguments.drift"][-1] < 0.09
 
 
+def jumps(chance=0.2, idle=(1.0,) * 12):
+    def move(key, x, *_):
+        return 0.5 * x + 3 * jax.random.bernoulli(key, chance) + 0 * sum(idle)
+
+    start = fj.Gaussian(jnp.zeros(1), 1.0)
+    return fj.StateSpaceModel(move, fj.GaussianObservation(lambda x: x, 1.0), initial=start)
+
+
 def test_a_parameter_of_a_discrete_draw_is_named_if_values_cannot_fit_it():
-    def jumps(chance=0.2):
-        def move(key, x, *_):
-            return 0.5 * x + jax.random.bernoulli(key, chance)
-
-        start = fj.Gaussian(jnp.zeros(1), 1.0)
-        return fj.StateSpaceModel(move, fj.GaussianObservation(lambda x: x, 1.0), initial=start)
-
     with pytest.warns(UserWarning, match="chance.* got no gradient"):
-        fj.tune(key(), fj.ETKF(), jumps, 10, "chance", steps=2, runs=2, score_cycles=8)
+        fj.tune(key(), fj.ETKF(), jumps, 10, ["chance", "idle"], steps=2, runs=2, score_cycles=8)
+
+
+@pytest.mark.slow
+def test_the_search_fits_a_parameter_of_a_discrete_draw_and_leaves_an_idle_one():
+    model = functools.partial(jumps, idle=(1.0,))
+    options = {"true_model": jumps(0.6), "objective": "log_likelihood", "score_cycles": 300}
+    with pytest.warns(UserWarning, match="idle.* has no effect"):
+        tuned = fj.tune(
+            key(), fj.Bootstrap(0, 1), model, 100, ["chance", "idle"], runs=12, **options
+        )
+    # One run's 300 draws alone would give the chance to 0.03.
+    assert tuned.values["model.arguments.chance"] == pytest.approx(0.6, abs=0.05)
+    assert tuned.values["model.arguments.idle"] == 1
 
 
 def squared(root=1.0):

@@ -4,7 +4,7 @@ from helpers import P, key, lorenz_problem
 
 import fetpf_jax as fj
 from fetpf_jax.batch.tuning.loop import History
-from fetpf_jax.diagnostics.plots.sweeps import best_figure
+from fetpf_jax.diagnostics.plots.paper import best_figure
 
 
 def test_a_result_shows_its_numbers():

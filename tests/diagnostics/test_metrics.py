@@ -1,6 +1,10 @@
+import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import fetpf_jax as fj
 from fetpf_jax.diagnostics.metrics import quantiles
@@ -63,3 +67,23 @@ def test_the_normalised_innovation_skips_missing_rows():
     innovation, variance = np.random.default_rng(0).normal(size=(400, 1)), np.ones((400, 1))
     innovation[100:130] = np.nan
     assert fj.normalised_innovation(innovation[60:], variance[60:]) == pytest.approx(1, abs=0.2)
+
+
+@given(st.integers(2, 40), st.integers(1, 4), st.integers(0, 99))
+@settings(max_examples=6)
+def test_the_energy_score_is_its_double_sum(members, size, seed):
+    rng = np.random.default_rng(seed)
+    x, truth = rng.normal(size=(2, members, size)), rng.normal(size=(2, size))
+    w = rng.dirichlet(np.ones(members), 2)
+    expected = [
+        w[k] @ (cdist(x[k], truth[k, None])[:, 0] - cdist(x[k], x[k]) @ w[k] / 2) for k in range(2)
+    ]
+    np.testing.assert_allclose(fj.energy_score(x, truth, w), expected)
+    np.testing.assert_allclose(
+        fj.energy_score(x[..., :1], truth[:, :1], w), fj.crps(x, truth, w)[:, 0]
+    )
+
+
+def test_the_energy_score_has_a_gradient_where_members_coincide():
+    slope = jax.grad(fj.energy_score)(np.array([[3.0, 4.0], [3.0, 4.0]]), np.zeros(2))
+    np.testing.assert_allclose(slope, [[0.3, 0.4]] * 2)

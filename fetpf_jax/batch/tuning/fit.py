@@ -17,11 +17,11 @@ from ...drivers.cycle import inconsistency
 from ...drivers.state import Gradient
 from ...filters.base import AbstractFilter
 from ...io.files import PathLike
-from ...models.driven import Driven, Inputs, Model, as_inputs, first_model, row_of
+from ...models.driven import Inputs, Model, first_model, row_of
 from ..checkpoint import Checkpoint
 from ..layout import Layout, check_batch
 from ..progress import Progress
-from ..setup import Setup
+from ..setup import Setup, checked_truths
 from .loop import Plateau, Schedule, checkpoint_of, train
 from .objectives import Objective, as_objective, negative_log_likelihood
 from .outcome import Tuned, best_of, ending
@@ -41,12 +41,16 @@ from .parameters import (
 from .problem import Problem
 from .series import Data, Series, checked_panel, of_many, of_one
 from .sources import Recorded, Simulated, Source
+from .vector import Vector
 
 if TYPE_CHECKING:
     import optax
 
+SCORE_CYCLES = 2000
 _USUAL = ("inflation",)
 _MAX_STEPS = 500
+_PROPOSING = 100  # The steps on simulations, if a search follows them.
+_SCORED_WINDOWS = 4  # In one call of a program without gradients.
 _SHORT_WINDOW = 8  # In cycles. It suits chaotic models, such as Lorenz '63.
 _PLATEAU_STEPS = 15
 
@@ -78,7 +82,7 @@ def tune(
     constraints: Mapping[str, str] | None = None,
     starts: Sequence[Mapping[str, Any]] | None = None,
     true_model: Model | None = None,
-    score_cycles: int = 2000,
+    score_cycles: int = SCORE_CYCLES,
     observations: Any = None,
     times: Any = None,
     inputs: Any = None,
@@ -97,8 +101,9 @@ def tune(
 
     A fit of a few of the model's values to a series, by likelihood, ends with Newton's method on
     the likelihood itself. That removes the bias of the gradient, and gives standard errors.
-    A model's parameters take the consistent gradient, where the filter has one. A tuning that
-    ends worse than it began returns its start, with a warning.
+    Any other tuning of up to 12 numbers ends with a search on whole runs, since a gradient cannot
+    see a lost track. A model's parameters take the consistent gradient, where the filter has one.
+    A tuning that ends worse than it began returns its start, with a warning.
 
     Args:
         key: Draws the runs.
@@ -109,13 +114,15 @@ def tune(
         parameters: Names of leaves, subtrees or arguments. Any end of a dotted path that picks one
             will do: "inflation", "target", "observation.covariance", "model.gamma". By default
             "inflation", unless there is `per_series`.
-        objective: "squared_error" (the default with a truth), "crps", "log_likelihood" (the default
-            without), or a function of a `Result` and its truth that gives each cycle a loss.
+        objective: "squared_error" (the default with a truth), "crps", "energy",
+            "log_likelihood" (the default without), or a function of a `Result` and its truth that
+            gives each cycle a loss.
         optimiser: Any of optax, whose last step is then the answer. It works in unitless
             coordinates, such as logarithms. By default Adam, with a cosine decay.
         learning_rate: The default optimiser's first: 0.05, or 0.005 for a network's `layers`.
-        steps: Those of the optimiser. By default 500, or on a series until it has converged.
-        runs: How many are filtered in each step.
+        steps: Those of the optimiser. By default 500; 100 if a search follows on simulations; and
+            on a series until it has converged. No stage of a search takes more generations.
+        runs: How many are filtered in each step, and in each batch of a search.
         batch: The most of them that a device takes at once. By default, as many as fit its memory.
         gradient_window: As in `assimilate`. By default 8. If a model alone is fitted to a series,
             it is lengthened for as long as the runs' gradients do not grow.
@@ -125,7 +132,7 @@ def tune(
         starts: Dicts of starting values by name, which are all tuned in one batch. The best is
             returned, and all are kept in its `starts`.
         true_model: Simulates the truths; by default the model as given.
-        score_cycles: The length of the simulated runs that give the scores.
+        score_cycles: The length of the simulated runs that give the scores, and end a search.
         observations, times: A series to train on, as in `assimilate`.
         inputs: Those of a `Driven` model, with a row per observation. Simulations repeat them.
         start: The time of the model's initial distribution, for a series.
@@ -220,9 +227,12 @@ def tune(
             None if checkpoint is None else checkpoint_of(checkpoint, key, problem, schedule, rate)
         )
 
-    # A tuning that was saved with the pathwise gradient and the short window goes on with them.
+    # A tuning that was saved before `tune` made the following choices goes on without them.
     saved = checkpoint_for(problem)
-    choosing = all(x.startswith("model.") for x in chosen) and not (saved and saved.is_saved())
+    afresh = not (saved and saved.is_saved())
+    if afresh and until_converged and plateau is None and Vector.if_few(problem, origin):
+        schedule = Schedule(default_optimiser(_PROPOSING, rate), _PROPOSING, runs, clip, None)
+    choosing = afresh and all(x.startswith("model.") for x in chosen)
     if choosing:
         problem = dataclasses.replace(problem, gradient=_gradient_for(setup, inputs))
     lengthen = choosing and gradient_window is None
@@ -232,7 +242,8 @@ def tune(
         )
 
     assumed = [x for x in assumed_positive(chosen, constraints or {}) if x not in separate]
-    endings = [ending(key, *x, data, runs, assumed, move=optimiser is None) for x in trained.ends]
+    generations = steps if optimiser is None else 0
+    endings = [ending(key, *x, data, runs, assumed, generations) for x in trained.ends]
     best = endings[0] if starts is None else best_of(endings)
     if trained.checkpoint is not None:
         trained.checkpoint.remove()
@@ -262,19 +273,13 @@ def _plateau(source: Source, loss: Objective) -> Plateau | None:
     return Plateau(steps, absolute=0, relative=1e-3)
 
 
-def _inputs_of_both(model: Model, true_model: Model, inputs: Any) -> Inputs:
-    driven = [each for each in (model, true_model) if isinstance(each, Driven)] or [model]
-    return {name: x for each in driven for name, x in as_inputs(each, inputs).items()}
-
-
 def _simulated(
     setup: Setup, true_model: Model, inputs: Any, window: int, score_cycles: int
 ) -> Data:
-    inputs = _inputs_of_both(setup.model, true_model, inputs)
+    inputs = checked_truths(setup, true_model, inputs)
     check_count("score_cycles", score_cycles)
-    setup.check(inputs, first_model(true_model, inputs).observed_size())
-    segments = -(-score_cycles // window)
-    scoring = Simulated(true_model, window, score_cycles // 10)
+    segments = -(-score_cycles // (_SCORED_WINDOWS * window))
+    scoring = Simulated(true_model, -(-score_cycles // segments), np.int32(score_cycles // 10))
     return Data(Simulated(true_model, window), scoring, segments, inputs, has_truth=True)
 
 

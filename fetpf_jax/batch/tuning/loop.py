@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from ..._jax.compiler import compiled_quickly, quick_compiler_options
+from ..._jax.compiler import quick_compiler_options
 from ..._jax.linalg import safe_divide
 from ...core.status import FilterError, describe_failures
 from ...filters.kalman import ETKF
@@ -23,7 +23,7 @@ from ..layout import PER_RUN, SHARED, Layout, Program, compile_to_fit
 from ..progress import Counter, Progress
 from ..setup import Setup
 from .parameters import FEW, in_network
-from .problem import Free, Problem, Run, segment_loss
+from .problem import Free, Problem, Run, first_runs, segment_loss
 from .sources import Panel, Simulated
 
 
@@ -103,12 +103,6 @@ class _Record(NamedTuple):
     gradient_norm: Any
     failed_runs: Any
     values: dict[str, Any]
-
-
-def _begin(key: PRNGKeyArray, problem: Problem) -> Run:
-    layout = problem.layout
-    numbers = layout.split(np.arange(layout.size))
-    return compiled_quickly(Problem.begin, problem, key, numbers)
 
 
 def _recorded(problem: Problem, free: Free) -> dict[str, Array]:
@@ -250,7 +244,9 @@ def train(
     free, state = jax.tree.map(lambda x: jnp.broadcast_to(x, starts + x.shape), (free, state))
     given = problem
     key, problem, free, state = layout.share((key, problem, free, state))
-    update, carry = _compiled_update(problem, schedule, _Carry(free, state, _begin(key, problem)))
+    update, carry = _compiled_update(
+        problem, schedule, _Carry(free, state, first_runs(key, problem))
+    )
     longer = _longest_steady_window(update, problem, carry) if lengthen_window else problem
     checkpoint = checkpoint_for(dataclasses.replace(given, window=np.asarray(longer.window)))
     done = 0
@@ -310,56 +306,6 @@ def _resumed(
     batch = layout.split(saved.batch)._replace(keys=carry.batch.keys)
     carry = _Carry(layout.share(saved.free), layout.share(saved.optimiser_state), batch)
     return carry, jax.tree.map(np.array, records), midway.done
-
-
-class Scorer:
-    """The losses of the same runs, with the same draws, at any free coordinates.
-
-    Of many series, one score's run is several lanes that hold them all.
-
-    Attributes:
-        counted: Which of the series count.
-    """
-
-    def __init__(self, key: PRNGKeyArray, problem: Problem, segments: int, runs: int) -> None:
-        key, self.problem = problem.layout.share((key, problem))
-        self._start = _begin(key, self.problem)
-        self._segments = segments
-        source = problem.source
-        self._lanes, count = (
-            (len(source.scored), source.count) if isinstance(source, Panel) else (1, 1)
-        )
-        self._runs = runs // self._lanes * self._lanes
-        self.cycles, self.counted = 0, np.ones(count, bool)
-
-    def by_series(
-        self, free: Free
-    ) -> tuple[Float[np.ndarray, "runs series"], Int[np.ndarray, " series"]]:
-        """Summed losses, NaN after a failure; and how many cycles those of each series hold."""
-        problem = self.problem
-        batch, free = self._start, problem.layout.share(free)
-        rows = np.arange(self._runs) // self._lanes
-        totals = np.zeros((rows[-1] + 1, len(self.counted)))
-        counts = np.zeros(len(self.counted), int)
-        for index in range(self._segments):
-            step = Problem.each_run, problem, segment_loss, free, batch, np.int32(index)
-            losses, (batch, *rest) = compiled_quickly(*step)
-            losses, scored, status, series = (
-                x[: self._runs] for x in problem.layout.gather((losses, *rest))
-            )
-            np.add.at(
-                totals,
-                (rows, series),
-                np.where((status == 0) & np.isfinite(losses), losses, np.nan),
-            )
-            np.add.at(counts, series, scored)
-        self.cycles += self._runs * self._segments * problem.source.length
-        return totals, counts
-
-    def totals(self, free: Free) -> tuple[Float[np.ndarray, " runs"], int]:
-        """Each run's summed loss, or NaN if it failed; and how many cycles all those sums hold."""
-        totals, counts = self.by_series(free)
-        return totals[:, self.counted].sum(axis=1), int(counts[self.counted].sum())
 
 
 def checkpoint_of(

@@ -1,14 +1,16 @@
 """Objectives give each cycle of a result a loss; lower is better."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...diagnostics import metrics
 from ...drivers.scan import Result
 from ...drivers.structured import structured_result
+from .. import scores
 
 Truth = Float[Array, "cycles state"]
 Losses = Float[Array, " cycles"]
@@ -20,16 +22,28 @@ def squared_error(result: Result, truth: Truth) -> Losses:
 
 
 def crps(result: Result, truth: Truth) -> Losses:
+    return _of_each_cycle(scores.crps, result, truth)
+
+
+def energy(result: Result, truth: Truth) -> Losses:
+    return _of_each_cycle(scores.energy, result, truth)
+
+
+def _of_each_cycle(score: scores.Score, result: Result, truth: Truth) -> Losses:
     assert result.ensembles is not None
-    errors = result.space.errors(result.ensembles, truth[:, None])
-    return metrics.crps(errors, jnp.zeros_like(errors[:, 0]), result.weights).mean(axis=1)
+    return jax.vmap(functools.partial(score, result.space))(result.ensembles, result.weights, truth)
 
 
 def negative_log_likelihood(result: Result, truth: Truth | None) -> Losses:
     return -result.log_likelihoods
 
 
-_NAMED = {"squared_error": squared_error, "crps": crps, "log_likelihood": negative_log_likelihood}
+_NAMED = {
+    "squared_error": squared_error,
+    "crps": crps,
+    "energy": energy,
+    "log_likelihood": negative_log_likelihood,
+}
 
 
 def losses_of(objective: Objective, result: Result, truth: Any) -> Losses:

@@ -12,20 +12,26 @@ from ..._jax.draws import subkey
 from ...filters.base import AbstractFilter
 from ...io.labels import listing
 from ...models.driven import Model
-from .loop import History, Scorer
-from .objectives import negative_log_likelihood
+from .loop import History
+from .objectives import crps, energy, negative_log_likelihood, squared_error
 from .parameters import in_network
 from .peak import newton_polish
 from .problem import Free, Problem
+from .scoring import Scorer, Tally
+from .search import search
 from .series import Data
 from .sources import Source
 from .trouble import (
+    at_their_bounds,
     describe_failed_tuning,
     ended_worse,
     has_failed,
     held_positive,
     leave_out_failed,
+    too_noisy,
+    unfinished,
 )
+from .vector import MOST_NUMBERS, Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,34 +83,43 @@ def ending(
     data: Data,
     runs: int,
     assumed_positive: Sequence[str],
-    move: bool,
+    generations: int,
 ) -> Ending:
     """Finish by values what the gradient has begun, and score the result on unseen runs.
 
     Args:
-        move: Whether values may move the answer. They may not if the optimiser is the user's.
+        generations: The most that a search may take. With 0, values do not move the answer.
     """
+    origin, errors, messages = jax.tree.map(np.zeros_like, free), {}, []
+    trained = runs * len(history.loss) * problem.source.length
+    tally = Tally(np.ones(len(data.labels) or 1, bool), trained)
 
     def scorer(number: int, source: Source, segments: int) -> Scorer:
         scored = dataclasses.replace(problem, source=source)
-        return Scorer(subkey(key, number), scored, segments, runs)
+        return Scorer(subkey(key, number), scored, segments, runs, tally)
 
-    origin, errors, messages = jax.tree.map(np.zeros_like, free), {}, []
-    cycles = runs * len(history.loss) * problem.source.length
     unseen = scorer(1, data.scoring, data.scoring_segments)
     if data.labels:
         messages += leave_out_failed(unseen, free, data.labels)
-    if data.fitting is not None and problem.objective is negative_log_likelihood:
+    if data.fitting is None:
+        fitting = scorer(2, data.scoring, data.scoring_segments)
+    else:
         fitting = scorer(2, data.fitting, data.fitting.lap)
-        fitting.counted = unseen.counted
-        free, errors = newton_polish(problem, fitting, free, move, messages.append)
-        cycles += fitting.cycles
+    searched = False
+    vector, move = Vector.if_few(problem, free), generations > 0
+    fits_model = any(path.startswith("model.") for path in free)
+    if vector and data.fitting and fits_model and problem.objective is negative_log_likelihood:
+        free, errors = newton_polish(fitting, vector, free, move, messages.append)
+    elif vector and move:
+        found = search(fitting, vector, vector.pack(free), generations)
+        free, searched = vector.unpack(found.point), True
+        messages += unfinished(found, vector)
     unmoved = [path for path, x in free.items() if not np.any(x) and not in_network(path)]
-    if unmoved and move and not errors and (history.failed_runs < runs).any():
+    if unmoved and move and not vector and (history.failed_runs < runs).any():
         messages.append(
             f"{listing(unmoved)} got no gradient, and stayed at the start. Either it has no "
-            "effect, or it only decides a discrete draw; fit such a one to a series by likelihood, "
-            "among at most 12 numbers"
+            "effect, or it only decides a discrete draw; tune such a one among at most "
+            f"{MOST_NUMBERS} numbers, which are also fitted by values"
         )
 
     after, scored = unseen.totals(free)
@@ -117,13 +132,16 @@ def ending(
         )
         free, after, errors = origin, before, {}
     messages += held_positive(problem, unseen, free, assumed_positive)
+    messages += at_their_bounds(problem, free)
+    if searched and problem.objective in (squared_error, crps, energy):
+        messages += too_noisy(after)
     tuned = Tuned(
         *problem.setup_at(free),
         values=problem.values(free),
         history=history,
         score=float(after.sum() / scored),
         initial_score=float(before.sum() / scored),
-        filter_cycles=cycles + unseen.cycles,
+        filter_cycles=tally.cycles,
         standard_errors=errors,
         series=data.labels,
         per_series=problem.per_series,

@@ -9,17 +9,15 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from ...core.fields import Domain
-from .loop import Scorer
 from .problem import Free, Problem
+from .scoring import Scorer
+from .vector import Point, Vector
 
-Point = Float[np.ndarray, " free"]
 Directions = Float[np.ndarray, "free free"]
 RunLosses = Callable[[Point], Float[np.ndarray, " runs"]]
 """Each run's negative log-likelihood; NaN where it failed."""
@@ -34,7 +32,6 @@ _NEAR = 0.15  # How many standard errors from the peak count as on it.
 
 
 _NO_WORSE = 0.1  # In log-likelihood; half a unit is one standard error.
-_MAX_NUMBERS = 12  # A round of Newton's method filters the series about their square times.
 
 
 class Peak(NamedTuple):
@@ -148,43 +145,22 @@ def _span_for(noise: float, span: float) -> float:
 
 
 def newton_polish(
-    problem: Problem, scorer: Scorer, free: Free, move: bool, warn: Callable[[str], None]
+    scorer: Scorer, vector: Vector, free: Free, move: bool, warn: Callable[[str], None]
 ) -> tuple[Free, dict[str, np.ndarray]]:
     """The likelihood's peak if `move`, and the standard errors of the model's values, by path."""
-    start, unravel = ravel_pytree(free)
-    of_model = [path for path in free if path.startswith("model.")]
-    if not of_model or len(start) > _MAX_NUMBERS**2:
-        return free, {}
-
-    @jax.jit
-    def slopes_at(point: jax.Array) -> dict[str, jax.Array]:
-        return jax.jacfwd(lambda point: problem.values(unravel(point)))(point)
-
-    # A covariance matrix has no use for half of its free coordinates.
-    slopes = [np.reshape(x, (-1, len(start))) for x in slopes_at(jnp.zeros_like(start)).values()]
-    used = np.vstack(slopes).any(axis=0)
-    if used.sum() > _MAX_NUMBERS:
-        return free, {}
-
-    def whole(point: np.ndarray) -> jax.Array:
-        filled = np.array(start)
-        filled[used] = point
-        return jnp.asarray(filled)
+    problem, point = scorer.problem, vector.pack(free)
 
     def losses(point: np.ndarray) -> np.ndarray:
-        return scorer.totals(unravel(whole(point)))[0]
+        return scorer.totals(vector.unpack(point))[0]
 
-    point = np.array(start, float)[used]
     # Expanding dynamics drown the gradient in noise, which can lead the optimiser anywhere.
     if move and np.mean(losses(0 * point)) < np.mean(losses(point)):
         point = 0 * point
     peak = find_peak(losses, point, move)
-    slopes, errors = slopes_at(whole(peak.point)), {}
-    for path in of_model:
-        slope = np.asarray(slopes[path], float)[..., used]
-        covariance = (
-            np.full(2 * [used.sum()], np.nan) if peak.covariance is None else peak.covariance
-        )
+    slopes, errors = vector.slopes(peak.point), {}
+    covariance = np.full(2 * point.shape, np.nan) if peak.covariance is None else peak.covariance
+    for path in (path for path in free if path.startswith("model.")):
+        slope = slopes[path]
         error = np.sqrt(np.sum(slope @ covariance * slope, axis=-1))
         errors[path] = np.where((slope != 0) @ peak.flat, np.inf, error)
 
@@ -193,7 +169,7 @@ def newton_polish(
             "there are no standard errors, as the likelihood has no clear peak at these values; "
             "try another start, more members or runs, or a smoother filter"
         )
-    free, undetermined = jax.device_get(unravel(whole(peak.point))), []
+    free, undetermined = vector.unpack(peak.point), []
     for path in (path for path, error in errors.items() if np.isinf(error).any()):
         if (at_zero := _at_zero(problem, scorer, free, path)) is None:
             undetermined.append(path)

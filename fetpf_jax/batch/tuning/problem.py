@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Scalar
 
+from ..._jax.compiler import compiled_quickly
 from ..._jax.draws import subkey
 from ...core.ensemble import State
 from ...core.fields import with_private
@@ -146,3 +148,10 @@ def segment_loss(free: Free, problem: Problem, run: Run, index: Array) -> tuple[
     after = Run(run.keys, truth, with_private(result.state, _log_ratios=None), run.lane)
     outcome = Outcome(after, segment.scored.sum(), status, jnp.asarray(segment.series))
     return jnp.sum(jnp.where(segment.scored, losses, 0)), outcome
+
+
+def first_runs(key: PRNGKeyArray, problem: Problem, different: int | None = None) -> Run:
+    """Start a batch of runs. If only so many are different, the others repeat them."""
+    layout = problem.layout
+    numbers = layout.split(np.arange(layout.size) % (different or layout.size))
+    return compiled_quickly(Problem.begin, problem, key, numbers)

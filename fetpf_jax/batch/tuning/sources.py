@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.ensemble import State
@@ -42,7 +43,7 @@ class Simulated(eqx.Module):
 
     model: Model
     length: int = eqx.field(static=True)
-    spinup: int = eqx.field(static=True, default=0)
+    spinup: int | np.int32 = 0
     form: ClassVar[None] = None
 
     def lane(self, run: Array) -> None:

@@ -1,6 +1,6 @@
 """Signs that a tuning did not end where the user meant it to."""
 
-import copy
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,15 +8,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ...core.fields import Domain
 from ...io.labels import listing
-from .loop import Scorer
 from .parameters import ARGUMENTS, built
 from .problem import Free, Problem
+from .scoring import Scorer
+from .search import Found
+from .vector import Vector
 
 if TYPE_CHECKING:
     from .outcome import Tuned
 
 _NEAR_ZERO, _PROBE = 0.1, 0.3  # As shares of an argument's start.
+_NEAR_BOUND = 0.9
+_NOISIEST = 0.06  # The standard error of a score, as a share of it. That of an RMSE is half.
 
 
 def ended_worse(after: np.ndarray, before: np.ndarray) -> bool:
@@ -46,8 +51,7 @@ def held_positive(
             built(problem.function, mirrored.values(probe))  # pyright: ignore[reportArgumentType]
         except ValueError:
             continue  # The model takes no negative value.
-        other = copy.copy(scorer)
-        other.problem = mirrored
+        other = dataclasses.replace(scorer, problem=mirrored)
         if ended_worse(scorer.totals(probe)[0], other.totals(probe)[0]):
             name = path.removeprefix(ARGUMENTS)
             yield (
@@ -57,11 +61,41 @@ def held_positive(
             )
 
 
+def at_their_bounds(problem: Problem, free: Free) -> Iterator[str]:
+    """Name each radius that has ended at its `max_radius`, which may have held it back."""
+    for path, value in problem.values(free).items():
+        coordinate = problem.coordinates[path]
+        bound = None if coordinate.domain is Domain.FRACTION else coordinate.bound
+        if bound is not None and np.any(value > _NEAR_BOUND * bound):
+            yield (
+                f"{path} has ended near its bound of {bound:g}, and a larger one may be better; "
+                "raise max_radius"
+            )
+
+
+def unfinished(found: Found, vector: Vector) -> Iterator[str]:
+    """Say what a search has left open."""
+    if found.gaining:
+        yield "the search was still gaining when it stopped; give more steps, or tune from here"
+    if idle := [path for path, x in vector.unpack(~found.idle).items() if not x.any()]:
+        yield f"{listing(idle)} has no effect on the loss, so its value means nothing"
+
+
+def too_noisy(losses: np.ndarray) -> Iterator[str]:
+    """Say if these positive losses scatter too widely for a search to have told settings apart."""
+    error = losses.std() / max(len(losses) - 1, 1) ** 0.5
+    if error > _NOISIEST * losses.mean():
+        yield (
+            f"the score is known only to {error / losses.mean():.0%}, as its runs are short or "
+            "some lose track, so there may be better settings; give more runs or score_cycles"
+        )
+
+
 def leave_out_failed(scorer: Scorer, free: Free, labels: Sequence[Any]) -> Iterator[str]:
     """Stop counting the series that fail at these values, unless most do; and say so."""
-    failed = np.isnan(scorer.by_series(free)[0]).any(axis=0)
+    failed = np.isnan(scorer.by_series([free])[0]).any(axis=0)
     if 0 < failed.mean() <= 0.5:
-        scorer.counted = np.asarray(~failed)
+        scorer.tally.counted = np.asarray(~failed)
         named = listing([labels[k] for k in np.flatnonzero(failed).tolist()])
         yield (
             f"the filter fails on the series {named}, "
