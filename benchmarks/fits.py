@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from common import key, main, table
 from gradients import TRUE, linear_model
@@ -103,10 +104,34 @@ def exact_fit(log_likelihood, start):
     return np.exp(found.x)
 
 
-def volatility(repeats=4):
-    """PyDPF's fit: 250 series of 100 rows, 100 particles, and a start from wide uniform priors."""
+def volatility(repeats=5, steps=300):
+    """PyDPF's fit: 250 series of 100 rows, 100 particles, and a start from wide uniform priors.
+
+    As there, Adam follows the gradient of mini-batches, in a plain loop.
+    """
     true, grid, normal = np.array([0.91, 0.5, 1.0]), np.linspace(-14, 14, 140), scipy.stats.norm.pdf
     names = ["memory", "size", "noise"]
+
+    def values_at(free):
+        return jnp.append(jax.nn.sigmoid(free[0]), jnp.exp(free[1:]))
+
+    def loss(free, key, ys):
+        model, keys = volatility_model(*values_at(free)), jax.random.split(key)
+        problem = fj.ETPF(0), model, model.sample_ensemble(keys[0], 100), ys
+        return -fj.assimilate(keys[1], *problem, gradient="consistent", throw=False).log_likelihood
+
+    @jax.jit
+    def fitted(keys, free, ys):
+        adam = optax.adam(optax.cosine_decay_schedule(0.15, steps), b2=0.9)
+
+        def update(carry, given):
+            (free, state), (key, batch) = carry, given
+            slopes = jax.vmap(jax.grad(loss), (None, 0, 0))(free, jax.random.split(key, 25), batch)
+            change, state = adam.update(slopes.mean(axis=0), state)
+            return (free + change, state), None
+
+        batches = jnp.tile(ys.reshape(10, 25, 100, 1), (steps // 10, 1, 1, 1))
+        return jax.lax.scan(update, (free, adam.init(free)), (keys, batches))[0][0]
 
     def errors(seed):
         keys = jax.random.split(key(seed), 250)
@@ -119,16 +144,15 @@ def volatility(repeats=4):
             moves = normal(grid, memory * grid[:, None], noise)
             return on_grid(start, moves, normal(ys.swapaxes(0, 1), 0, size * np.exp(grid / 2)))
 
-        start = dict(zip(names, np.random.default_rng(seed).uniform(0, [1, 2, 5]), strict=True))
-        problem = fj.ETPF(0), functools.partial(volatility_model, **start), 100, names
-        tuned = fj.tune(
-            key(seed), *problem, series=list(ys), runs=8, constraints={"memory": "fraction"}
-        )
-        ours = [tuned.values[f"model.arguments.{name}"] for name in names]
+        start = np.random.default_rng(seed).uniform(0, [1, 2, 5])
+        free = np.append(scipy.special.logit(start[0]), np.log(start[1:]))
+        ours = values_at(fitted(jax.random.split(key(100 + seed), steps), free, ys))
         return abs(np.array([ours, exact_fit(log_likelihood, true)]) - true)
 
     means = np.mean([errors(seed) for seed in range(repeats)], axis=0)
-    rows = zip(["`tune`, with `ETPF(0)`", "The exact likelihood's peak"], means, strict=True)
+    rows = zip(
+        ["`ETPF(0)`, consistent gradient", "The exact likelihood's peak"], means, strict=True
+    )
     table(["Mean absolute error", *names], ((name, *np.round(x, 4)) for name, x in rows))
 
 

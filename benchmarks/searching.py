@@ -162,7 +162,7 @@ def held_out():
             5,
             ["inflation", "gamma"],
             [[0.7, 0.05], [2.5, 0.95]],
-            [np.linspace(1, 2, 6), [0.1, 0.3, 0.5, 0.7, 0.9]],
+            [np.geomspace(1.5, 12, 7), [0.1, 0.3, 0.5, 0.7, 0.9]],
         ),
         Case(
             "Hybrid, share, tau and inflation; Lorenz '63",

@@ -50,18 +50,19 @@ def convolutional():
             "--set dt=0.03"
         )
 
-    training = (
-        "--filter letkf --radius 3 --rotate --learn --steps 1500 --runs 4 --gradient-window 10 "
-        "--learning-rate 0.002 --score-cycles 100"
-    )
-    print(f"{fetpf(f'tune {model(40)} {training}')['wall_seconds'] / 60:.1f} minutes of training")
+    def row(members, size=40, runs=10, cycles=1500):
+        training = (
+            f"--filter letkf --members {members} --radius 3 --rotate --learn --objective energy "
+            "--steps 1500 --runs 4 --gradient-window 10 --learning-rate 0.002 --score-cycles 100 "
+            "--precision float32"
+        )
+        if size == 40:
+            fetpf(f"tune {model(40)} {training} -o {members}.json")
+        flags = f"--filter {members}.json --runs {runs} --cycles {cycles} --spinup 100"
+        return members, f"{size:,}", *score(f"{model(size)} {flags}", ("rmse_time_mean",))
 
-    def row(size, runs, cycles):
-        flags = f"{model(size)} --filter filter.json --runs {runs} --cycles {cycles} --spinup 100"
-        return f"{size:,}", *score(flags, ("rmse_time_mean", "rmse"))
-
-    header = ["Variables", "Time-mean RMSE", "RMSE", "Spread over error"]
-    table(header, [row(40, 10, 1500), row(4000, 2, 250)])
+    header = ["Members", "Variables", "Time-mean RMSE", "Spread over error"]
+    table(header, (row(*x) for x in [(10,), (5,), (20,), (40,), (10, 4000, 2, 250)]))
 
 
 if __name__ == "__main__":

@@ -121,6 +121,42 @@ def range_and_bearing(rows=40):
     return Case(model, np.array(ys), *_marginals(analyses), total)
 
 
+def bearings_only(seed=0, rows=40, particles=2_000_000):
+    """A target with little noise, whose range shows only as it passes (Gordon et al., 1993).
+
+    Its answer is that of a plain particle filter with very many particles.
+    """
+    rng, error = np.random.default_rng([seed, 39]), 0.02
+    transition, pushes = np.eye(4) + np.eye(4, k=2), 0.001 * np.vstack([np.eye(2) / 2, np.eye(2)])
+    centre, deviations = np.array([0.3, 0.8, 0.0, -0.04]), np.array([0.1, 0.1, 0.005, 0.01])
+
+    def move(x):
+        return x @ transition.T + rng.normal(size=(len(x), 2)) @ pushes.T
+
+    x = centre + deviations * rng.normal(size=(1 + particles, 4))  # The first is the truth.
+    logs, ys, moments, total = np.zeros(particles), [], [], 0.0
+    for _ in range(rows):
+        x = move(x)
+        bearings = np.arctan2(x[:, 1], x[:, 0])
+        ys.append(bearings[0] + error * rng.normal())
+        logs += -(((ys[-1] - bearings[1:]) / error) ** 2) / 2 - np.log(error * (2 * np.pi) ** 0.5)
+        weights = np.exp(logs - logs.max())
+        gained, weights = logs.max() + np.log(weights.mean()), weights / weights.sum()
+        mean = weights @ x[1:]
+        moments.append((mean, (weights @ (x[1:] - mean) ** 2) ** 0.5))
+        total, logs = total + gained, logs - gained
+        if 1 / (weights @ weights) < particles / 2:
+            places = (np.arange(particles) + rng.random()) / particles
+            x[1:], logs = x[1:][np.searchsorted(np.cumsum(weights)[:-1], places)], 0 * logs
+
+    def dynamics(key, x, t0, t1):
+        return transition @ x + pushes @ fj.gaussian(key, (2,))
+
+    seen = fj.GaussianObservation(lambda x: jnp.arctan2(x[1], x[0]), error**2, periods=2 * np.pi)
+    model = fj.StateSpaceModel(dynamics, seen, initial=fj.Gaussian(centre, deviations**2))
+    return Case(model, np.array(ys), *np.swapaxes(moments, 0, 1), total)
+
+
 def trend_and_season(rows=120):
     """A level, a slope and 11 seasonal states, from a vague prior. Its answer is the smoother's."""
     transition = np.eye(13, k=-1)

@@ -111,7 +111,7 @@ def _best(own: "xr.Dataset", score: str, choosing: bool, label: dict[str, Any]) 
     chooser = own.isel(run=slice(0, None, 2 if choosing else 1))
     sign = -1 if score == "mean_log_likelihood" else 1
     losses = sign * chooser[score].transpose(*axes, "run").values
-    ran = (chooser["status"].transpose(*axes, "run").values >= 0).any(axis=-1)
+    ran = np.asarray((chooser["status"].transpose(*axes, "run").values >= 0).any(axis=-1))
     failures = np.where(ran, np.isnan(losses).sum(axis=-1), np.inf)
     totals = np.nansum(losses, axis=-1)
     index = min(np.ndindex(*ran.shape), key=lambda x: (failures[x], totals[x]))
@@ -129,7 +129,7 @@ def _best(own: "xr.Dataset", score: str, choosing: bool, label: dict[str, Any]) 
         tuned = json.loads(runs["tuned"].item())
         setting |= {path: x for path, x in tuned.items() if np.ndim(x) == 0}
     scored = runs.isel(run=slice(1, None, 2)) if choosing else runs
-    return _Best((failures[index], totals[index]), setting, scored)
+    return _Best((float(failures[index]), float(totals[index])), setting, scored)
 
 
 def _mean_and_error(values: Float[np.ndarray, " runs"]) -> tuple[float, float]:

@@ -30,6 +30,7 @@ from ..core.fields import with_private
 from ..drivers.cycle import Row
 from ..drivers.preparing import rehearse_filter
 from ..drivers.state import FilterState
+from ..localization.geometry import Geometry
 from ..models.driven import Inputs, model_at, row_of
 from ..models.rehearsal import rehearse_observation
 from ..spaces.structure import Structure
@@ -93,6 +94,8 @@ def _open(value: Any) -> tuple[bytes, dict[Any, Any]]:
         array = np.asarray(value)
         content = array.astype("<f8").tobytes() if array.dtype.kind in "biuf" else b"%a" % array
         return b"%a%b" % (array.shape, content), {}
+    if isinstance(value, Geometry):  # Stored digests have a leaf without a place in the middle.
+        value = value.with_stand_ins()
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
         return _code(type(value)), {name: getattr(value, name) for name in names}

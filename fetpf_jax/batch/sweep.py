@@ -14,6 +14,7 @@ from .._jax.boundary import entry_point, outside_any_mesh, warn_caller
 from ..io.files import PathLike, check_output, header, versions
 from ..io.stored.sweeps import load_scores, sweep_dataset
 from ..io.stored.writing import check_storable, write_netcdf
+from ..io.tables.netcdf import open_netcdf
 from ..models.driven import Model
 from .checkpoint import Checkpoint
 from .grid import Grid, ScoreTable, Study
@@ -106,17 +107,18 @@ def sweep(
     def checkpoint(jobs: np.ndarray) -> Checkpoint:
         return Checkpoint(Path(f"{path}.chunk"), "chunk", identity | {"jobs": jobs.tolist()})
 
-    def saved() -> "xr.Dataset":
-        dataset = sweep_dataset(points, table, attributes)
+    def save() -> None:
         if path is not None and keeps_file:
-            write_netcdf(path, dataset)
+            write_netcdf(path, sweep_dataset(points, table, attributes))
             Path(f"{path}.chunk").unlink(missing_ok=True)
-        return dataset
 
     for _ in points.fill(table, batch, progress, None if path is None else checkpoint):
-        if keeps_file:
-            saved()
-    return saved()
+        save()
+    dataset = sweep_dataset(points, table, attributes)
+    # A grid may have grown by points that need no runs of their own.
+    if path is not None and keeps_file and open_netcdf(path).sizes != dataset.sizes:
+        save()
+    return dataset
 
 
 def _stop_on_sigterm() -> None:

@@ -9,6 +9,10 @@ from jaxtyping import Bool, Float, Int
 Kind = Literal[
     "lost track",
     "outliers",
+    "jumps",
+    "precision",
+    "uncertain angle",
+    "too few members",
     "biased",
     "too large",
     "too small",
@@ -26,8 +30,9 @@ class FilterWarning(UserWarning):
 
     Args:
         message: What was seen, with its cause and a remedy.
-        kind: "lost track", "outliers", "biased", "too large", "too small", "autocorrelated",
-            "collapsed weights", "dead spread", "useless surrogate" or "not converged".
+        kind: "lost track", "outliers", "jumps", "uncertain angle", "too few members", "biased",
+            "too large", "too small", "autocorrelated", "collapsed weights", "dead spread",
+            "precision", "useless surrogate" or "not converged".
         rows: The cycles that show it, counted from 0.
         cause, remedy: What most often lies behind it, and what to try.
     """
@@ -56,6 +61,8 @@ class Record(NamedTuple):
         continuous: Which components are not discrete.
         lines: The number by which each cycle is named, such as its row in a file.
         learnt: What the filter and the model reported, by name.
+        periods: Those of the components, with 0 for none.
+        smoothed_spread: That of a smoothed run.
     """
 
     innovation: Float[np.ndarray, "cycles observed"]
@@ -72,6 +79,8 @@ class Record(NamedTuple):
     observed_names: Sequence[str] | None = None
     lines: Sequence[int] | None = None
     learnt: Mapping[str, np.ndarray] | None = None
+    periods: Float[np.ndarray, " state"] | None = None
+    smoothed_spread: Float[np.ndarray, "cycles state"] | None = None
 
     @property
     def analysed(self) -> Bool[np.ndarray, " cycles"]:

@@ -90,8 +90,10 @@ def innovation_findings(record: Record) -> Iterator[FilterWarning]:
             "a fixed filter's inflation (--inflation)",
         )
     outlying = _outliers(scores) & ~lost
-    if outlying.any():
-        yield _of_outliers(record, scores, outlying)
+    jumping = outlying & _persists(record, scores)
+    for kind, rows in [("outliers", outlying & ~jumping), ("jumps", jumping)]:
+        if rows.any():
+            yield _of_outliers(record, scores, rows, kind)  # pyright: ignore[reportArgumentType]
     kept = ~(lost | outlying)[:, None] & ~np.isnan(scores.values)
     kept &= kept.sum(axis=0) >= _FEWEST_ROWS
     if kept.any():
@@ -138,8 +140,29 @@ def _outliers(scores: _Scores) -> Bool[np.ndarray, " cycles"]:
     return far & (scores.surprise > middle + _UNLIKELY - 2 * (middle - low))
 
 
+def _persists(record: Record, scores: _Scores) -> Bool[np.ndarray, " cycles"]:
+    """Find the rows whose largest innovation the next observation bears out.
+
+    With a gain K, a jump leaves `1 - K` of itself in the next innovation, and a wrong observation
+    leaves `-K`. The greatest share of a variance that the analysis removed stands for K.
+    """
+    gains = np.zeros(len(scores.values))
+    if record.forecast_spread is not None:
+        before = np.where(record.forecast_spread > 0, record.forecast_spread, np.nan)
+        gains = np.nan_to_num(1 - (record.spread / before) ** 2).max(axis=1)
+    persists, previous = np.zeros(len(gains), bool), -2
+    for row in np.flatnonzero((abs(scores.values) > _OUTLIER).any(axis=1)):
+        first, *later = scores.values[row : row + _WINDOW, np.nanargmax(abs(scores.values[row]))]
+        later = [x for x in later if not np.isnan(x)]
+        # A wrong observation pulls the mean away, so the next rows are far off the other way.
+        is_echo = row == previous + 1 and not persists[previous]
+        persists[row] = bool(later) and later[0] / first > 0.5 - gains[row] and not is_echo
+        previous = row
+    return persists
+
+
 def _of_outliers(
-    record: Record, scores: _Scores, outlying: Bool[np.ndarray, " cycles"]
+    record: Record, scores: _Scores, outlying: Bool[np.ndarray, " cycles"], kind: Kind
 ) -> FilterWarning:
     rows = np.flatnonzero(outlying)
     sizes = np.nan_to_num(abs(scores.values[rows]))
@@ -148,17 +171,21 @@ def _of_outliers(
         f"({scores.name(int(sizes[k].argmax()))}, {sizes[k].max():.0f})"
         for k in np.argsort(-sizes.max(axis=1)).tolist()
     ]
-    return finding(
-        "outliers",
-        rows,
-        f"{scores.what} of over {_OUTLIER} standard deviations were assimilated: "
-        + first_few(places),
-        "The observations may be wrong, or their errors have heavier tails than the model's",
-        "Mark them as missing, or use a heavy-tailed likelihood",
-    )
+    seen = f"{scores.what} of over {_OUTLIER} standard deviations were assimilated: "
+    return finding(kind, rows, seen + first_few(places), *_ADVICE[kind])
 
 
 _ADVICE: dict[Kind, tuple[str, str]] = {
+    "outliers": (
+        "The observations may be wrong, or their errors have heavier tails than the model's",
+        "Mark them as missing, or use a heavy-tailed likelihood",
+    ),
+    "jumps": (
+        "The next observations bear them out, so the state jumped further than the members did, "
+        "and the log-likelihood is too low",
+        "Keep these rows. Give the dynamics such jumps; or if they have them, use enough members "
+        "for some to make each",
+    ),
     "autocorrelated": (
         "The model lacks a season, a trend or other dynamics, or its noise levels are out of "
         "proportion, so its forecasts miss what can be foreseen",

@@ -10,6 +10,10 @@ from .innovations import innovation_findings
 # Information narrows a constant as a low power of time: less than tenfold over three quarters of a
 # series. Sampling noise narrows it exponentially.
 _FASTEST_NARROWING = 100
+_WIDEST_ANGLE = 1 / 8  # Of a period. Two such deviations reach the side of the circle.
+# A smoothed mean is off by about a thousand roundings of the filter's spread.
+_SMOOTHING_ROUNDINGS = 3000
+_FEWEST_ROUNDINGS = 2.5  # Of its mean, in a spread. Round-off alone makes one or two.
 _MIN_CORRELATION, _FEWEST_CYCLES = 0.3, 5
 _LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a share of the cycles.
 
@@ -17,7 +21,66 @@ _LONGEST_STEP, _MAX_UNSETTLED = 1.0, 0.2  # In posterior deviations; and as a sh
 def findings_in(record: Record) -> list[FilterWarning]:
     """The gravest come first."""
     tests = dead_spread, innovation_findings, collapsed_weights, method_findings
-    return [each for test in tests for each in test(record)]
+    found = [each for test in tests for each in test(record)]
+    # With one of these causes the innovations can look odd in every way, so it takes their place.
+    odd = [x for x in found if x.kind in ("biased", "too large", "too small", "autocorrelated")]
+    causes = [*lost_in_round_off(record), *uncertain_angles(record)] if odd else []
+    rest = [x for x in found if x not in odd] if causes else found
+    return [*causes, *rest, *smoothed_past_precision(record)]
+
+
+def lost_in_round_off(record: Record) -> Iterator[FilterWarning]:
+    """Find components whose spread is a rounding or two, though the analyses move them."""
+    if record.increment is None:
+        return
+    rounding = np.finfo(record.spread.dtype).eps * abs(record.mean)
+    blurred = (record.spread < _FEWEST_ROUNDINGS * rounding) & (record.increment != 0)
+    suspects = record.continuous & (blurred.sum(axis=0) > _MAX_UNSETTLED * len(blurred))
+    if suspects.any():
+        names = [name_of(record.names, "x", int(column)) for column in np.flatnonzero(suspects)]
+        yield finding(
+            "precision",
+            np.flatnonzero(blurred[:, suspects].any(axis=1)),
+            f"the spread of {first_few(names)} is lost in the round-off of its mean",
+            f"It is too far from 0 for {record.spread.dtype}",
+            "Subtract a reference value from it, or use float64",
+        )
+
+
+def smoothed_past_precision(record: Record) -> Iterator[FilterWarning]:
+    if record.smoothed_spread is None:
+        return
+    smallest = _SMOOTHING_ROUNDINGS * np.finfo(record.spread.dtype).eps * record.spread
+    rows = np.flatnonzero(((record.smoothed_spread < smallest) & record.continuous).any(axis=1))
+    if len(rows):
+        yield finding(
+            "precision",
+            rows,
+            f"the smoothed estimates of {record.spans(rows)} are blurred by round-off",
+            f"Later rows narrow them by more than {record.spread.dtype} can follow",
+            "Give a narrower prior, or use float64",
+        )
+
+
+def uncertain_angles(record: Record) -> Iterator[FilterWarning]:
+    """A filter without weights takes an angle for a number on a line, which a wide one is not."""
+    analysed = record.analysed
+    if record.periods is None or (record.effective_size[analysed] != record.members).any():
+        return
+    spread = record.spread if record.forecast_spread is None else record.forecast_spread
+    wide = (spread > _WIDEST_ANGLE * record.periods) & (record.periods > 0) & analysed[:, None]
+    columns = np.flatnonzero(wide.sum(axis=0) > _MAX_UNSETTLED * analysed.sum())
+    if len(columns):
+        rows = np.flatnonzero(wide[:, columns].any(axis=1))
+        names = [name_of(record.names, "x", int(column)) for column in columns]
+        yield finding(
+            "uncertain angle",
+            rows,
+            f"the innovations are odd, and the angle {first_few(names)} is spread over much of its "
+            f"circle in {record.spans(rows)}",
+            "A Kalman filter takes it for a number on a line, so the model may well be right",
+            "Use the adaptive filter or a particle filter",
+        )
 
 
 def collapsed_weights(record: Record) -> Iterator[FilterWarning]:

@@ -6,10 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.boundary import Parts, compiled, entry_point
+from .._jax.unstable import varying_axes
 from ..core.checks import check_count, check_shape, concrete, is_traced
 from ..core.fields import with_private
 from ..core.status import FilterError, Status
@@ -117,7 +119,7 @@ def run_compiled(
         result = _unless_failed(result, filter, model, state, rows)
     if not is_traced(result):
         first = first_model(model, rows.inputs)
-        warn_of_undeclared(first, state, result)
+        warn_of_undeclared(filter, first, state, result)
         warn_of_findings(first, result)
     else:
         uncut = len(rows.y) if options.gradient_window is None else 0
@@ -203,7 +205,15 @@ def _unless_failed(
     if codes is None:
         messages = [f"{x.name}: {x.message}" for x in Status]
         worst = result.status.max()
-        return eqx.branched_error_if(result, worst != 0, worst, messages)
+        if not (axes := tuple(varying_axes(worst))):
+            return eqx.branched_error_if(result, worst != 0, worst, messages)
+        # Under `shard_map`, Equinox can guard only a value that all devices share.
+        worst = jax.lax.pmax(worst, axes)
+        passed = eqx.branched_error_if(worst, worst != 0, worst, messages) == 0
+        arrays, rest = eqx.partition(result, eqx.is_array)
+        return eqx.combine(
+            jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), arrays), rest
+        )
     if codes.any():
         row, cause = explain(result, filter, model, start, rows)
         raise FilterError(f"cycle {row} failed with {cause}")

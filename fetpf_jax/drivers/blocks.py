@@ -136,7 +136,7 @@ def _block(
     if np.any(result.status[:real]):
         row, cause = explain(result, filter, model, start, rows)
         return Part(result, kept, real, (int(kept[row]), cause))
-    warn_of_undeclared(first, start, result)
+    warn_of_undeclared(filter, first, start, result)
     if smoother is not None:
         smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
 

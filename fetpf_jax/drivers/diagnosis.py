@@ -17,6 +17,8 @@ from ..filters.base import AbstractFilter
 from ..io.labels import component_names, listing
 from ..models.state_space import StateSpaceModel
 from ..spaces.space import Space
+from .places import misplaced
+from .sampling import too_few_members
 from .scan import Result
 from .state import FilterState
 from .structured import flat_result
@@ -104,6 +106,8 @@ def record_of(result: Result) -> Record:
         ~result.space.discrete_mask(mean.shape[1]),
         len(result.state.ensemble),
         learnt={name: np.asarray(x) for name, x in result.learnt.items()},
+        periods=result.space.lengths,
+        smoothed_spread=np.asarray(result.spread) if smoothed else None,
     )
 
 
@@ -124,13 +128,19 @@ def stored_record(dataset: Any) -> Record:
                 for x in dataset
                 if x.startswith("learnt_")
             },
+            None,
+            None,
         )
     )
 
 
-def warn_of_undeclared(model: StateSpaceModel, start: FilterState, result: Result) -> None:
+def warn_of_undeclared(
+    filter: AbstractFilter, model: StateSpaceModel, start: FilterState, result: Result
+) -> None:
     if model.discrete is None and result.last_forecast is not None:
         warn_if_categorical(model.space, model.names, start.ensemble, result.last_forecast)
+    for message in (*misplaced(filter, model, result), *too_few_members(filter, model, result)):
+        warn_caller(message)
 
 
 def warn_of_findings(model: StateSpaceModel, result: Result) -> None:
@@ -139,8 +149,8 @@ def warn_of_findings(model: StateSpaceModel, result: Result) -> None:
         warn_caller(finding)
 
 
-def warn_of_leaves(filter: AbstractFilter, model: StateSpaceModel, ensemble: Ensemble) -> None:
-    """Warn of keys that members share, and of uncertain leaves that have no place."""
+def warn_of_leaves(model: StateSpaceModel, ensemble: Ensemble) -> None:
+    """Warn of keys that members share."""
     like, members = model.space.structure, np.asarray(ensemble)
     assert like is not None
     same = {x.name for x, span in like.spans() if np.all(members[:, span] == members[0, span])}
@@ -148,12 +158,6 @@ def warn_of_leaves(filter: AbstractFilter, model: StateSpaceModel, ensemble: Ens
         warn_caller(
             f"all members have the same key in {listing(shared)}, so they draw the same noise "
             "from it; give each its own, by jax.random.split"
-        )
-    floats = {x.name for x in like.leaves if not x.is_discrete} - same
-    if filter.is_localized() and (unplaced := [x for x in model._unplaced if x in floats]):
-        warn_caller(
-            f"the geometry does not place {listing(unplaced)}, which so learns only from the "
-            "observations in the middle; give its place, as in Geometry({leaf: places}, ...)"
         )
 
 

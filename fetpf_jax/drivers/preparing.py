@@ -42,7 +42,7 @@ def check_start(
     if model._multifidelity is not None:
         Emulation(model, state.ensemble.shape[1], state.time, None, {}).check(state.ensemble)
     if model.space.structure is not None and not is_traced(state):
-        warn_of_leaves(filter, model, state.ensemble)
+        warn_of_leaves(model, state.ensemble)
 
 
 def run_parts(

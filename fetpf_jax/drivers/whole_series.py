@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jax.loops import vary_like
 from ..core.checks import check_size
 from ..core.ensemble import Ensemble, mean
 from ..core.fields import with_private
@@ -60,7 +61,7 @@ def solve_series(
     def residuals(paths: Paths) -> Array:
         return jax.lax.collapse(whitened(paths[1:], rows.y, rows.inputs)[0].swapaxes(0, 1), 1, 3)
 
-    members = first.space.reflect(members)
+    members = vary_like(first.space.reflect(members), keys, rows, model)
     prior = runner(members, None)
     rerun, extra = rerun_of(first, jnp.concatenate([members[None], prior]), runner, consistent=True)
     paths, info = filter.fit(rerun, residuals, state.memory, inflate=False)
@@ -81,4 +82,5 @@ def solve_series(
     each = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), info)
     each = with_private(each, log_likelihood=log_likelihoods, status=jax.vmap(status)(prior))
     runs = (ends > starts) * (extra + (1 + info.reruns) * len(members))
-    return Analysed(Forecasted(forecasts, None, runs.astype(jnp.int32)), analyses, each)
+    solved = Analysed(Forecasted(forecasts, None, runs.astype(jnp.int32)), analyses, each)
+    return vary_like(solved, state)  # Under `shard_map`, the scan's carry varies so.

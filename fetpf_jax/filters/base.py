@@ -21,6 +21,7 @@ from ..core.ensemble import (
 )
 from ..core.fields import Real, cast, with_private
 from ..localization.geometry import Geometry
+from ..localization.neighbours import Neighbours
 from ..models.by_leaf import as_vectors
 from ..models.distributions import as_observation
 from ..models.flat_observations import flat_data, flattened
@@ -33,6 +34,8 @@ from .info import AnalysisInfo
 from .localization import Localization, Neighbourhoods
 
 TargetUse = Literal["never", "optional", "required"]
+Places = tuple[Geometry, Neighbours]
+"""A geometry, and the predecessors of each of its observations."""
 
 
 LOCALIZED = (
@@ -156,6 +159,11 @@ class AbstractFilter(eqx.Module):
     def _own_localization(self) -> Localization | None:
         localization = getattr(self, "localization", None)
         return localization if isinstance(localization, Localization) else None
+
+    def _places(self, members: int, size: int) -> Places | None:
+        """Give the geometry by which this filter itself localizes such an ensemble, if it does."""
+        own = self._own_localization()
+        return None if own is None else (own.geometry, own._predecessors)
 
     def is_localized(self) -> bool:
         """Whether each variable is analysed with the observations near it alone."""

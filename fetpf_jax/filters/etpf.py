@@ -28,6 +28,7 @@ from .importance import (
 )
 from .info import AnalysisInfo
 from .localization import Localization
+from .placeless import with_placeless
 
 
 class ETPF(AbstractFilter):
@@ -124,6 +125,7 @@ class LETPF(AbstractFilter):
     def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
         return self.localization.pooling_flaw()
 
+    @with_placeless
     def update(
         self,
         key: PRNGKeyArray,

@@ -38,6 +38,7 @@ from .importance import (
 )
 from .info import AnalysisInfo, Prior
 from .localization import Localization
+from .placeless import with_placeless
 
 Parents = Int[Array, " lenders"]
 """The member whose discrete components each source has; unused if there are none."""
@@ -293,6 +294,8 @@ class LFETPF(_AbstractAugmentedFilter):
 
     def likelihood_flaw(self, members: int, observation: AbstractObservation) -> str | None:
         return self.localization.pooling_flaw()
+
+    update = with_placeless(_AbstractAugmentedFilter.update)
 
     def _transport(
         self,

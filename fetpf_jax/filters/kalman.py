@@ -23,6 +23,7 @@ from ..transport.consistent import LogRatios, moments_moved
 from .base import AbstractFilter
 from .info import AnalysisInfo
 from .localization import Localization
+from .placeless import with_placeless
 
 
 class _AbstractKalmanFilter(AbstractFilter):
@@ -136,6 +137,7 @@ class LETKF(_AbstractKalmanFilter):
     def initial_memory(self, ensemble: Ensemble) -> PyTree:
         return self.shrinkage and self.shrinkage.initial_memory(ensemble)
 
+    @with_placeless
     def update(
         self,
         key: PRNGKeyArray,

@@ -102,7 +102,9 @@ class Localization(eqx.Module):
         """This taper for other variables, of which each group of `shared` has the same row."""
         # A tile's log-likelihood is not used, so its observations need no predecessors.
         none = Neighbours(jnp.zeros((seen, 0), int), jnp.zeros((seen, 0)))
-        return with_private(self, _nearby=nearby, _predecessors=none, _shared=shared)
+        geometry = with_private(self.geometry, _placeless=((), ()))  # The tile has its own places.
+        own = {"_nearby": nearby, "_predecessors": none, "_shared": shared}
+        return with_private(self, geometry=geometry, **own)
 
     def block_size(self, size: int, members: int) -> int:
         """The numbers per member that the ensemble transforms of one block of variables hold."""

@@ -18,13 +18,17 @@ from ..core.fields import with_private
 from ..spaces.angles import shortest
 from ..spaces.leaves import Leaf
 from ..spaces.structure import Structure
-from .search import Search
+from .neighbours import FAR
+from .search import Search, has_place
 
 EARTH_RADIUS = 6371.0  # In km.
 
 
 class Geometry(eqx.Module):
     """Coordinates in any number of dimensions: a row each, or a number each on a line.
+
+    NaN says that a variable or an observation has no place, and so concerns all: a global
+    parameter, for example, or a sensor of a field's mean.
 
     Args:
         variables: Where each component of the state is. For a model with `like`, these may be the
@@ -47,6 +51,8 @@ class Geometry(eqx.Module):
     period: Float[np.ndarray, " space"]
     sphere: float = eqx.field(static=True)
     _counts: tuple[tuple[str, int], ...] = eqx.field(static=True, default=(), repr=False)
+    # The numbers of the variables and of the observations that have no place.
+    _placeless: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=((), ()), repr=False)
 
     def __init__(
         self,
@@ -60,6 +66,7 @@ class Geometry(eqx.Module):
         self._counts = tuple((x, len(points)) for x, points in _by_leaf(variables).items() if x)
         space = self.variables.shape[1]
         self.observations = _coordinates("observations", observations, space)
+        self._placeless = _placeless_in(self.variables), _placeless_in(self.observations)
         lengths = np.asarray(0 if period is None else period, float)
         if lengths.shape not in [(), (space,)] or not np.all((lengths >= 0) & (lengths < np.inf)):
             raise ValueError(f"period must be 1 or {space} lengths, none negative, got {period!r}")
@@ -68,7 +75,7 @@ class Geometry(eqx.Module):
         if sphere:
             check_positive("sphere", self.sphere)
             latitudes = np.append(self.variables[:, 0], self.observations[:, 0])
-            if space < 2 or self.period.any() or np.abs(latitudes).max() > 90:
+            if space < 2 or self.period.any() or np.any(np.abs(latitudes) > 90):
                 raise ValueError(
                     "on a sphere, each row starts with a latitude from -90 to 90 and a longitude, "
                     "and there is no period"
@@ -114,13 +121,13 @@ class Geometry(eqx.Module):
         cells, seen = (x.reshape(-1, len(shape)) * np.asarray(spacing) for x in (cells, seen))
         return cls(cells, seen, np.multiply(shape, spacing) * np.asarray(periodic, bool))
 
-    def over(self, like: Structure) -> tuple["Geometry", tuple[str, ...]]:
-        """Place each component of a structure. Also return the leaves that had no place.
+    def over(self, like: Structure) -> "Geometry":
+        """Place each component of a structure. A leaf that is not on the grid has no place.
 
-        Those are put at the observation that is nearest to the middle of all.
+        A discrete leaf needs one, to be resampled by the weights there, so it gets the middle.
         """
         if len(self.variables) == like.size and not self._counts:
-            return self, ()
+            return self
         given: Any = np.asarray(self.variables)
         if self._counts:
             names, counts = zip(*self._counts, strict=True)
@@ -141,14 +148,33 @@ class Geometry(eqx.Module):
                         else ""
                     )
                 )
-        seen = np.asarray(self.observations)
-        middle = seen[np.argmin(np.sum((seen - seen.mean(axis=0)) ** 2, axis=1))]
+        middle = self._middle()
         filled = (
-            np.tile(middle, (leaf.size, 1)) if own is None else own
+            np.tile(middle + (0 if leaf.is_discrete else np.nan), (leaf.size, 1))
+            if own is None
+            else own
             for leaf, own in zip(like.leaves, rows, strict=True)
         )
-        placed = with_private(self, variables=np.concatenate(list(filled)), _counts=())
-        return placed, tuple(leaf.name for leaf in unplaced)
+        variables = np.concatenate(list(filled))
+        placeless = _placeless_in(variables), self._placeless[1]
+        return with_private(self, variables=variables, _counts=(), _placeless=placeless)
+
+    def _middle(self) -> Float[np.ndarray, " space"]:
+        """Find the observation nearest to the middle of all; if none has a place, the variable."""
+        for points in map(np.asarray, (self.observations, self.variables)):
+            if len(points := points[has_place(points)]):
+                return points[np.argmin(np.sum((points - points.mean(axis=0)) ** 2, axis=1))]
+        return np.zeros_like(self.period)
+
+    def with_stand_ins(self) -> "Geometry":
+        """Put what has no place in the middle, for the uses that need a place for everything."""
+        if not any(self._placeless):
+            return self
+        filled = {
+            x: np.where(np.isnan(getattr(self, x)), self._middle(), getattr(self, x))
+            for x in ("variables", "observations")
+        }
+        return with_private(self, **filled, _placeless=((), ()))
 
     def _search(self, points: Any) -> Search:
         return Search(points, self.period, self.sphere)
@@ -193,13 +219,17 @@ class Geometry(eqx.Module):
     def distance(
         self, one: Float[Array, "... space"], other: Float[Array, "... space"]
     ) -> Float[Array, "..."]:
-        """The distances between points, which broadcast, the short way round."""
-        one, other = jax.lax.stop_gradient((one, other))
+        """The distances between points, which broadcast, the short way round.
+
+        What has no place is at no distance from its like, and far from all else.
+        """
+        one, other, period = jax.lax.stop_gradient((one, other, self.period))
         if self.sphere:
-            return on_sphere(jnp, one, other, self.sphere)
-        return jnp.sqrt(
-            jnp.sum(shortest(one - other, jax.lax.stop_gradient(self.period)) ** 2, axis=-1)
-        )
+            distances = on_sphere(jnp, one, other, self.sphere)
+        else:
+            distances = jnp.sqrt(jnp.sum(shortest(one - other, period) ** 2, axis=-1))
+        unlike = jnp.isnan(one[..., 0]) != jnp.isnan(other[..., 0])
+        return jnp.where(unlike, FAR, jnp.nan_to_num(distances))
 
     def nearest_variables(self, count: int) -> Int[Array, "state near"]:
         """For each variable, itself and then the nearest others: `count` in all, at most."""
@@ -217,7 +247,7 @@ class Geometry(eqx.Module):
         Those that are equally far come in the order of their directions. So on a regular grid, a
         column is the same step from every variable.
         """
-        points, period = np.asarray(self.variables), np.asarray(self.period)
+        points, period = np.asarray(self.with_stand_ins().variables), np.asarray(self.period)
         if len(points) < count:
             raise ValueError(f"a stencil of {count} variables does not fit among {len(points)}")
         # More are fetched than needed, so that a tie for the last place is settled alike.
@@ -263,6 +293,10 @@ def _nearest(points: np.ndarray, period: np.ndarray, sphere: float, count: int) 
         return [
             np.stack([_nearest(*x, sphere, count)[0] for x in zip(points, period, strict=True)])
         ]
+    if not (placed := has_place(points)).all():
+        # One more coordinate sets those without a place apart, and keeps them together.
+        points = np.column_stack([np.nan_to_num(points), FAR * ~placed])
+        period = np.append(period, 0)
     found = Search(points, period, sphere).nearest(points, count).indices
     # Among variables at one place, a variable need not come first, or be found at all.
     own = np.arange(len(points))[:, None]
@@ -290,6 +324,10 @@ def _by_leaf(value: Any) -> dict[str, np.ndarray]:
 def _coordinates(name: str, value: Any, space: int | str) -> np.ndarray:
     points = np.concatenate(list(_by_leaf(value).values()))
     check_shape(f"the coordinates of {name}", points.shape, name, space)
-    if not np.isfinite(points).all():
-        raise ValueError(f"the coordinates of {name} must be finite")
+    if not (np.isfinite(points).all(axis=1) | np.isnan(points).all(axis=1)).all():
+        raise ValueError(f"the coordinates of {name} must be finite, or all NaN for no place")
     return points
+
+
+def _placeless_in(points: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(~has_place(points)).tolist())

@@ -11,7 +11,7 @@ of the variance. That bias is removed, or a fit would give too much to the obser
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from .geometry import Geometry
 from .neighbours import FAR, Neighbours
@@ -36,12 +36,8 @@ def conditional_log_densities(
     Args:
         responses: Their inner products are the forecast's covariance of the whitened observations.
     """
-    # A regression needs about two members for each predictor.
-    near, distances, _ = predecessors.first((members - 1) // 2)
-    used = distances < FAR / 2
-    rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
+    near, used, contrasts, variances = _regressions(responses, predecessors, members)
     errors = jnp.hstack([used * innovation[near], innovation[:, None]])
-    contrasts, variances = _decorrelate(rows)
     error = jnp.sum(contrasts[:, -1] * errors, axis=1)
 
     white = contrasts / jnp.sqrt(variances)[..., None]
@@ -54,6 +50,35 @@ def conditional_log_densities(
     overlaps = jnp.sum(jnp.sum(white[:, :-1] * white[:, -1:], axis=2) ** 2, axis=1)
     bias = (leverages[:, -1] * (leverages.sum(axis=1) + 1) + overlaps) / (2 * (members - 1))
     return -(error**2 / variance + jnp.log(variance)) / 2 + bias
+
+
+def decorrelated(
+    responses: Float[Array, "observed rows"],
+    columns: Float[Array, "observed columns"],
+    predecessors: Neighbours,
+    members: int,
+) -> tuple[Float[Array, "observed columns"], Scalar]:
+    """Apply to the columns the map that would make the innovations independent, of variance 1.
+
+    Also give the factor by which other members' mapped squares would exceed those of these.
+    """
+    near, used, contrasts, variances = _regressions(responses, predecessors, members)
+    rows = jnp.concatenate([used[..., None] * columns[near], columns[:, None]], axis=1)
+    white = contrasts / jnp.sqrt(variances)[..., None]
+    freedom = jnp.sum(1 - jnp.sum(white[:, :-1] ** 2, axis=2), axis=1)
+    optimism = jnp.mean((members + freedom) / (members - freedom))
+    return jnp.sum(white[:, -1, :, None] * rows, axis=1), optimism
+
+
+def _regressions(
+    responses: Float[Array, "observed rows"], predecessors: Neighbours, members: int
+) -> tuple[Array, Array, Array, Array]:
+    """Give each observation's predecessors, which of them are real, and their decorrelation."""
+    # A regression needs about two members for each predictor.
+    near, distances, _ = predecessors.first((members - 1) // 2)
+    used = distances < FAR / 2
+    rows = jnp.concatenate([used[..., None] * responses[near], responses[:, None]], axis=1)
+    return near, used, *_decorrelate(rows)
 
 
 def _decorrelate(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from .._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..core.ensemble import Ensemble, anomalies
-from .neighbours import Neighbours, in_blocks, taper_at
+from .neighbours import FAR, Neighbours, in_blocks, taper_at
 
 _SAMPLED = 1024  # The most variables on which `taper_losses` scores a radius.
 
@@ -51,9 +51,13 @@ def effective_observations(squares: Float[Array, "state near"], members: int) ->
 
 def radius_for(count: Scalar, nearby: Neighbours) -> Scalar:
     """Find the radius at which the tapers of a variable's observations sum to `count`."""
-    distances = nearby.distances.mean(axis=0)
+    # A variable without a place has no neighbours, and a row may end in padding.
+    real = nearby.distances < FAR / 2
+    distances = safe_divide(jnp.sum(nearby.distances, axis=0, where=real), real.sum(axis=0))
+    farthest = distances.max()
+    distances = jnp.where(real.any(axis=0) | (farthest == 0), distances, FAR)
     shares = np.geomspace(1 / 200, 1, 24)
-    radii = jnp.maximum(distances[-1], nearby.spacing) * shares.astype(count.dtype)
+    radii = jnp.maximum(farthest, nearby.spacing) * shares.astype(count.dtype)
     counts = taper_at(distances, radii[:, None]).sum(axis=1) + 0.02 * shares.astype(count.dtype)
     # However little the members show, a variable takes its nearest observation.
     return jnp.maximum(jnp.exp(jnp.interp(count, counts, jnp.log(radii))), distances[0] / 3)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .neighbours import FAR, Neighbours
 
@@ -12,7 +12,8 @@ class Search:
     """A k-d tree of some points, with the coordinates and the distances of a `Geometry`.
 
     On a sphere, the tree holds the points in three dimensions and so measures chords. Those order
-    the points as arcs do, and they are turned into arcs at the end.
+    the points as arcs do, and they are turned into arcs at the end. A point or a place
+    that is NaN has no neighbours.
     """
 
     def __init__(self, points: Any, period: Any, sphere: float) -> None:
@@ -20,32 +21,41 @@ class Search:
 
         self._period = np.asarray(period, float)
         self._sphere = sphere
-        self.tree = KDTree(self._embedded(points), boxsize=self._period if np.any(period) else None)
+        self._placed = np.flatnonzero(has_place(points))
+        points = self._embedded(np.asarray(points)[self._placed])
+        self.tree = KDTree(points, boxsize=self._period if np.any(period) else None)
 
     def nearest(self, places: Any, count: int, reach: float = np.inf) -> Neighbours:
         """Find so many of the nearest points to each place, within the reach, nearest first."""
-        places = self._embedded(places)
+        placed, places = has_place(places), self._embedded(np.nan_to_num(places))
         found = self.tree.query(places, count, distance_upper_bound=reach)
         chords, indices = (np.reshape(x, (len(places), count)) for x in found)
-        indices = np.where(np.isfinite(chords), indices, 0).astype(np.int32)
+        is_found = np.isfinite(chords) & placed[:, None]
+        indices = np.where(is_found, indices, 0).astype(np.int32)
+        if not len(self._placed):
+            return Neighbours(indices, np.full(indices.shape, FAR))
         distances = self._distances(chords, places[:, None, 3:], indices)
-        return Neighbours(indices, np.where(np.isfinite(chords), distances, FAR))
+        return Neighbours(
+            self._placed[indices].astype(np.int32), np.where(is_found, distances, FAR)
+        )
 
     def within(self, places: Any, reach: float) -> Neighbours:
         """Find all points within the reach of each place, in no order.
 
         Two trees find all such pairs several times sooner than a query for each place does.
         """
-        tree = Search(places, self._period, self._sphere).tree
+        other = Search(places, self._period, self._sphere)
+        tree = other.tree
         pairs: Any = tree.sparse_distance_matrix(self.tree, reach, output_type="ndarray")
         rows = pairs["i"].astype(np.min_scalar_type(tree.n))  # Short integers sort faster.
         order = np.argsort(rows, kind="stable")
-        counts = np.bincount(rows, minlength=tree.n)
+        counts = np.zeros(len(places), int)
+        counts[other._placed] = np.bincount(rows, minlength=tree.n)
         distances = self._distances(pairs["v"], tree.data[:, 3:][rows], pairs["j"])
 
         filled = np.arange(counts.max(initial=1)) < counts[:, None]
         table = Neighbours(np.zeros(filled.shape, np.int32), np.full(filled.shape, FAR))
-        table.indices[filled] = pairs["j"][order]
+        table.indices[filled] = self._placed[pairs["j"][order]]
         table.distances[filled] = distances[order]
         return table
 
@@ -67,6 +77,10 @@ class Search:
         upright = np.sum((heights - self.tree.data[:, 3:][indices]) ** 2, axis=-1)
         sines = np.sqrt(np.maximum(chords**2 - upright, 0)) / (2 * self._sphere)
         return np.sqrt((2 * self._sphere * np.arcsin(np.minimum(sines, 1))) ** 2 + upright)
+
+
+def has_place(points: Any) -> Bool[np.ndarray, " points"]:
+    return ~np.isnan(np.asarray(points, float)[:, 0])
 
 
 def unit_vectors(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:

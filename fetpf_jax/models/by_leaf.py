@@ -36,7 +36,7 @@ def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:
     if fields["bounds"] is not None:
         found["bounds"] = _bounds(like, fields["bounds"])
     if hasattr(fields["geometry"], "over"):
-        found["geometry"], found["_unplaced"] = fields["geometry"].over(like)
+        found["geometry"] = fields["geometry"].over(like)
     return found
 
 

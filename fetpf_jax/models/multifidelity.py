@@ -87,6 +87,7 @@ class Multifidelity(eqx.Module):
         own = np.flatnonzero(~space.discrete_mask(size)) if size else []
         if geometry is None or len(own) <= _PLACES:
             return with_private(self, _stencils=None)
+        geometry = geometry.with_stand_ins()
         points = np.asarray(geometry.variables)[own]
         leaves = leaf_numbers(space, size)[own]
         places = np.unique(points, axis=0, return_inverse=True)[1].ravel()

@@ -132,7 +132,7 @@ class StateSpaceModel(eqx.Module):
     spectral: Any = eqx.field(static=True, default=None, kw_only=True)
     # `flat` has its structure here, in place of `like`.
     _structure: Structure | None = eqx.field(static=True, default=None, init=False, repr=False)
-    _unplaced: tuple[str, ...] = eqx.field(static=True, default=(), init=False, repr=False)
+
     # `flat` has the costly part of such dynamics in their place, and the rest of them here.
     _multifidelity: Multifidelity | None = eqx.field(default=None, init=False, repr=False)
 

@@ -29,7 +29,15 @@ from .selection import select as select_fields
 from .summary import summarise
 from .tiles import Route
 from .units import conversion
-from .update import Observed, StatePart, Work, update_at_once, update_in_tiles, update_parameters
+from .update import (
+    Observed,
+    StatePart,
+    Work,
+    after_placeless,
+    update_at_once,
+    update_in_tiles,
+    update_parameters,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,7 +121,8 @@ def analyse(
             are not whole numbers. One without a place takes the Kalman update by all observations.
         member_dimension: Its name, unless that is member, realization, ensemble, ens or number.
         predicted: Each member's prediction by an operator of your own, in place of interpolation:
-            a row per observation and a column per member. It does not go with a `target`.
+            a row per observation and a column per member. It does not go with a `target`. An
+            observation then needs no place, and without one it concerns all.
         target: Past states, along any one dimension, whose covariance the filter shrinks toward.
         bounds: `(lower, upper)` for some variables, by name. Either may be None.
         vertical_radius: In the units of the levels; by default there is no vertical localization.
@@ -182,12 +191,15 @@ def analyse(
     fate = without_outliers(fate, table, seen.members, outlier)
     used, placed = fate == "used", (fate == "used") | (fate == "outlier")
 
-    # 2. The analysis. A user's own predicted values are updated like any other variable.
+    # 2. The analysis. A user's own predicted values are updated like any other variable,
+    # under names that no file has.
     states = {
         x: StatePart(forecasts[x], rows[x], offsets[x], fields[x].places(), limits.get(x))
         for x in updated
     }
-    states |= {"": seen.chosen(placed)} if operator is None else {}
+    nowhere = np.isnan(places[:, 0])
+    extra = {"": placed & ~nowhere, " ": placed & nowhere} if operator is None else {}
+    states |= {name: seen.chosen(chosen) for name, chosen in extra.items()}
     observed = Observed(seen.chosen(used), table.value[used], table.error[used] ** 2)
     work = Work(route, surface, radii, vertical_radius, tile_size, executor, progress)
     with jax.enable_x64():
@@ -206,7 +218,8 @@ def analyse(
 
     # 3. The members in their own form, and the feedback.
     after = np.zeros_like(seen.members)
-    after[:, placed] = analyses.pop("", 0)
+    for name, chosen in extra.items():
+        after[:, chosen] = analyses.pop(name)
     if used.any():
         analyses = {
             k: within_limits(fields[k], x, limits.get(k), layout) for k, x in analyses.items()
@@ -218,7 +231,7 @@ def analyse(
         feedback[f"{name}_spread"] = np.where(placed, values.std(axis=0, ddof=1), np.nan)
     feedback["fate"] = fate
     result = _with_analyses(layout, fields, analyses if used.any() else {})
-    summary = summarise(fields, analyses, places[used])
+    summary = summarise(fields, analyses, places[used & ~nowhere])
     return MemberAnalysis(result, feedback, summary, memory, learnt, updated, left, notes)
 
 
@@ -232,6 +245,11 @@ def _update(
 ) -> tuple[dict[str, np.ndarray], Any]:
     analyses = {name: x.members for name, x in states.items() if not x.members.size}
     rest = {name: x for name, x in states.items() if name not in analyses}
+    if filter.is_localized() and np.isnan(observed.predicted.places[:, 0]).any():
+        parts, observed = after_placeless(key, list(rest.values()), observed, work.surface)
+        rest = dict(zip(rest, parts, strict=True))
+        if not len(observed.y):
+            return {k: (states | rest)[k].members for k in states}, memory
     unplaced = {k: x for k, x in rest.items() if np.isnan(x.places[0, 0]) and filter.is_localized()}
     if unplaced:
         found = update_parameters(key, list(unplaced.values()), observed, work.surface)

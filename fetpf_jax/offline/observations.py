@@ -69,7 +69,7 @@ class ObservationTable:
 
 def read_observation_table(
     table: Any,
-    need_variable: bool,
+    interpolated: bool,
     date: Any,
     window: Any,
     quality: Mapping[str, Sequence[Any]],
@@ -102,17 +102,20 @@ def read_observation_table(
         )
 
     on_plane = column("latitude") is None and column("y") is not None
-    north, east, value, error = (
-        np.asarray(column(name, needed=True))
-        for name in (*(("y", "x") if on_plane else ("latitude", "longitude")), "value", "error")
-    )
+    # With predicted values of the user's own, an observation may have no place.
+    axes = ("y", "x") if on_plane else ("latitude", "longitude")
+    located = interpolated or any(column(name) is not None for name in axes)
+    north, east = (np.asarray(column(x, True)) if located else np.full(count, np.nan) for x in axes)
+    value, error = (np.asarray(column(name, needed=True)) for name in ("value", "error"))
+    if not interpolated and (nowhere := np.isnan(north + east) & ~np.isnan(value)).any():
+        notes.append(f"{nowhere.sum()} of the observations have no place, and so concern all.")
     level = np.full(count, np.nan)
     vertical = np.full(count, "level", object)
     for name in VERTICAL:
         if (values := column(name)) is not None:
             vertical[np.isnan(level) & ~np.isnan(values)] = name
             level = np.where(np.isnan(level), values, level)
-    variable, units = column("variable", need_variable), column("units")
+    variable, units = column("variable", interpolated), column("units")
     fate = np.where(np.isnan(value), "missing", "used").astype(object)
     for name, accepted in quality.items():
         fate[(fate == "used") & ~_among(np.asarray(column(name, True)), accepted)] = "flagged"
@@ -124,7 +127,7 @@ def read_observation_table(
     found = ObservationTable(
         on_plane, next(texts), north, east, level, vertical, value, error, next(texts), fate
     )
-    _check(found, getattr(table, "index", range(count)))
+    _check(found, getattr(table, "index", range(count)), interpolated)
     return found
 
 
@@ -172,13 +175,16 @@ def _tell_of_ignored(labels: list[str], notes: list[str]) -> None:
         notes.append(f"Columns that are ignored: {listing(labels, 30)}.")
 
 
-def _check(table: ObservationTable, rows: Any) -> None:
+def _check(table: ObservationTable, rows: Any, need_places: bool) -> None:
     import pandas as pd
 
+    located = need_places | ~(np.isnan(table.north) & np.isnan(table.east))
     faults = {
-        "a finite x and y": ~np.isfinite(table.north + table.east) & table.on_plane,
-        "a latitude from -90 to 90": ~(np.abs(table.north) <= 90) & (not table.on_plane),
-        "a longitude from -360 to 360": ~(np.abs(table.east) <= 360) & (not table.on_plane),
+        "a finite x and y": ~np.isfinite(table.north + table.east) & table.on_plane & located,
+        "a latitude from -90 to 90": ~(np.abs(table.north) <= 90) & (not table.on_plane) & located,
+        "a longitude from -360 to 360": ~(np.abs(table.east) <= 360)
+        & (not table.on_plane)
+        & located,
         "a finite value": np.isinf(table.value),
         "a positive error": ~((table.error > 0) & np.isfinite(table.error)),
     }

@@ -1,7 +1,6 @@
 """The update of a matrix of members, from their predicted values: in tiles, or all at once."""
 
 import functools
-import warnings
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -12,13 +11,18 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._jax.compiler import compiled_quickly
 from ..batch.progress import Counter, Progress
+from ..core.ensemble import Ensemble
 from ..core.status import FilterError, Status
 from ..filters.adaptive.learning import Memory
 from ..filters.adaptive.local import nearby_count
 from ..filters.base import AbstractFilter, SampledTarget
 from ..filters.kalman import ETKF
+from ..localization.kalman import Linearised
+from ..localization.likelihood import predecessors_of
 from ..localization.neighbours import Neighbours, taper_support
-from ..models.observations import GaussianObservation, on_space
+from ..localization.parameters import parameter_step
+from ..localization.search import has_place
+from ..models.observations import GaussianObservation, PerMember, on_space
 from ..models.systems import Select
 from ..models.workers import run_all
 from ..spaces.space import Space
@@ -29,6 +33,7 @@ from .tiling import Tiling, Widths, capacity
 
 _QUEUED_TILES = 32
 _SAMPLE = 20_000
+_CROWDED = 0.25  # The share of a variance that chance correlations would take.
 
 
 class StatePart(NamedTuple):
@@ -270,17 +275,45 @@ def update_at_once(
 def update_parameters(
     key: PRNGKeyArray, states: list[StatePart], observed: Observed, surface: Surface
 ) -> list[np.ndarray]:
-    """Variables that have no place take the Kalman update by all observations."""
+    """Variables that have no place take the Kalman update by all observations.
+
+    Where those fix many of the members' directions, most of that update would be chance. Its slopes
+    are then shrunk, as in a localized filter.
+    """
     predicted = observed.predicted
-    whitened = (predicted.members - predicted.members.mean(axis=0)) / observed.variances**0.5
-    signals = np.linalg.svd(whitened, compute_uv=False) ** 2 / (len(whitened) - 1)
-    if np.sum(signals / (1 + signals)) > 0.8 * (len(whitened) - 1):
-        warnings.warn(
-            f"the observations fix nearly all that {len(whitened)} members can tell apart, so the "
-            "spread of variables without a place comes out too small; use more members",
-            stacklevel=4,
-        )
-    plain = [x._replace(target=x.members[:0]) for x in (predicted, *states)]
-    return update_at_once(
-        key, ETKF(), plain[1:], observed._replace(predicted=plain[0]), None, surface
-    )[0]
+    residuals = (observed.y - predicted.members) / observed.variances**0.5
+    signals = np.linalg.svd(residuals - residuals.mean(axis=0), compute_uv=False) ** 2
+    if np.sum(signals / (signals + len(residuals) - 1)) < _CROWDED * (len(residuals) - 1):
+        plain = [x._replace(target=x.members[:0]) for x in (predicted, *states)]
+        return update_at_once(
+            key, ETKF(), plain[1:], observed._replace(predicted=plain[0]), None, surface
+        )[0]
+    members = jnp.hstack([x.members for x in states], dtype=float)
+    predecessors = predecessors_of(surface.geometry(predicted.places[:1], predicted.places))
+    found = compiled_quickly(_shrunk_update, members, jnp.asarray(residuals), predecessors)
+    parts = np.split(np.asarray(found), np.cumsum([len(x.places) for x in states])[:-1], axis=1)
+    return [x._replace(members=own).unchanged() for x, own in zip(states, parts, strict=True)]
+
+
+def _shrunk_update(members: Ensemble, residuals: PerMember, predecessors: Neighbours) -> Ensemble:
+    return parameter_step(Linearised.of(members, residuals), predecessors)(members)
+
+
+def after_placeless(
+    key: PRNGKeyArray, states: list[StatePart], observed: Observed, surface: Surface
+) -> tuple[list[StatePart], Observed]:
+    """Assimilate the observations that have no place, by a global Kalman step.
+
+    It also updates what the members predict for the others. Return those, with the new states.
+    """
+    placed = has_place(observed.predicted.places)
+    own, rest = (
+        Observed(observed.predicted.chosen(x), observed.y[x], observed.variances[x])
+        for x in (~placed, placed)
+    )
+    parts = [*states, rest.predicted]
+    found = update_at_once(key, ETKF(), parts, own, None, surface)[0]
+    *states, predicted = (
+        x._replace(members=members) for x, members in zip(parts, found, strict=True)
+    )
+    return states, rest._replace(predicted=predicted)

@@ -173,3 +173,35 @@ def test_a_users_filter_is_compiled_again_when_what_it_reads_has_changed(plain):
     settings["factor"] = 2.0
     after = analysed(table, filter).members["height"].sel(lat=20, lon=330)
     np.testing.assert_allclose(after, 2 * before)
+
+
+@pytest.mark.parametrize("filter", [letkf(), fj.ETKF()], ids=["local", "global"])
+def test_a_predicted_mean_needs_no_place(filter):
+    means = MEMBERS["height"].mean(["lat", "lon"]).values
+    table = pd.DataFrame({"value": [0.4], "error": [0.1]})
+    done = analysed(table, filter, predicted=means[None])
+    exact = means.mean() + means.var(ddof=1) / (means.var(ddof=1) + 0.01) * (0.4 - means.mean())
+    assert done.members["height"].mean().item() == pytest.approx(exact)
+    assert done.feedback["analysis"].item() == pytest.approx(exact)
+
+
+def test_a_mean_and_a_local_observation_are_both_met():
+    means, point = (
+        MEMBERS["height"].mean(["lat", "lon"]),
+        MEMBERS["height"].sel(lat=0, lon=0, method="nearest"),
+    )
+    table = sightings(
+        "height", [np.nan, point["lat"].item()], [np.nan, point["lon"].item()], [0.4, 0.7], 0.01
+    )
+    after = analysed(table, letkf(500), predicted=np.array([means, point])).members["height"]
+    assert after.mean().item() == pytest.approx(0.4, abs=0.01)
+    assert after.sel(lat=0, lon=0, method="nearest").mean().item() == pytest.approx(0.7, abs=0.01)
+
+
+def test_many_observations_do_not_take_the_spread_of_a_parameter_that_they_do_not_see():
+    members = ocean(20).assign(drag=("member", np.random.default_rng(1).normal(size=20)))
+    members["height"] -= members["height"].mean(["lat", "lon"])
+    north, east = (x.ravel() for x in np.meshgrid(LATITUDE[2:-2:2], LONGITUDE[15::2]))
+    table = sightings("height", north, east, 0.0, 0.1)
+    drag = analysed(table, members=members, variables=["height", "drag"]).members["drag"]
+    assert drag.std() > 0.7 * members["drag"].std()

@@ -151,7 +151,13 @@ def _common_basis(forecast: Anomalies, analysis: Anomalies) -> Float[Array, "sta
     """Unitless coordinates that span both ensembles: no more than there are members in the two."""
     inverse = _inverse_scales(forecast, analysis)
     if len(inverse) <= 2 * len(forecast):
-        return jnp.diag(inverse)
+        # After a vague prior, the variances span more than one Cholesky factor can resolve. So
+        # these coordinates are already nearly white, and the regression's own factor ends the job.
+        rows = jnp.vstack([forecast, analysis]) * inverse
+        identity = jnp.eye(len(inverse), dtype=rows.dtype)
+        if len(forecast) <= len(inverse):
+            return inverse * identity
+        return inverse[:, None] * cholesky(matmul(rows.T, rows) + _floor(rows) * identity)[1].T
     rows = jnp.vstack([forecast, analysis]) * inverse
     gram = matmul(rows, rows.T)
     gram += _floor(gram) * (1 + jnp.trace(gram)) * jnp.eye(len(gram), dtype=gram.dtype)
@@ -189,7 +195,11 @@ class LocalRegression(AbstractRegression):
         added = jnp.maximum(jnp.sum(analysis**2, axis=0) - sample, 0)
         if prior is not None:  # Synthetic members are drawn for each variable afresh.
             added += _ADDED_SHARE * (prior.diagonal + jnp.sum(prior.rows**2, axis=0))
-        ridge = (added + _LOCAL_RIDGE / len(forecast) * sample) * inverse**2 + _floor(forecast)
+        # A variable without a place has few predictors, and a ridge would make a constant drift.
+        share = jnp.where(
+            jnp.isnan(around.geometry.variables[:, 0]), 0, _LOCAL_RIDGE / len(forecast)
+        )
+        ridge = (added + share.astype(sample.dtype) * sample) * inverse**2 + _floor(forecast)
         scaled = (forecast * inverse).T
 
         def regress(near: Array, taper: Square, own: Array) -> tuple[Array, Array]:

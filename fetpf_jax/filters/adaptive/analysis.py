@@ -25,6 +25,7 @@ from .prior import (
     mixture_of,
     observed_axes,
     origins_and_subspace,
+    room_to_widen,
     small_ensemble_weight,
 )
 from .proposal import Guide, Sample, is_linear_gaussian, linearised, propose
@@ -55,12 +56,19 @@ def analyse_globally(
     memory = memory.averaged(non_gaussianity(subspace.coordinates))
     plain_size = jnp.nan_to_num(effective_size(reweigh(equal_weights(forecast), logs)[0]), nan=1)
     bandwidth = bandwidth_of(subspace, memory.average, plain_size)
-    inflation = jnp.exp(memory.inflation.value + (constants.SMALL_ENSEMBLE / (2 * members)) ** 2)
+    room = room_to_widen(subspace, responses, target)
+    inflation = jnp.exp(
+        room * (memory.inflation.value + (constants.SMALL_ENSEMBLE / (2 * members)) ** 2)
+    )
     observed = observed_axes(subspace, responses)
     if log_ratios is not None:
         # These suit the filter to its members, and are no part of the model.
-        bandwidth, inflation, observed = jax.lax.stop_gradient((bandwidth, inflation, observed))
-    mixture = mixture_of(space, forecast, origins, subspace, bandwidth, observed, inflation, target)
+        bandwidth, inflation, observed, room = jax.lax.stop_gradient(
+            (bandwidth, inflation, observed, room)
+        )
+    mixture = mixture_of(
+        space, forecast, origins, subspace, bandwidth, observed, inflation, room, target
+    )
     if log_ratios is not None:
         mixture = mixture.with_log_ratios(log_ratios, subspace, bandwidth)
 
@@ -77,7 +85,7 @@ def analyse_globally(
     # 3. The transport.
     increment = _Increment.of(sample, mixture, subspace, bandwidth)
     sources = mixture.states(
-        sample.kernels, _with_sampling_correction(sample, increment, bandwidth, members)
+        sample.kernels, _with_sampling_correction(sample, increment, bandwidth, room, members)
     )
     analysis, chosen, moved, log_ratios = to_members(
         keys[2], transport, space, sources, sample.weights, forecast, log_ratios
@@ -135,7 +143,7 @@ class _Increment(NamedTuple):
 
 
 def _with_sampling_correction(
-    sample: Sample, increment: _Increment, bandwidth: Scalar, members: int
+    sample: Sample, increment: _Increment, bandwidth: Scalar, room: Scalar, members: int
 ) -> Array:
     """The points, widened by the variance that sampling error takes from unobserved axes.
 
@@ -145,7 +153,7 @@ def _with_sampling_correction(
     by_weights = 2 * small_ensemble_weight(members) * (1 - bandwidth**2)
     lost = (jnp.maximum(jnp.trace(increment.variance_reduction), 0) + by_weights) / members
     deviations = sample.points - mean(sample.points, sample.weights)
-    return sample.points + lost / 2 * matmul(deviations, increment.covariance_ratio)
+    return sample.points + room * lost / 2 * matmul(deviations, increment.covariance_ratio)
 
 
 def _updated_memory(memory: Memory, increment: _Increment, target: Target, members: int) -> Memory:

@@ -23,6 +23,10 @@ MIN_BANDWIDTH = 0.15
 """h^2 is at least this over the effective size. At 0, copies of a member stay copies where the
 dynamics have no noise."""
 
+RENEWAL_MEMBERS = 2500
+"""h^2 is also at least one over the root of N plus this. Without it, the copies of a member hardly
+part where the model has little noise, and the error stops falling as the ensemble grows."""
+
 TAIL_WIDTH = 50.0
 """Over N, the square of the log ratio between the variances of narrow kernels' scales. Narrow
 kernels reach no further than the members, so at 0 a chaotic run loses track."""
@@ -47,6 +51,11 @@ observations say nothing wanders to the end of its range."""
 
 RUNNING_MEAN_RATE = 0.05
 """The weight of the latest cycle in running means. At 1, h and the radius follow sampling noise."""
+
+MAX_CROWDING = 0.1
+"""A global analysis adds no spread once the observations fix this share of its axes, times the
+square of the share of the state that those axes leave out. Without it, inflation runs away on a
+large state, and the error ends at many times the ETKF's."""
 
 # The localized analysis.
 

@@ -18,7 +18,7 @@ from ...core.fields import Domain, Real, cast, parameter
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
 from ...localization.likelihood import predecessors_of
-from ...localization.neighbours import Neighbours
+from ...localization.neighbours import FAR, Neighbours
 from ...models.observations import AbstractObservation, GaussianObservation, Observed, space_of
 from ...shrinkage.estimators import RBLW
 from ...shrinkage.targets import factorise_targets, sampled_covariance
@@ -27,9 +27,10 @@ from ...spaces.space import Space
 from ...transport.base import AbstractTransport
 from ...transport.consistent import LogRatios, carried, moments_moved, tilted
 from ...transport.exact.choice import Exact
-from ..base import LOCALIZED, AbstractFilter, SampledTarget, TargetUse
+from ..base import LOCALIZED, AbstractFilter, Places, SampledTarget, TargetUse
 from ..info import AnalysisInfo
 from ..localization import POOLING_FLAW, Neighbourhoods
+from ..placeless import with_placeless
 from . import constants
 from .analysis import analyse_globally
 from .learning import Memory, Target, learning_rate, target_share
@@ -133,6 +134,15 @@ class Adaptive(AbstractFilter):
             return None
         return Neighbourhoods.of(self.geometry, self._nearby.spacing)
 
+    def _places(self, members: int, size: int) -> Places | None:
+        if (
+            self.geometry is None
+            or self._predecessors is None
+            or not self._localizes(members, size)
+        ):
+            return None
+        return self.geometry, self._predecessors
+
     def is_localized(self) -> bool:
         return self.geometry is not None
 
@@ -158,6 +168,7 @@ class Adaptive(AbstractFilter):
             names.append("radius")
         return {name: getattr(memory.in_use, name) for name in names}
 
+    @with_placeless
     def update(
         self,
         key: PRNGKeyArray,
@@ -221,7 +232,10 @@ class Adaptive(AbstractFilter):
         used, radius = info.memory.in_use, None
         used = used._replace(inflation=used.inflation * self.inflation)
         if self._nearby is not None:  # A radius at which the taper is near 1 everywhere.
-            radius = 10 * (self._nearby.distances.max() + self._nearby.spacing)
+            distances = self._nearby.distances
+            radius = 10 * (
+                distances.max(where=distances < FAR / 2, initial=0) + self._nearby.spacing
+            )
             used = used._replace(radius=radius.astype(forecast.dtype))
         return analysis, dataclasses.replace(info, memory=info.memory.using(used), radius=radius)
 

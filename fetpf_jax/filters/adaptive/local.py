@@ -12,7 +12,7 @@ from ...core.ensemble import Ensemble, anomalies, equal_weights, mean, reweigh, 
 from ...core.fields import Real
 from ...functional.kalman import rotate
 from ...localization.likelihood import conditional_log_densities
-from ...localization.neighbours import Neighbours
+from ...localization.neighbours import FAR, Neighbours
 from ...localization.radius import effective_observations, radius_for, squared_correlations
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
 from ...spaces.discrete import Ancestors
@@ -60,7 +60,8 @@ def responses_of(
         predicted = approximation.residuals(forecast)
     gains = variance(predicted) / (variance(predicted) + 1)
     gain = gains.sum() / jnp.maximum(jnp.sum(~jnp.isnan(y)), 1)
-    return Responses(approximation, squared_correlations(forecast, predicted, nearby.indices), gain)
+    squares = squared_correlations(forecast, predicted, nearby.indices)
+    return Responses(approximation, jnp.where(nearby.distances < FAR / 2, squares, 0), gain)
 
 
 class Settings(NamedTuple):

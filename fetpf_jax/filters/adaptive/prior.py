@@ -29,7 +29,7 @@ from ..._jax.linalg import (
     to_contrasts,
 )
 from ..._jax.spectral import frozen_svd, polar_factor, symmetric_root
-from ...core.ensemble import Ensemble, State, anomalies, mean
+from ...core.ensemble import Ensemble, State, anomalies, mean, variance
 from ...models.observations import PerMember
 from ...spaces.angles import Periods, shortest
 from ...spaces.space import Space
@@ -92,8 +92,13 @@ def subspace_of(ensemble: Ensemble) -> Subspace:
 
     svd = frozen_svd(contrasts)
     left, values, right = from_contrasts(svd[0]), *svd[1:]
-    blur = 1 + jax.lax.stop_gradient(abs(centre) * inverse)
-    real = values > 16 * round_off(ensemble) * (values[0] + jnp.sum(abs(right) * blur, axis=1))
+    # This is one rounding of the members, in units of their spread. A model's arithmetic adds up
+    # several, so small values are given room. But far from 0, real spread can be only a few.
+    blur = round_off(ensemble) * jnp.sum(
+        abs(right) * jax.lax.stop_gradient(abs(centre) * inverse), axis=1
+    )
+    blur = jnp.clip(round_off(ensemble) ** 0.5, blur / 4, 16 * blur)
+    real = values > 16 * round_off(ensemble) * (values[0] + jnp.sum(abs(right), axis=1)) + blur
     noise = matmul(left * jnp.where(real, 0, values), right) * math.sqrt(members - 1)
     deviations -= noise * jax.lax.stop_gradient(safe_divide(1.0, inverse))
 
@@ -208,7 +213,10 @@ def bandwidth_of(subspace: Subspace, non_gaussianity: Scalar, effective_size: Sc
     seen = constants.NON_GAUSSIAN_DECAY * jnp.clip(non_gaussianity - (1 - density) / members, 0, 1)
     unseen = (constants.SMALL_ENSEMBLE * density / members) ** 2 + 1 / constants.GAUSSIAN_MEMBERS
     wide = (1 + jnp.maximum(effective_size - 1, 0) * (seen + density**3 * unseen)) ** -3
-    return jnp.sqrt(wide + (1 - wide) * constants.MIN_BANDWIDTH / effective_size)
+    least = jnp.maximum(
+        constants.MIN_BANDWIDTH / effective_size, (members + constants.RENEWAL_MEMBERS) ** -0.5
+    )
+    return jnp.sqrt(wide + (1 - wide) * least)
 
 
 def observed_axes(subspace: Subspace, responses: PerMember) -> Float[Array, "axes observed"]:
@@ -218,6 +226,18 @@ def observed_axes(subspace: Subspace, responses: PerMember) -> Float[Array, "axe
     return subspace.slopes(responses) * safe_divide(
         members**0.5, spreads, smallest_divisor(centred)
     )
+
+
+def room_to_widen(subspace: Subspace, responses: PerMember, target: Target) -> Scalar:
+    """Give the share that is used of every widening: inflation, wider scales and the correction.
+
+    Where the axes leave out much of the state, chance correlations make most of an increment. More
+    spread then adds to the very error that asks for it, once the observations fix many of the axes.
+    """
+    axes = len(subspace.basis) + len(target.rows)
+    left_out = 1 - (axes + 1) / jnp.maximum(jnp.sum(subspace.inverse_spread > 0), axes + 1)
+    fixed = jnp.sum(variance(responses) / (1 + variance(responses))) / axes
+    return jnp.maximum(1 - left_out**2 * fixed / constants.MAX_CROWDING, 0).astype(responses.dtype)
 
 
 def _stretches(
@@ -237,7 +257,7 @@ def _stretches(
     return jax.vmap(symmetric_root)(identity + excess * (identity - matmul(inverse.T, inverse)))
 
 
-def scale_variances(members: int, bandwidth: Scalar) -> tuple[Array, Array]:
+def scale_variances(members: int, bandwidth: Scalar, room: Scalar) -> tuple[Array, Array]:
     """The factors on the variance, whose mean is 1, and their probabilities: a power-law tail."""
     levels = np.arange(constants.SCALES).astype(bandwidth.dtype)
     masses = jnp.asarray(constants.TAIL_MASS**levels, bandwidth.dtype)
@@ -247,7 +267,9 @@ def scale_variances(members: int, bandwidth: Scalar) -> tuple[Array, Array]:
         * small_ensemble_weight(members)
         / constants.SMALL_ENSEMBLE
     )
-    variances = jnp.exp(levels * jnp.sqrt(narrow + (2 * small_ensemble_weight(members)) ** 2))
+    variances = jnp.exp(
+        room * levels * jnp.sqrt(narrow + (2 * small_ensemble_weight(members)) ** 2)
+    )
     return variances * masses.sum() / jnp.sum(masses * variances), masses / masses.sum()
 
 
@@ -259,6 +281,7 @@ def mixture_of(
     bandwidth: Scalar,
     observed: Float[Array, "axes observed"],
     inflation: Scalar,
+    room: Scalar,
     target: Target,
 ) -> Mixture:
     """`inflation` multiplies the variance along the `observed` axes."""
@@ -270,7 +293,7 @@ def mixture_of(
     rows = space.inherited(target.rows, jnp.zeros_like(target.rows))
     centres = subspace.coordinates * safe_sqrt((bandwidth**-2 - 1) * members / (members - 1))
 
-    variances, masses = scale_variances(members, bandwidth)
+    variances, masses = scale_variances(members, bandwidth, room)
     return Mixture(
         space,
         forecast,

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._jax.linalg import variance_ratio
+from ..._jax.draws import gaussian
+from ..._jax.lapack import qr
+from ..._jax.linalg import from_contrasts, matmul, to_contrasts, variance_ratio
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
-from ...functional.kalman import rotate
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
 from ...localization.likelihood import conditional_log_densities, predecessors_of
-from ...localization.neighbours import Neighbours
+from ...localization.neighbours import FAR, Neighbours
 from ...localization.radius import taper_losses
 from ...models.observations import AbstractObservation, GaussianObservation, Observed
-from ..base import AbstractFilter
+from ..base import AbstractFilter, Places
 from ..info import AnalysisInfo, Paths, Rerun
 from ..localization import Neighbourhoods
+from ..placeless import with_placeless
 from .gauss_newton import TOLERANCE, Residuals, Sites, log_evidence, solve
 
 _INFLATION_RATE = 0.01  # Of log λ, per cycle and unit of excess.
@@ -83,8 +85,10 @@ class Iterative(AbstractFilter):
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
             sites = Sites.of(self.geometry, _NEAREST)
-            object.__setattr__(self, "_sites", sites)
             object.__setattr__(self, "_radii", _candidate_radii(sites.nearby))
+            if self.lag is None and any(self.geometry._placeless):
+                sites = Sites.concerning_all(self.geometry)
+            object.__setattr__(self, "_sites", sites)
             object.__setattr__(self, "_predecessors", predecessors_of(self.geometry))
 
     def check(self, members: int, size: int, observation: AbstractObservation, seen: int) -> None:
@@ -96,8 +100,12 @@ class Iterative(AbstractFilter):
         if self.geometry is not None:
             observation.check_independent()
             self.geometry.check(size, seen)
-        sites = size if self.is_localized() else 1
-        check_size("ensemble transforms", (sites, members, members), 16, remedy="use fewer members")
+        shape = (
+            (size, members, members)
+            if self.is_localized()
+            else (members, min(members, size + seen))
+        )
+        check_size("ensemble transforms", shape, 16, remedy="use fewer members")
 
     def cycles_rerun(self) -> int | None:
         return self.lag
@@ -107,6 +115,11 @@ class Iterative(AbstractFilter):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         return self.geometry and Neighbourhoods.of(self.geometry, self._radii[0])
+
+    def _places(self, members: int, size: int) -> Places | None:
+        if self.geometry is None or self._predecessors is None:
+            return None
+        return self.geometry, self._predecessors
 
     def default_members(self) -> int:
         return 20
@@ -130,6 +143,7 @@ class Iterative(AbstractFilter):
             names.append("radius")
         return {name: getattr(memory, name) for name in names}
 
+    @with_placeless
     def update(
         self,
         key: PRNGKeyArray,
@@ -154,7 +168,7 @@ class Iterative(AbstractFilter):
         paths, info = self.fit(rerun, residuals, memory, inflate=True)
         paths, climate = _capped_at_climatology(paths, forecast, memory.climate)
         if space.discrete is None:  # The square root would otherwise leave lone outliers.
-            paths = jax.vmap(lambda x: mean(x) + rotate(key, anomalies(x)))(paths)
+            paths = _rotated(key, paths)
         constants = observation.whitened_residuals(forecast[:1], y)[1].sum()
         return space.truncate(paths[-1], forecast, None), AnalysisInfo(
             info.log_likelihood + constants,
@@ -210,8 +224,21 @@ class Iterative(AbstractFilter):
 
 def _candidate_radii(nearby: Neighbours) -> Float[Array, " candidates"]:
     """The widest taper is flat if a row holds all observations. Otherwise it ends with the row."""
-    widest = np.median(nearby.distances[:, -1]) * (2 if nearby.width < _NEAREST else 0.4)
+    farthest = np.max(nearby.distances, axis=1, where=nearby.distances < FAR, initial=0)
+    widest = np.median(farthest) * (2 if nearby.width < _NEAREST else 0.4)
     return jnp.asarray(np.geomspace(nearby.spacing / 2, max(widest, nearby.spacing), _CANDIDATES))
+
+
+def _rotated(key: PRNGKeyArray, paths: Paths) -> Paths:
+    """Mix the members by one random rotation at all times.
+
+    Only its effect on their span matters, so it is drawn as a random frame for that span.
+    """
+    rows = jax.lax.collapse(paths.swapaxes(0, 1), 1, 3)
+    coordinates = qr(to_contrasts(anomalies(rows)))[1]
+    frame, signs = qr(gaussian(key, (len(rows) - 1, len(coordinates)), rows.dtype))
+    mixed = from_contrasts(matmul(frame * jnp.sign(jnp.diag(signs)), coordinates))
+    return (mean(rows) + mixed).reshape(len(rows), len(paths), -1).swapaxes(0, 1)
 
 
 def _capped_at_climatology(paths: Paths, forecast: Ensemble, climate: Array) -> tuple[Paths, Array]:

@@ -2,7 +2,9 @@
 
 A window's first members are `mean + (w + T) A`, for their prior anomalies A, and `w ~ N(0, λ I)`.
 The model is run from those. Its responses, divided by T, linearise it about the posterior. There is
-one `w` and `T` for all variables, or one for each: a site.
+one `w` and `T` for all variables, or one for each: a site. T differs from the identity
+only within a few directions of the members' space, so it is held in a basis of those. The work then
+grows in proportion to the members.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ..._jax.lapack import eigh
+from ..._jax.lapack import eigh, qr
 from ..._jax.linalg import (
     apply,
     chain,
@@ -38,7 +40,6 @@ _LONGEST_STEP = 1.0  # That is still taken without a run, from a point that did 
 _WORST_COST = 4.0
 _HYPERPRIOR_PER_MEMBER = 2.0  # The degrees of freedom of λ about its running value.
 
-Transforms = Float[Array, "sites contrasts contrasts"]
 Residuals = Callable[[Paths], Float[Array, "members observed"]]
 
 
@@ -55,6 +56,18 @@ class Sites(NamedTuple):
         nearby = Neighbours(*geometry.nearest_observations(count), np.array(geometry.spacing()))
         return cls(nearby, homes[:, 0])
 
+    @classmethod
+    def concerning_all(cls, geometry: Geometry) -> "Sites":
+        """Give every site all observations, where what has no place is at no distance.
+
+        That suits one window. Over many, chance correlations would take a parameter's spread.
+        """
+        sites = cls.of(geometry.with_stand_ins(), len(geometry.observations))
+        variables, sensors = geometry._placeless
+        indices, distances, _ = sites.nearby
+        distances[np.isin(indices, sensors)] = distances[list(variables)] = 0
+        return sites
+
     def for_rows(self, count: int, radius: Scalar) -> "Sites":
         """The sites for so many rows of these observations, laid end to end."""
         indices = jnp.hstack([self.nearby.indices + row * len(self.homes) for row in range(count)])
@@ -64,6 +77,25 @@ class Sites(NamedTuple):
     @property
     def taper(self) -> Float[Array, "state near"]:
         return self.nearby.taper(self.radius).astype(self.radius.dtype)
+
+
+class Transforms(NamedTuple):
+    """For each site, a matrix within an orthonormal basis. Outside that, all multiply alike."""
+
+    basis: Float[Array, "contrasts rank"]
+    matrices: Float[Array, "sites rank rank"]
+    outside: Scalar
+
+    def times(self, columns: Array) -> Array:
+        """Multiply each column by its site's matrix."""
+        inside = matmul(self.basis.T, columns)
+        if len(self.matrices) == 1:
+            moved = matmul(self.basis, matmul(self.matrices[0], inside))
+        else:
+            moved = matmul(self.basis, jnp.sum(self.matrices * inside.T[:, None], axis=2).T)
+        if len(inside) == len(columns):
+            return moved
+        return moved + self.outside * (columns - matmul(self.basis, inside))
 
 
 class Point(NamedTuple):
@@ -111,27 +143,21 @@ def _contrasts(members: Ensemble) -> Float[Array, "contrasts columns"]:
     return to_contrasts(members) / (len(members) - 1) ** 0.5
 
 
-def _times(matrices: Transforms, columns: Array) -> Array:
-    """Each column by its site's matrix."""
-    if len(matrices) == 1:
-        return matmul(matrices[0], columns)
-    return jnp.sum(matrices * columns.T[:, None], axis=2).T
-
-
 def _members(centre: Array, contrasts: Array, w: Array, transform: Transforms) -> Ensemble:
-    spread = from_contrasts(_times(transform, contrasts)) * len(contrasts) ** 0.5
+    spread = from_contrasts(transform.times(contrasts)) * len(contrasts) ** 0.5
     return centre + jnp.sum(w.T * contrasts, axis=0) + spread
 
 
-def _moving_directions(*paths: Paths) -> Float[Array, "contrasts contrasts"]:
-    """The projection on the combinations of members that change any of these."""
+def _moving_directions(*paths: Paths) -> tuple[Array, Array]:
+    """Give a basis, and in it the projection on the combinations of members that change these."""
     columns = jnp.hstack([_contrasts(jax.lax.collapse(x.swapaxes(0, 1), 1, 3)) for x in paths])
     lengths = safe_sqrt(jnp.sum(columns**2, axis=0))
     sizes = jnp.hstack([abs(x).max(axis=1).ravel() for x in paths])
     floor = jnp.maximum(10 * round_off(sizes) * sizes, smallest_divisor(sizes))
     unit = columns * safe_divide(1.0, lengths, floor)
+    basis, unit = qr(unit)
     values, vectors = eigh(matmul(unit, unit.T))
-    return matmul(vectors * (values > 100 * round_off(values) * values[-1]), vectors.T)
+    return basis, matmul(vectors * (values > 100 * round_off(values) * values[-1]), vectors.T)
 
 
 def _power(values: Array, vectors: Array, exponent: float) -> Array:
@@ -144,6 +170,7 @@ def _site_fit(
     w: Array,
     prior_inflation: Scalar | None,
     moving: Array | None,
+    contrasts: int,
 ) -> tuple:
     """Solve the linear problem of one site. Without a `prior_inflation`, nothing is inflated."""
     values, vectors = eigh(matmul(responses, responses.T))
@@ -157,10 +184,9 @@ def _site_fit(
 
     square, freedom = evidence(inflation)
     excess = safe_divide(square / inflation - freedom, safe_sqrt(freedom))
-    for _ in range(
-        0 if prior_inflation is None else 4
-    ):  # MacKay's updates, with an inverse-gamma prior.
-        certainty = _HYPERPRIOR_PER_MEMBER * len(w)
+    # These are MacKay's updates, with an inverse-gamma prior.
+    for _ in range(0 if prior_inflation is None else 4):
+        certainty = _HYPERPRIOR_PER_MEMBER * contrasts
         square, freedom = evidence(inflation)
         inflation = jnp.maximum((square + certainty * prior_inflation) / (freedom + certainty), 1)  # pyright: ignore[reportOperatorIssue]
 
@@ -174,9 +200,9 @@ def _site_fit(
         goal, own = apply(moving, best), matmul(moving, root)
         variances, vectors = eigh(matmul(own, own.T) + rest)
         variances = jnp.maximum(variances, round_off(variances))
-    point = Point(goal, _power(variances, vectors, 0.5), _power(variances, vectors, -0.5))
-    square = jnp.sum(apply(point.inverse, goal - w) ** 2) / jnp.maximum(freedom, 1)
-    return best, root, point, inflation, square, excess
+    transform, inverse = (_power(variances, vectors, x) for x in (0.5, -0.5))
+    square = jnp.sum(apply(inverse, goal - w) ** 2) / jnp.maximum(freedom, 1)
+    return best, root, goal, transform, inverse, inflation, square, excess
 
 
 def _fit(
@@ -186,19 +212,37 @@ def _fit(
     prior_inflation: Scalar | None,
     moving: Array | None,
 ) -> Fit:
-    w, _, inverse = point if sites is None else jax.tree.map(lambda x: x[sites.homes], point)
-    responses = -_times(inverse, _contrasts(residuals))
-    innovation = mean(residuals) + jnp.sum(w.T * responses, axis=0)
-    local = responses[None], innovation[None]
+    w, inverse = point.w, point.inverse
     if sites is not None:
+        w, inverse = w[sites.homes], inverse._replace(matrices=inverse.matrices[sites.homes])
+    responses = -inverse.times(_contrasts(residuals))
+    innovation = mean(residuals) + jnp.sum(w.T * responses, axis=0)
+    basis, rank = inverse.basis, inverse.basis.shape[1]
+    if sites is None:
+        # The point's basis is extended to one that also holds the responses.
+        basis = qr(jnp.hstack([basis, responses]))[0].at[:, :rank].set(basis)
+        moving = jnp.pad(moving, (0, basis.shape[1] - rank))  # pyright: ignore[reportArgumentType]
+        local = matmul(basis.T, responses)[None], innovation[None]
+    else:
         weights = safe_sqrt(sites.taper)
         local = (
             (responses[:, sites.nearby.indices] * weights).swapaxes(0, 1),
             innovation[sites.nearby.indices] * weights,
         )
-    best, root, goal, inflation, squares, excess = jax.vmap(_site_fit, (0, 0, 0, None, None))(
-        *local, point.w, prior_inflation, moving
+    fit_sites = jax.vmap(_site_fit, (0, 0, 0, None, None, None))
+    best, root, goal, *both, inflation, squares, excess = fit_sites(
+        *local, matmul(point.w, basis), prior_inflation, moving, len(basis)
     )
+    best, root = matmul(best, basis.T), Transforms(basis, root, inflation.mean() ** 0.5)
+    goal = Point(
+        matmul(goal, basis.T), *(inverse._replace(matrices=x[:, :rank, :rank]) for x in both)
+    )
+    if prior_inflation is None:
+        # A wide ensemble's responses are blurred, so its mean may hardly move. A calibration has
+        # converged only when its spread has stopped changing too.
+        ratios = jax.vmap(matmul)(goal.inverse.matrices, point.transform.matrices)
+        excesses = jnp.sum((ratios - jnp.eye(rank, dtype=ratios.dtype)) ** 2, axis=(1, 2))
+        squares = jnp.maximum(squares, jnp.log1p(safe_sqrt(excesses)) ** 2 / 4)
     # Sites overlap, so their priors count as often as their observations do.
     overlap = 1 if sites is None else sites.taper.sum() / len(sites.homes)
     prior = (
@@ -246,21 +290,23 @@ def solve(
     """
     start, dtype = rerun.paths[0], rerun.paths.dtype
     count, width = 1 if sites is None else start.shape[1], len(start) - 1
-    identity = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (count, width, width))
-    origin = Point(jnp.zeros((count, width), dtype), identity, identity)
-    tolerance = TOLERANCE / (
-        3 if prior_inflation is None else 1
-    )  # No later cycle mends a calibration.
-    moving = None
-    if sites is None:
+    # No later cycle mends a calibration.
+    effort = 3 if prior_inflation is None else 1
+    tolerance, most = TOLERANCE / effort, MAX_ITERATIONS * effort
+    if sites is not None:
+        basis, moving = jnp.eye(width, dtype=dtype), None
+    else:
         noise = [] if rerun.noise is None else [rerun.noise]
-        moving = _moving_directions(jnp.where(rerun.discrete, 0, start)[None], *noise)
+        basis, moving = _moving_directions(jnp.where(rerun.discrete, 0, start)[None], *noise)
+    unchanged = jnp.tile(jnp.eye(basis.shape[1], dtype=dtype), (count, 1, 1))
+    identity = Transforms(basis, unchanged, jnp.ones((), dtype))
+    origin = Point(jnp.zeros((count, width), dtype), identity, identity)
 
     def moved(members: Ensemble, point: Point) -> Ensemble:
         return _members(mean(members), _contrasts(members), point.w, point.transform)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
-        return (search.last.fit.step > tolerance) & (search.iterations < MAX_ITERATIONS)
+        return (search.last.fit.step > tolerance) & (search.iterations < most)
 
     def iterate(search: _Search) -> _Search:
         _, before, earlier = search.last
@@ -299,7 +345,7 @@ def _posterior(run: _Run) -> Paths:
     """Take the last step, which is linear and so needs no run of the model."""
 
     def updated(members: Ensemble) -> Ensemble:
-        contrasts = _times(run.point.inverse, _contrasts(members))
+        contrasts = run.point.inverse.times(_contrasts(members))
         return _members(mean(members), contrasts, run.fit.w - run.point.w, run.fit.root)
 
     return jax.vmap(updated)(run.paths)
@@ -307,7 +353,7 @@ def _posterior(run: _Run) -> Paths:
 
 def log_evidence(fit: Fit, inflation: Scalar) -> Scalar:
     """Give the linearised problem's log evidence, without the observations' constant."""
-    responses = fit.responses * inflation**0.5
+    responses = qr(fit.responses)[1] * inflation**0.5  # This has the same inner products.
     values, vectors = eigh(matmul(responses, responses.T))
     variances = 1 / (1 + jnp.maximum(values, 0))
     w = apply(chain(vectors * variances, vectors.T), apply(responses, fit.innovation))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ..._jax.draws import subkey, subkeys
+from ..._jax.draws import gaussian, subkey, subkeys
 from ..._jax.linalg import safe_divide, safe_sqrt, smallest_divisor
 from ..._jax.loops import changed_if
 from ...core.checks import concrete
@@ -293,9 +293,8 @@ class Emulation(NamedTuple):
         evidence = jax.vmap(evidence_of, 1)(scores[-runs:, near], relative[:, given]).mean(axis=0)
         rate = jnp.maximum(1 - _DECAY, 1 / learnt.cycles).astype(errors.dtype)
         evidence = learnt.evidence + rate * (evidence - learnt.evidence)
-        kriged = jax.vmap(krige, (None, 1, 1), 1)(
-            Shares.of(evidence, runs, len(own) / rate), scores[:, near], errors[:, given]
-        )
+        shares = Shares.of(evidence, runs, len(own) / rate)
+        kriged = jax.vmap(krige, (None, 1, 1), 1)(shares, scores[:, near], errors[:, given])
         noise = (
             draw_noise(self.parts._stencils, key, rows, len(points))[:, given]
             * safe_sqrt(kriged.unknown)[..., None]
@@ -303,4 +302,10 @@ class Emulation(NamedTuple):
         expected, noise = (
             jnp.zeros_like(points).at[:, given].set(x) for x in (kriged.errors, noise)
         )
+        if self.parts._stencils is None:
+            # Where the members first come to a region, errors are suddenly large, and so few runs
+            # cannot say in which direction. A model's own noise has neither of these shares.
+            squares = jnp.maximum(*shares) * jnp.mean(errors**2, axis=0) / runs
+            draws = anomalies(gaussian(subkey(key, 2), points.shape, points.dtype))
+            noise += draws * safe_sqrt(squares) * ~self.model.space.discrete_mask(self.size)
         return emulated + expected, noise, learnt._replace(recent=recent, evidence=evidence)

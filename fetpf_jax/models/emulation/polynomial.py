@@ -4,6 +4,7 @@ import functools
 import heapq
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
@@ -100,8 +101,12 @@ class Polynomial(NamedTuple):
         gram = matmul(design * weights, design.T)
         degrees = jnp.asarray(terms.degrees, inputs.dtype)
         ridge = (noise + round_off(gram)) * _PENALTY_PER_DEGREE**degrees
-        ridge += len(gram) * round_off(gram) * jnp.diag(gram)
-        _, inverse = cholesky(gram + jnp.diag(ridge))
+        # Round-off in the sums usually cancels. But where many samples are alike, as a component
+        # that the surrogate has exactly can make them, it adds up, and only the larger guard holds.
+        guard = len(gram) * round_off(gram) * jnp.diag(gram)
+        trial, _ = cholesky(jax.lax.stop_gradient(gram + jnp.diag(ridge + guard)))
+        guard *= jnp.where(jnp.isfinite(trial).all(), 1, len(weights) ** 0.5)
+        _, inverse = cholesky(gram + jnp.diag(ridge + guard))
         coefficients = matmul(matmul(matmul(outputs * weights, design.T), inverse.T), inverse)
         room = max(MAX_TERMS, 1 + len(inputs)) - len(gram)  # So its shape is that of any terms.
         coefficients = jnp.pad(coefficients, ((0, 0), (0, room)))
