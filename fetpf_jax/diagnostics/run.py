@@ -34,7 +34,9 @@ def lost_in_round_off(record: Record) -> Iterator[FilterWarning]:
     if record.increment is None:
         return
     rounding = np.finfo(record.spread.dtype).eps * abs(record.mean)
-    blurred = (record.spread < _FEWEST_ROUNDINGS * rounding) & (record.increment != 0)
+    # Most increments of such a component round to 0, so one that does not is enough.
+    moves = (record.increment != 0).any(axis=0)
+    blurred = moves & (record.spread > 0) & (record.spread < _FEWEST_ROUNDINGS * rounding)
     suspects = record.continuous & (blurred.sum(axis=0) > _MAX_UNSETTLED * len(blurred))
     if suspects.any():
         names = [name_of(record.names, "x", int(column)) for column in np.flatnonzero(suspects)]
