@@ -38,9 +38,11 @@ def raise_from_callback(error: Exception) -> NoReturn:
     )
 
 
-def error_of_callback(error: Exception) -> Exception | None:
+def error_of_callback(error: Exception) -> BaseException | None:
     """The error that a callback raised, if that is what this error of JAX's reports."""
     found = re.search(r"\[host error (\d+)\]", str(error))
+    if found is None and "KeyboardInterrupt" in str(error):  # Ctrl-C can strike anywhere in one.
+        return KeyboardInterrupt()
     return found and _errors.pop(int(found[1]), None)
 
 

@@ -97,6 +97,9 @@ def check(
     check_count("runs", runs, least=_FEWEST_RUNS)
     check_count("members", members, least=2)
     check_batch(batch)
+    if cycles is not None:
+        check_count("cycles", cycles)
+        check_size("a check's record", (runs, cycles), copies=8, remedy="give fewer cycles")
     design = _design(model, cycles, observations, times, inputs, start, repeated_times)
     first = first_model(model, design.inputs)
     cycles, seen = design.missing.shape

@@ -163,6 +163,7 @@ def _layout(flags: GridFlags) -> dict[str, Any]:
         }
     except ValueError:
         raise ValueError("--select takes DIMENSION=INDEX, and --period two numbers") from None
+    named["units"] = assignments("--units", flags.units, split=True)
     return named | numbers | {"any_date": bool(flags.any_date)}
 
 

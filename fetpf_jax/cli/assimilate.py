@@ -1,5 +1,6 @@
 """`fetpf assimilate`."""
 
+import json
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from .commands import Assimilate
 from .executors import workers_for
 from .flags import named_files, refuse
 from .observed import open_each, open_series
+from .panel import filter_in_batches
 from .report import summarise_run
 from .resuming import read_saved
 from .series import FilteredSeries, filter_series
@@ -66,7 +68,7 @@ def _one_series(flags: Assimilate, output: Path) -> None:
     with progress_bar("Filtering") as progress:
         run = filter_series(flags, observed, progress, saved)
     save_result(output, run.dataset)
-    if flags.save_state is not None:
+    if flags.save_state is not None and run.state is not None:
         save_state(flags.save_state, run.state, run.notes)
         if observed.first.runs_on_host:
             journal_of(flags.save_state).unlink()
@@ -97,20 +99,37 @@ def _each_series(flags: Assimilate, by: str, output: Path) -> None:
     runs, failures = {}, {}
     with progress_bar("Filtering") as progress:
         counter = Counter(len(panel), progress)
-        for label, observed in panel.items():
+        for label, run in filter_in_batches(flags, panel):
+            runs[label] = run
+            counter.add(1)
+        for label in [x for x in panel if x not in runs]:
             try:
-                runs[label] = filter_series(flags, observed, None)
+                runs[label] = filter_series(flags, panel[label], None)._replace(state=None)
             except FilterError as error:
                 failures[label] = str(error)
             counter.add(1)
+    runs = {label: runs[label] for label in panel if label in runs}
     if not runs:
         raise FilterError(f"every series failed; the first: {next(iter(failures.values()))}")
 
-    parts = [
-        run.dataset.assign({SERIES: ("time", np.full(run.dataset.sizes["time"], label, object))})
-        for label, run in runs.items()
-    ]
-    dataset: Any = xr.concat(parts, "time", join="outer")
+    dataset: Any = xr.concat([run.dataset for run in runs.values()], "time", join="outer")
+    lengths = [run.dataset.sizes["time"] for run in runs.values()]
+    dataset[SERIES] = "time", np.repeat(np.array(list(runs), object), lengths)
+    # Each series has its own fit and its own start, so the shared settings must not claim one.
+    for name in first.fit or ():
+        dataset[f"fitted_{name}"] = (
+            "time",
+            np.repeat([(panel[x].fit or {})[name] for x in runs], lengths),
+        )
+    settings = json.loads(dataset.attrs["settings"]) | {"fit": None}
+    shared = {
+        k: x
+        for k, x in settings["clock"].items()
+        if all(vars(panel[y].clock)[k] == x for y in runs)
+    }
+    dataset.attrs["settings"] = json.dumps(
+        settings | {"clock": dict.fromkeys(settings["clock"]) | shared}
+    )
     save_result(output, dataset[[SERIES, *(x for x in dataset if x != SERIES)]])
     _warn_by_kind(runs)
 

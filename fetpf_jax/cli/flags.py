@@ -122,6 +122,7 @@ class GridFlags:
         levels: The variable of depths, heights or pressures; or none. May be repeated.
         mask: A variable that is 0 on land; or none, if zeros are data. May be repeated.
         select: DIMENSION=INDEX: the entry of a further dimension that is observed. May be repeated.
+        units: NAME=UNITS, for a coordinate that lacks them, such as latCell=rad. May be repeated.
         period: X,Y: the lengths in metres after which a plane repeats; 0 where it does not.
         any_date: Accept members of different dates.
     """
@@ -131,6 +132,7 @@ class GridFlags:
     levels: list[str] | None = None
     mask: list[str] | None = None
     select: list[str] | None = None
+    units: list[str] | None = None
     period: str | None = None
     any_date: bool | None = None
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,12 +16,14 @@ from ..io.tables.dialect import Dialect
 from ..io.tables.files import NoRows
 from ..io.tables.formats import read_table
 from ..io.tables.series import value_columns
+from ..offline.members import JOIN_TILES
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _log = logging.getLogger(__name__)
 FEEDBACK, MEMORY, SUMMARY = "feedback.csv", "memory.json", "summary.nc"
+_TILE = re.compile(r"tile\d+|\.nc\.\d{4}$")
 
 
 class MemberFile(NamedTuple):
@@ -37,6 +40,8 @@ def by_member(files: list[MemberFile]) -> list[list[MemberFile]]:
     for file in files:
         names = frozenset((k, name) for k, x in file.groups.items() for name in x.data_vars)
         kinds.setdefault(names, []).append(file)
+    for own in kinds.values():
+        _refuse_tiles(own)
     counts = {len(x) for x in kinds.values()}
     folders = {x.path.absolute().parent for x in files}
     if len(counts) > 1 or len(kinds) == len(files) > 1:  # `analyse` says what one of them lacks.
@@ -61,6 +66,16 @@ def by_member(files: list[MemberFile]) -> list[list[MemberFile]]:
     if len(kinds) > 1:
         _log.info(f"Files are paired in their order, as {listing([x.path for x in members[0]])}.")
     return members
+
+
+def _refuse_tiles(files: list[MemberFile]) -> None:
+    """Files of one kind whose names number a tile, as FV3's and MOM's do, are parts of a member."""
+    tiles = {found[0]: x.path for x in files if (found := _TILE.search(x.path.name))}
+    if len(tiles) > 1:
+        raise ValueError(
+            f"{listing(list(tiles.values()), 2)} are tiles of one member, and not members; "
+            + JOIN_TILES
+        )
 
 
 def parts_of(own: list[MemberFile], first: list[MemberFile]) -> list[tuple[MemberFile, str, str]]:

@@ -12,6 +12,7 @@ from ..io.stored.members import open_groups
 from ..io.tables.dialect import Dialect
 from ..io.tables.files import NoRows, check_extent, sniff
 from ..io.tables.formats import read_table
+from ..io.tables.netcdf import within_valid_ranges
 from ..offline.observations import COLUMNS, NUMBERS
 from .flags import TableFlags, assignments
 
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
+Attributes = dict[str, dict[str, str]]
+"""The `units` and `positive` of each column that has any."""
+
+_PRESSURES = ("pressure", "airPressure", "air_pressure")
 _IODA = {"ObsValue": "value", "ObsError": "error", "PreQC": "qc"}
 
 
@@ -34,10 +39,15 @@ def read_observation_file(path: Path, flags: TableFlags, dialect: Dialect) -> "p
         raise ValueError(f"--columns takes the roles {listing(list(COLUMNS), 20)}, got {unknown}")
     try:
         read = _from_netcdf if sniff(path) == "netcdf" else _from_table
-        frame, units = read(path, roles, list(observed), dialect)
+        frame, attributes = read(path, roles, list(observed), dialect)
     except NoRows:
         return pd.DataFrame()
-    frame = _with_roles(path, frame, roles)
+    units = {name: str(x["units"]) for name, x in attributes.items() if "units" in x}
+    named = _with_roles(path, frame, roles)
+    attributes = {new: attributes.get(old, {}) for old, new in zip(frame, named, strict=True)}
+    frame = named
+    if "error_units" not in frame and "units" in attributes.get("error", {}):
+        frame["error_units"] = str(attributes["error"].pop("units"))
     if observed:
         frame = _of_observed(path, frame, observed, units)
     for name, text in assignments("--error", flags.error, bare=True).items():
@@ -45,7 +55,11 @@ def read_observation_file(path: Path, flags: TableFlags, dialect: Dialect) -> "p
             error = float(text)
         except ValueError:
             raise ValueError(f"--error takes a number, got {text!r}; see --columns") from None
-        frame.loc[frame["variable"] == name if name else slice(None), "error"] = error
+        rows = frame["variable"] == name if name else slice(None)
+        frame.loc[rows, "error"] = error
+        if "error_units" in frame:  # The flag's number is in the units of the values.
+            frame.loc[rows, "error_units"] = ""
+    frame.attrs = {"columns": attributes}
     return frame
 
 
@@ -94,7 +108,7 @@ def _of_observed(
 
 def _from_table(
     path: Path, roles: dict[str, str], observed: list[str], dialect: Dialect
-) -> tuple["pd.DataFrame", dict[str, str]]:
+) -> tuple["pd.DataFrame", Attributes]:
     import pandas as pd
 
     table = read_table(path, dialect)
@@ -116,12 +130,11 @@ def _from_table(
 
 def _from_netcdf(
     path: Path, roles: dict[str, str], observed: list[str], dialect: Dialect
-) -> tuple["pd.DataFrame", dict[str, str]]:
-    """The table, and the units of its columns."""
+) -> tuple["pd.DataFrame", Attributes]:
     with contextlib.ExitStack() as stack:
-        groups = open_groups(path, stack)
+        groups = {name: within_valid_ranges(x) for name, x in open_groups(path, stack).items()}
         if {"MetaData", "ObsValue"} <= groups.keys():
-            return _from_ioda(groups), {}
+            return _from_ioda(groups, observed)
         if "" not in groups or not groups[""].data_vars:
             raise ValueError(
                 f"{path} has the groups {listing(list(groups))}, and not IODA's MetaData and "
@@ -131,7 +144,7 @@ def _from_netcdf(
         if "value" in roles or find_names(path, list(map(str, root.variables)), ["value"]) != [
             None
         ]:
-            return _from_table(path, roles, observed, dialect)
+            return _from_table(path, roles, observed, dialect)[0], _attributes(root)
         if not observed or set(observed) - set(root.data_vars):
             raise ValueError(
                 f"{path} has the variables {listing(list(root.data_vars))}; name one with "
@@ -141,8 +154,14 @@ def _from_netcdf(
         check_extent(path, root[observed[0]].size, "thin it, or cut out the region")
         fitting = [x for x in root.variables if set(root[x].dims) <= set(dims)]
         frame = _flattened(root[fitting], root[observed[0]].sizes)
-        units = {x: str(root[x].attrs["units"]) for x in observed if "units" in root[x].attrs}
-        return frame.dropna(how="all", subset=observed), units
+        return frame.dropna(how="all", subset=observed), _attributes(root)
+
+
+def _attributes(dataset: "xr.Dataset") -> Attributes:
+    return {
+        str(name): {key: str(x.attrs[key]) for key in ("units", "positive") if key in x.attrs}
+        for name, x in dataset.variables.items()
+    }
 
 
 def _flattened(dataset: "xr.Dataset", sizes: Any) -> "pd.DataFrame":
@@ -157,18 +176,31 @@ def _flattened(dataset: "xr.Dataset", sizes: Any) -> "pd.DataFrame":
     return frame.set_axis(np.arange(1, len(frame) + 1))
 
 
-def _from_ioda(groups: dict[str, "xr.Dataset"]) -> "pd.DataFrame":
-    """Places are in MetaData. Each variable has one of its name in ObsValue, ObsError and PreQC."""
+def _from_ioda(
+    groups: dict[str, "xr.Dataset"], observed: list[str]
+) -> tuple["pd.DataFrame", Attributes]:
+    """Places are in MetaData. Each variable has one of its name in ObsValue, ObsError and PreQC.
+
+    A sonde's pressure may be among its values. Beside other values, it is then their level.
+    """
     import pandas as pd
 
-    meta, parts = groups["MetaData"], []
-    for name, values in groups["ObsValue"].data_vars.items():
+    meta, variables, parts = groups["MetaData"], groups["ObsValue"], []
+    pressure = next((x for x in _PRESSURES if x in variables and x not in observed), None)
+    if pressure and len(variables.data_vars) > 1:
+        meta = meta if "pressure" in meta else meta.assign(pressure=variables[pressure].variable)
+        variables = variables.drop_vars(pressure)
+    elif "pressure" not in meta and "air_pressure" in meta:
+        meta = meta.rename(air_pressure="pressure")
+    for name, values in variables.data_vars.items():
         fitting = [x for x in meta.variables if set(meta[x].dims) <= set(values.dims)]
         frame = _flattened(meta[fitting], values.sizes).rename(columns={"dateTime": "time"})
-        if "pressure" in frame and meta["pressure"].attrs.get("units", "Pa") == "Pa":
-            frame["pressure"] /= 100
         for group, column in _IODA.items():
             if name in groups.get(group, ()):
                 frame[column] = groups[group][name].values.ravel()
+        if name in groups.get("ObsError", ()):
+            frame["error_units"] = str(groups["ObsError"][name].attrs.get("units", ""))
         parts.append(frame.assign(variable=str(name), units=str(values.attrs.get("units", ""))))
-    return pd.concat(parts)
+    attributes = _attributes(meta)
+    attributes["pressure"] = {"units": "Pa"} | attributes.get("pressure", {})  # IODA's own unit.
+    return pd.concat(parts), attributes

@@ -4,6 +4,8 @@ import csv
 import dataclasses
 import functools
 import logging
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +15,16 @@ from ..batch.tuning.parameters import ModelFunction
 from ..io.labels import component_names, find_names, listing
 from ..io.tables.dialect import Dialect
 from ..io.tables.formats import read_table
-from ..io.tables.series import Series, series_in
+from ..io.tables.series import Series, series_in, settled
 from ..io.tables.table import Table, rows_where, split
 from ..io.tables.times import NUMBERS
 from ..models.driven import Inputs, Model, first_model, input_names
-from ..models.level_fit import fit_local_level
+from ..models.flat_observations import labels_of, observed_form
+from ..models.level_fit import NothingToFit, fit_local_level
 from ..models.probes import drawn_size
 from ..models.state_space import StateSpaceModel
 from ..models.systems import local_level
+from ..spaces.structure import Structure
 from .filters import Builder
 from .flags import ModelFlags, SeriesFlags, given
 from .models import build_model, model_function
@@ -76,6 +80,34 @@ class OpenSeries(NamedTuple):
         return "local-level, fitted: " + ", ".join(f"{x}={self.fit[x]:.4g}" for x in fitted)
 
 
+class _Needs(NamedTuple):
+    """What a model wants of a table, found once for all its series.
+
+    Attributes:
+        size: That of an observation, if the model tells it.
+        form: The structure of an observation, if it is a dict.
+    """
+
+    observed: Sequence[str] | None
+    state: Sequence[str]
+    size: int | None
+    form: Structure | None
+
+    @classmethod
+    def of(cls, model: Model) -> "_Needs":
+        first = first_model(model, {name: np.ones(1) for name in input_names(model)})  # pyright: ignore[reportArgumentType]
+        state = model.state_shape()
+        form = observed_form(first.observation, state)
+        names = labels_of(form, model.observed_names)
+        # A likelihood that cannot be sampled does not tell its size.
+        size = (first.initial and drawn_size(first, state)) or len(names or ()) or None
+        keyed = form if form is not None and form.names != [""] else None
+        return cls(names, model.names or component_names(None, "x", state.size), size, keyed)
+
+    def has_keys(self, columns: Sequence[str]) -> bool:
+        return self.form is not None and None not in find_names("", columns, self.observed or ())
+
+
 def _split(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in next(csv.reader([text]))]
 
@@ -91,27 +123,38 @@ def open_series(
     model = build_model(model_flags, "local-level")
     if notes is not None and notes["clock"]["kind"] == "numbers":  # Even if they look like dates.
         flags = dataclasses.replace(flags, time_format=flags.time_format or NUMBERS)
-    return _opened(_chosen_rows(path, flags, dialect), model, model_flags, flags, notes)
+    table = _chosen_rows(path, flags, dialect)
+    return _opened(table, model, _Needs.of(model), model_flags, flags, notes)
 
 
 def open_each(
     path: Path, by: str, model_flags: ModelFlags, flags: SeriesFlags, dialect: Dialect
 ) -> dict[str, OpenSeries]:
     """A series for each label in the column `by`, all with one model unless each gets a fit."""
-    model, opened = build_model(model_flags, "local-level"), {}
-    for label, table in split(_chosen_rows(path, flags, dialect), by).items():
+    model, opened, empty = build_model(model_flags, "local-level"), {}, []
+    needs, whole = _Needs.of(model), _chosen_rows(path, flags, dialect, by)
+    columns = _split(flags.columns) or (None if flags.spread else needs.observed)
+    whole = settled(whole, columns, _labelling(flags, by), _split(flags.time), flags.time_format)
+    for label, table in split(whole, by).items():
         try:
-            opened[label] = _opened(table, model, model_flags, flags, None, by)._replace(
+            opened[label] = _opened(table, model, needs, model_flags, flags, None, by)._replace(
                 label=label
             )
+        except NothingToFit:
+            empty.append(label)
         except ValueError as error:
             raise ValueError(f"the series {label!r}: {error}") from None
+    if not opened:
+        raise ValueError(f"no series of {path} has a value to fit a local level to; give --model")
+    if empty:
+        warnings.warn(f"the series {listing(empty)} has no values, and is left out", stacklevel=2)
     return opened
 
 
 def _opened(
     table: Table,
     model: Model,
+    needs: _Needs,
     model_flags: ModelFlags,
     flags: SeriesFlags,
     notes: dict | None,
@@ -120,9 +163,10 @@ def _opened(
     path = Path(table.path)
     dialect = table.dialect
     errors = _split(flags.error) or []
-    series = _read(table, model, errors, flags, by)
+    series = _read(table, model, needs, errors, flags, by)
     if notes is not None:
-        series, errors = _as_saved(path, series, errors, notes.get("columns"), flags)
+        if not needs.has_keys(series.names):  # Names that match a model's keys settle the order.
+            series, errors = _as_saved(path, series, errors, notes.get("columns"), flags)
         clock, fit = Clock(**notes["clock"]), notes.get("fit")
     else:
         clock, fit = start_clock(series, flags, dialect), None
@@ -173,9 +217,13 @@ def _wanted(flags: SeriesFlags) -> dict[str, list[str]]:
     return where
 
 
-def _chosen_rows(path: Path, flags: SeriesFlags, dialect: Dialect) -> Table:
-    wanted = _wanted(flags)
-    return rows_where(read_table(path, dialect, dates=flags.time_format != NUMBERS), wanted)
+def _labelling(flags: SeriesFlags, by: str | None) -> list[str]:
+    return [*_wanted(flags), *filter(None, (by, flags.spread))]
+
+
+def _chosen_rows(path: Path, flags: SeriesFlags, dialect: Dialect, by: str | None = None) -> Table:
+    options = {"dates": flags.time_format != NUMBERS, "labelling": _labelling(flags, by)}
+    return rows_where(read_table(path, dialect, **options), _wanted(flags))
 
 
 def _series_in(table: Table, flags: SeriesFlags, by: str | None, **of_model: Any) -> Series:
@@ -193,28 +241,35 @@ def _series_in(table: Table, flags: SeriesFlags, by: str | None, **of_model: Any
 
 
 def _read(
-    table: Table, model: Model, errors: list[str], flags: SeriesFlags, by: str | None
+    table: Table, model: Model, needs: _Needs, errors: list[str], flags: SeriesFlags, by: str | None
 ) -> Series:
     path = Path(table.path)
     series = _series_in(
         table,
         flags,
         by,
-        expected=model.observed_names,
-        state_names=model.names or component_names(None, "x", model.state_shape().size),
+        expected=needs.observed,
+        state_names=needs.state,
         inputs=list(dict.fromkeys([*input_names(model), *errors])),
     )
     series = dataclasses.replace(series, inputs=_complete_inputs(path, series, model, errors))
-    first = first_model(model, series.inputs)  # pyright: ignore[reportArgumentType]
-    # A likelihood that cannot be sampled does not tell its size.
-    size = first.initial and drawn_size(first, first.state_shape())
-    wanted = size or len(first.observed_names or series.names)
+    wanted = needs.size or len(series.names)
     if len(series.names) != wanted:
         raise ValueError(
             f"the model observes {wanted} of a row's values, but {path} gives {len(series.names)} "
             f"({', '.join(series.names[:12])}); choose with --columns and --time, or give --model"
         )
-    return series
+    if needs.form is None or needs.observed is None:
+        return series
+    if not needs.has_keys(series.names):
+        needs.form.warn_of_order(str(path), needs.observed)
+        return series
+    # --columns may have named them in another order than JAX gives a dict's keys.
+    order = [k for k in find_names(path, series.names, needs.observed) if k is not None]
+    errors[:] = [errors[k] for k in order] if len(errors) > 1 else errors
+    return dataclasses.replace(
+        series, values=series.values[:, order], names=[series.names[k] for k in order]
+    )
 
 
 def _complete_inputs(

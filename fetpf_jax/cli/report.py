@@ -25,12 +25,12 @@ def summarise_run(dataset: "xr.Dataset") -> dict[str, Any]:
         return {"cycles": 0, "forecast_cycles": ahead}
     dataset = dataset.isel(time=slice(dataset.sizes["time"] - ahead))
     values = {name: variable.values for name, variable in dataset.items()}
+    squares = values["innovation"] ** 2 / values["innovation_variance"]
+    squares = squares[~np.isnan(squares)]
     scores = {
         "log_likelihood": values["log_likelihood"].sum(),
         "effective_size": values["effective_size"].mean(),
-        "normalised_innovation": metrics.normalised_innovation(
-            values["innovation"], values["innovation_variance"]
-        ),
+        "normalised_innovation": np.mean(squares) if squares.size else np.nan,
     }
     known = ~np.isnan(values.get("truth", np.full((1, 1), np.nan))).any(axis=1)
     if known.any():
@@ -72,7 +72,8 @@ def find_trouble(
 ) -> tuple[Trouble, list[FilterWarning]]:
     """`forecasts` are each block's increments and spreads, and `lines` the rows in the file."""
     record = stored_record(dataset)
-    record = record._replace(continuous=~space.discrete_mask(record.mean.shape[1]), lines=lines)
+    continuous = ~space.discrete_mask(record.mean.shape[1])
+    record = record._replace(continuous=continuous, lines=lines, periods=space.lengths)
     if sum(len(block) for block, _ in forecasts) == len(lines):  # A journal does not hold them.
         increment, spread = map(np.concatenate, zip(*forecasts, strict=True))
         record = record._replace(increment=increment, forecast_spread=spread)

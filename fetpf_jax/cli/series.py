@@ -47,7 +47,7 @@ class FilteredSeries(NamedTuple):
     filter: str
     timing: str
     findings: Sequence[FilterWarning]
-    state: FilterState
+    state: FilterState | None
     notes: dict[str, Any]
 
 
@@ -102,12 +102,7 @@ def filter_series(
     smoother = None if lag == 0 or takes_whole_series(setup.filter) else Smoother(setup.filter, lag)
 
     notes = {"seed": seed, "clock": vars(clock), "fit": observed.fit, "filter": filter.filter}
-    settings = {
-        "observations": observations.name,
-        "flags": given(flags.model, flags.filter),
-        **notes,
-    }
-    settings["observed_names"] = _directly_observed(observed.first)
+    settings = run_settings(flags, observed, seed, filter.filter)
     notes |= {"columns": past.names, "fingerprint": digests, "derived": builder.derived()}
     counter = Counter(
         len(past.values) - len(done) + (len(future.values) if future else 0), progress
@@ -123,7 +118,7 @@ def filter_series(
         series = Row._make((rows.values, times, rows.inputs, None))
         problem = setup.filter, setup.model, state, series, bool(flags.series.repeated_times)
         parts: list[xr.Dataset] = []
-        for part in assimilate_in_blocks(_keys(seed)[1], *problem, smoother):
+        for part in assimilate_in_blocks(run_keys(seed)[1], *problem, smoother):
             if part.failure is not None:
                 row, cause = part.failure
                 raise FilterError(f"{observations}, row {rows.lines[row]}: {cause}")
@@ -149,12 +144,19 @@ def filter_series(
     return FilteredSeries(dataset, trouble, *words, findings, state, notes)
 
 
+def run_settings(flags: Assimilate, observed: OpenSeries, seed: int, filter: Any) -> dict[str, Any]:
+    """What a result records of how it was made."""
+    settings = {"observations": flags.observations.name, "flags": given(flags.model, flags.filter)}
+    settings |= {"seed": seed, "clock": vars(observed.clock), "fit": observed.fit, "filter": filter}
+    return settings | {"observed_names": _directly_observed(observed.first)}
+
+
 def _directly_observed(model: StateSpaceModel) -> Sequence[str] | None:
     """Name each observed column after the component that it observes, so a plot can pair them."""
     operator = getattr(model.observation, "operator", None)
     if isinstance(operator, Select) and model.names is not None:
         return [model.names[index] for index in operator.indices]
-    return model.observed_names
+    return model.observed_labels()
 
 
 def _dataset(
@@ -169,7 +171,7 @@ def _dataset(
         truth=None if series.truth is None else series.truth[part.rows],
         settings=settings,
     )
-    return without_leaves(dataset).isel(time=slice(part.real))
+    return without_leaves(dataset).isel(time=slice(part.real)).copy(deep=True)  # Frees the padding.
 
 
 def _with_smoothed(dataset: "xr.Dataset", smoothed: Smoothed) -> "xr.Dataset":
@@ -197,7 +199,7 @@ def _with_forecast(past: list["xr.Dataset"], future: "xr.Dataset") -> list["xr.D
     ]
 
 
-def _keys(seed: int) -> jax.Array:
+def run_keys(seed: int) -> jax.Array:
     """Make the key that draws the ensemble, and the key of the filter."""
     return subkeys(jax.random.key(seed), 2)
 
@@ -213,7 +215,7 @@ def _start(
     else:
         if flags.ensemble is None:
             setup.check(observed.inputs, seen)
-            members = setup.start(_keys(seed)[0], None, observed.inputs).ensemble
+            members = setup.start(run_keys(seed)[0], None, observed.inputs).ensemble
         else:
             members = read_states(flags.ensemble, observed.first.names, dialect=flags.dialect)
         clock = observed.clock

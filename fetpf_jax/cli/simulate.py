@@ -49,7 +49,7 @@ def main(flags: Simulate) -> None:
     if times is None:
         labels = times = np.round(np.arange(cycles) * first.interval, 12)
 
-    names = component_names(first.observed_names, "y", first.observed_size())
+    names = component_names(first.observed_labels(), "y", first.observed_size())
     names += [TRUTH_PREFIX + x for x in component_names(first.names, "x", first.state_shape().size)]
     if len({"time", "metadata", *names, *columns}) < len(names) + len(columns) + 2:
         raise ValueError(

@@ -96,14 +96,16 @@ def check_instance(name: str, value: Any, kind: type | types.UnionType, example:
         raise TypeError(f"{name} must be an object such as {example}, got {value!r:.60}")
 
 
-def check_size(what: str, shape: tuple[int, ...], copies: int, remedy: str) -> None:
+def check_size(
+    what: str, shape: tuple[int, ...], copies: int, remedy: str, limit: int | None = None
+) -> None:
     """Refuse an array past the size limit, of which the computation would hold `copies`."""
-    entries = math.prod(shape)
-    if entries > MAX_ARRAY_ENTRIES:
+    entries, limit = math.prod(shape), limit or MAX_ARRAY_ENTRIES
+    if entries > limit:
         raise ValueError(
             f"{what} of {' x '.join(f'{size:,}' for size in shape)} needs about "
             f"{copies * 8 * entries / 2**30:,.0f} GiB of memory, and the limit is "
-            f"{MAX_ARRAY_ENTRIES:,} entries; {remedy}"
+            f"{limit:,} entries; {remedy}"
         )
 
 

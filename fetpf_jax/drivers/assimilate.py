@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.boundary import Parts, compiled, entry_point
 from .._jax.unstable import varying_axes
-from ..core.checks import check_count, check_shape, concrete, is_traced
+from ..core.checks import check_count, check_shape, check_size, concrete, is_traced
 from ..core.fields import with_private
 from ..core.status import FilterError, Status
 from ..filters.base import AbstractFilter
@@ -32,6 +32,8 @@ from .state import FilterState, Gradient, dated_like, for_gradient, timed, undat
 from .structured import structured_result
 
 Observations = Float[Array, "cycles observed"]
+
+_MAX_KEPT = 2**31  # Numbers. Nothing is computed on them, so they may exceed the usual limit.
 
 
 @entry_point
@@ -106,6 +108,15 @@ def run_compiled(
     """Run a driver under `jit`, report any trouble, and give its result the user's structure."""
     if options.gradient_window is not None:
         check_count("gradient_window", options.gradient_window)
+    if options.keep_ensembles:
+        kept = len(rows.y), *state.ensemble.shape
+        check_size(
+            "keep_ensembles, with a record",
+            kept,
+            2,
+            "leave it out, or run the series in parts",
+            _MAX_KEPT,
+        )
 
     def parts() -> Parts | None:
         return run_parts(filter, model, state, rows.one_of(), options.keep_predictions)

@@ -136,7 +136,9 @@ def _block(
     if np.any(result.status[:real]):
         row, cause = explain(result, filter, model, start, rows)
         return Part(result, kept, real, (int(kept[row]), cause))
-    warn_of_undeclared(filter, first, start, result)
+    # After the padding, the last forecast has run free for long. The last real analysis stands in.
+    last_real = np.asarray(result.ensembles)[real - 1] if real < len(kept) else result.last_forecast
+    warn_of_undeclared(filter, first, start, with_private(result, last_forecast=last_real))
     if smoother is not None:
         smoother.add(jax.tree.map(lambda x: np.asarray(x)[:real], links))
 

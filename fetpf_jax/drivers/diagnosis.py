@@ -15,6 +15,7 @@ from ..diagnostics.findings import FilterWarning, Record
 from ..diagnostics.run import findings_in
 from ..filters.base import AbstractFilter
 from ..io.labels import component_names, listing
+from ..models.flat_observations import labels_of
 from ..models.state_space import StateSpaceModel
 from ..spaces.space import Space
 from .places import misplaced
@@ -144,7 +145,7 @@ def warn_of_undeclared(
 
 
 def warn_of_findings(model: StateSpaceModel, result: Result) -> None:
-    labels = {"names": model.names, "observed_names": model.observed_names}
+    labels = {"names": model.names, "observed_names": labels_of(result.form, model.observed_names)}
     for finding in findings_in(record_of(result)._replace(**labels)):
         warn_caller(finding)
 

@@ -93,7 +93,7 @@ def _bad_likelihood(
     if values is None:
         return None
     names = _names(model.names, "x", members.shape[1])
-    seen = _values(_names(model.observed_names, "y", len(y)), y)
+    seen = _values(_names(model.observed_labels(), "y", len(y)), y)
     undefined = np.isnan(values) | np.isposinf(values)
     if undefined.all() and np.isnan(y).any():
         return (

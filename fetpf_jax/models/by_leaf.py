@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .._jax.boundary import warn_caller
 from ..core.checks import as_real
 from ..core.covariance import LowRankCovariance
-from ..io.labels import by_name, listing
-from ..spaces.structure import LIKE_REMEDY, Structure, is_structured
+from ..io.labels import by_name, labelled_columns, listing
+from ..spaces.structure import LIKE_REMEDY, Structure, is_column, is_structured
 
 
 def by_component(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -64,10 +64,14 @@ def as_vectors(
 ) -> Array:
     """A user's states behind `axes` leading axes, flat and with their columns in order."""
     if like is not None:
-        is_table = hasattr(states, "columns") and not set(like.names) <= set(states.columns)
-        return like.flatten(
-            what, by_name(what, states, names, dates=dates) if is_table else states, axes
-        )
+        is_table = is_column(states) and labelled_columns(states, axes + 1) is not None
+        if (
+            is_table
+            and names is not None
+            and not set(like.names) <= set(getattr(states, "columns", ()))
+        ):
+            states = like.in_order(what, states, names, axes, dates)
+        return like.flatten(what, states, axes)
     if is_structured(states, axes):
         axis = ("", "members, ", "rows, ")[axes + (axes > 0 and "truth" in what)]
         found = f"the leaves {listing(list(states))}" if isinstance(states, Mapping) else None

@@ -17,6 +17,8 @@ from .observations import AbstractIndependentObservation, AbstractObservation, G
 
 _NORMALS = {"Normal", "MultivariateNormalDiag"}
 _CORRELATED = {"MultivariateNormal", "LowRankMultivariateNormal", "MultivariateNormalFromBijector"}
+_AROUND_A_CENTRE = {"Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel", "SoftLaplace"}
+_AROUND_A_CENTRE |= {"AsymmetricLaplace", "MultivariateStudentT", "MultivariateNormal"}
 _WRAPPERS = {"Independent", "ExpandedDistribution"}
 # Their means and variances are not those of a number with an error.
 _WITHOUT_MOMENTS = ("Categorical", "Cauchy", "HalfCauchy", "Softmax", "OrderedLogistic", "VonMises")
@@ -92,18 +94,32 @@ class DistributionObservation(AbstractObservation):
             )
         return found
 
-    def log_likelihood(self, state: PyTree, y: PyTree) -> Scalar:
-        """A missing event is left out. One that is partly missing gives NaN."""
+    def log_likelihood(self, state: PyTree, y: PyTree, missing: PyTree = None) -> Scalar:
+        """A missing event is left out. One that is partly missing gives NaN.
 
-        def total(distribution: Any, y: Array) -> Scalar:
+        Whole numbers cannot be NaN, so `missing` may mark the entries instead.
+        """
+
+        def total(distribution: Any, y: Array, gaps: Array) -> Scalar:
             inner = _unwrapped(distribution)
             event = tuple(range(-len(inner.event_shape), 0))
-            missing = jnp.isnan(y).all(axis=event, keepdims=True)
             stand_in = jax.lax.stop_gradient(sample(jax.random.key(0), distribution))
-            terms = inner.log_prob(jnp.where(missing, stand_in, y))
-            return jnp.where(missing.squeeze(event), 0, terms).sum()
+            terms = inner.log_prob(jnp.where(gaps.any(axis=event, keepdims=True), stand_in, y))
+            terms = jnp.where(gaps.any(axis=event), jnp.nan, terms)
+            return jnp.where(gaps.all(axis=event), 0, terms).sum()
 
-        return jnp.stack(jax.tree.leaves(_each(total, self.distributions(state), y))).sum()
+        missing = jax.tree.map(jnp.isnan, y) if missing is None else missing
+        return jnp.stack(jax.tree.leaves(_each(total, self.distributions(state), y, missing))).sum()
+
+    def locations(self, state: PyTree) -> PyTree:
+        """Give the centres of the distributions that are errors around one, and 0 for the rest."""
+
+        def location(distribution: Any) -> Array:
+            inner = _unwrapped(distribution)
+            is_error = any(kind.__name__ in _AROUND_A_CENTRE for kind in type(inner).__mro__)
+            return jnp.broadcast_to(inner.loc if is_error else 0.0, _shape(distribution))
+
+        return _each(location, self.distributions(state))
 
     def sample(self, key: PRNGKeyArray, state: PyTree) -> PyTree:
         return sample(key, self.distributions(state))
@@ -137,6 +153,9 @@ def _covariance(observation: DistributionObservation, state: PyTree) -> Array | 
     for distribution in _listed(observation.distributions(state)):
         inner = _unwrapped(distribution)
         kinds = {kind.__name__ for kind in type(inner).__mro__}
+        owner = next(kind for kind in type(inner).__mro__ if "log_prob" in vars(kind))
+        if not owner.__module__.startswith(("numpyro.", "distrax.")):
+            return None  # A subclass with a density of its own need not be Gaussian.
         if kinds & _NORMALS:
             blocks.append(_statistic("variance", distribution).ravel())
         elif kinds & _CORRELATED:

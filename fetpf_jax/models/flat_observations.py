@@ -14,6 +14,7 @@ from ..core.checks import as_real, concrete
 from ..core.ensemble import Ensemble, State
 from ..core.fields import with_private
 from ..io.labels import at_dates, by_name
+from ..spaces.angles import shortest
 from ..spaces.structure import Structure, is_structured
 from .distributions import DistributionObservation, specialised
 from .observations import (
@@ -22,6 +23,7 @@ from .observations import (
     GaussianObservation,
     Observed,
     can_sample,
+    observed_periods,
     on_space,
     space_of,
 )
@@ -64,7 +66,15 @@ class _Flat(AbstractObservation):
     like: Structure | None
     form: Structure | None
 
-    def _observed(self, y: Observed) -> PyTree:
+    def _observed(self, state: State, y: Observed) -> PyTree:
+        if isinstance(self.inner, DistributionObservation) and space_of(self).periods is not None:
+            # The error of an observed angle goes the short way round, as a Gaussian one does.
+            assert self.form is not None  # A distribution can always be sampled.
+            locations = _Operator(self.inner.locations, self.like, self.form)
+            centres = GaussianObservation(locations, 1.0)
+            periods = observed_periods(on_space(centres, space_of(self)), state)
+            error = jax.lax.stop_gradient(jnp.nan_to_num(y - centres.operator(state)))
+            y = y + jnp.where(jnp.asarray(periods) > 0, shortest(error, periods) - error, 0)
         return y if self.form is None else self.form.unflatten(y)
 
     def _flat(self, what: str, value: PyTree, state: State) -> Observed:
@@ -72,7 +82,11 @@ class _Flat(AbstractObservation):
         return _vector(form, f"the value of {type(self.inner).__name__}.{what}", value, state)
 
     def log_likelihood(self, state: State, y: Observed) -> Scalar:
-        value = self.inner.log_likelihood(_given(self.like, state), self._observed(y))
+        given, observed = _given(self.like, state), self._observed(state, y)
+        if isinstance(self.inner, DistributionObservation) and self.form is not None:
+            missing = jax.tree.map(jnp.isnan, self.form.averages(y))
+            return self.inner.log_likelihood(given, observed, missing)
+        value = self.inner.log_likelihood(given, observed)
         whole = False if self.form is None else self.form.mask("whole")
         return jnp.where(jnp.any(jnp.isnan(y) & whole), jnp.nan, value)  # They cannot show a gap.
 
@@ -99,7 +113,7 @@ class _Flat(AbstractObservation):
 
 class _FlatIndependent(AbstractIndependentObservation, _Flat):
     def log_densities(self, state: State, y: Observed) -> Observed:
-        terms = self.inner.log_densities(_given(self.like, state), self._observed(y))
+        terms = self.inner.log_densities(_given(self.like, state), self._observed(state, y))
         return self._flat("log_densities", terms, state)
 
     def _filled(self, ensemble: Ensemble, y: Observed) -> Observed:
@@ -205,6 +219,13 @@ def flattened(
     return on_space((_FlatIndependent if independent else _Flat)(observation, like, form), space)
 
 
+def labels_of(form: Structure | None, names: Sequence[str] | None) -> Sequence[str] | None:
+    """Name an observation's components. A dict's keys do, unless other names are given."""
+    if form is None or form.names == [""]:
+        return names
+    return form.component_names(list(names) if names and len(names) == form.size else None)
+
+
 def flat_data(
     what: str,
     value: Any,
@@ -221,7 +242,12 @@ def flat_data(
     if form is not None and not form.is_vector and _has_leaves_of(form, value):
         flat = form.flatten(what, at_dates(what, value, dates), axes)
     else:
-        flat = as_real(what, by_name(what, value, names, axes + 1, dates))
+        if form is None or form.names == [""]:
+            flat = as_real(what, by_name(what, value, names, axes + 1, dates))
+        else:
+            flat = as_real(
+                what, form.in_order(what, value, labels_of(form, names) or (), axes, dates)
+            )
         flat = flat[..., None] if flat.ndim == axes else flat
         if form is not None and flat.ndim == axes + 1:
             _check_size(form, flat.shape[-1])

@@ -14,6 +14,10 @@ _RATIOS = (1e-5, 1e2)
 _PRIOR_WIDTH = 10  # The initial variance, as a multiple of that of one step and one observation.
 
 
+class NothingToFit(ValueError):
+    """A series has no value."""
+
+
 @jax.jit
 def _deviance(growth: Array, noise: Array, values: Array) -> tuple[Scalar, Scalar]:
     """A Kalman filter's sums of log variances and of normalised squares, from the first value."""
@@ -40,7 +44,7 @@ def fit_local_level(
     """
     seen = np.flatnonzero(~np.isnan(values))[:_MAX_ROWS]
     if not len(seen):
-        raise ValueError("the series has no value to fit a local level to; give --model")
+        raise NothingToFit("the series has no value to fit a local level to; give --model")
     times, values, gaps = times[seen], values[seen], np.diff(times[seen])
     step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
     known = None if errors is None else errors[seen] ** 2

@@ -28,11 +28,11 @@ from ..core.fields import Domain, cast, function, parameter, with_private
 from ..io.labels import component_names
 from ..localization.geometry import Geometry
 from ..spaces.space import PLAIN, Space, as_bounds, as_mask, as_periods
-from ..spaces.structure import Structure, is_structured
+from ..spaces.structure import LazyNames, Structure, is_structured
 from .by_leaf import as_vectors, by_component
 from .clock import tick
 from .distributions import as_initial, as_observation
-from .flat_observations import flattened
+from .flat_observations import flattened, labels_of, observed_form
 from .host import HostDynamics, pointing_to_host
 from .multifidelity import Multifidelity
 from .observations import AbstractObservation, Observed, on_space
@@ -68,9 +68,9 @@ def _scatter(key: PRNGKeyArray, centre: State, covariance: Covariance, count: in
     return centre + draw(key, covariance, count, len(centre), centre.dtype)
 
 
-def _names(names: Sequence[str] | None) -> tuple[str, ...] | None:
-    if names is None:
-        return None
+def _names(names: Sequence[str] | None) -> Sequence[str] | None:
+    if names is None or isinstance(names, LazyNames):
+        return names
     if isinstance(names, str) or len(set(names)) < len(names):
         raise ValueError(f"names must be a list of different strings, got {names!r:.60}")
     return tuple(map(str, names))
@@ -333,6 +333,12 @@ class StateSpaceModel(eqx.Module):
         if (structure := self.space.structure) is not None:
             return jax.ShapeDtypeStruct((structure.size,), structure.dtype)
         return jax.eval_shape(lambda: self.draw_initial(jax.random.key(0)))
+
+    def observed_labels(self) -> Sequence[str] | None:
+        """Name the components of a flat observation: by `observed_names`, or by a dict's keys."""
+        if self.initial is None and self.space.structure is None:
+            return self.observed_names
+        return labels_of(observed_form(self.observation, self.state_shape()), self.observed_names)
 
     def observed_size(self, state: State | None = None) -> int:
         """The number of components of a simulated observation of this or an initial state."""

@@ -21,7 +21,14 @@ from .fields import Field, is_checksum
 from .layout import Layout, PerVariable
 from .members import Members, check_dates, date_of
 from .observations import read_observation_table
-from .operators import as_predicted, in_units_of, interpolating, why_unused, without_outliers
+from .operators import (
+    as_predicted,
+    in_units_of,
+    interpolating,
+    why_unused,
+    with_errors_in_their_units,
+    without_outliers,
+)
 from .prior import offset_rows, target_rows
 from .search import Surface
 from .selection import checked_bounds, within_limits
@@ -53,8 +60,8 @@ class MemberAnalysis:
     Attributes:
         members: The analysis, in the form in which the forecast was given.
         feedback: The observations, with the mean and spread of the forecast and of the analysis at
-            each, and its fate: used, missing, flagged, outside the window, off the grid, out of
-            the levels, on land, not predicted or outlier.
+            each, and its fate: used, missing, flagged, outside the window, no place, no level, no
+            error, off the grid, out of the levels, on land, not predicted or outlier.
         summary: For each variable, `NAME_mean`, `NAME_increment` and `NAME_spread`, for `plot`.
         memory: What a filter with a memory has learnt, for the next cycle's call.
         learnt: What it reports of that: for `Adaptive`, its inflation, shrinkage and radius.
@@ -102,6 +109,7 @@ def analyse(
     window: Any = None,
     quality: Mapping[str, Sequence[Any]] | None = None,
     any_date: bool = False,
+    units: Mapping[str, str] | None = None,
 ) -> MemberAnalysis:
     """Update an ensemble of fields with a table of observations. It works in float64.
 
@@ -135,13 +143,15 @@ def analyse(
         coordinates, levels, mask: The names of a variable's latitude and longitude (or y and x),
             as "lat,lon"; of its vertical coordinate; and of what is 0 on its land. Each is a text
             for all variables, or a mapping by variable. "none" says that there is none.
-        select: For each dimension that is neither levels nor places, the index that is observed.
+        select: For each dimension that is neither levels nor places, the index that is observed. Of
+            levels, it is the index for the rows that give none.
         period: The lengths in metres after which a plane repeats along x and y; 0 if it does not.
         radius, max_radius: Fix or cap the adaptive filter's: in km, or on a plane in metres.
         date, window: Use only observations whose `time` is within `window`, such as "12h", of
             `date`; by default of the members' own.
         quality: For some columns, the values with which an observation is used.
         any_date: Accept members of different dates.
+        units: Those of coordinates or levels that lack them, by name, such as "rad".
 
     Returns:
         A `MemberAnalysis`: the new members in the form that they came in, and the feedback.
@@ -162,7 +172,18 @@ def analyse(
     table = read_observation_table(
         observations, predicted is None, date, window, quality or {}, notes
     )
-    layout = Layout(ensemble, table.on_plane, grid, coordinates, levels, mask, select or {}, notes)
+    layout = Layout(
+        ensemble,
+        table.on_plane,
+        grid,
+        coordinates,
+        levels,
+        mask,
+        select or {},
+        notes,
+        units or {},
+        bool(np.isfinite(table.level).any()),
+    )
     if not len(table.value):  # Nothing says how the members are placed, and nothing changes them.
         warnings.warn(
             "the table has no observations, so the members are as they were", stacklevel=2
@@ -180,6 +201,10 @@ def analyse(
     forecasts = {name: field.values for name, field in fields.items()}
     if vertical_radius is not None:
         _check_levels_agree(fields)
+    levelled = {name: x.levels.columns() for name, x in fields.items() if x.levels is not None}
+    if predicted is not None:  # The first field's levels then stand for those of all.
+        levelled = {"": next(iter(levelled.values()))} if levelled else {}
+    table = with_errors_in_their_units(table.with_levels(levelled), fields)
     if predicted is None:
         table = in_units_of(table, fields, layout)
         operator, places, fate = interpolating(table, fields, layout, surface)

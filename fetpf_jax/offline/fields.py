@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..io.missing import is_invalid, undeclared_fills
 from .horizontal import Grid, grid_of
 from .layout import Layout
-from .members import Members
+from .members import JOIN_TILES, Members
 from .vertical import Levels, levels_of
 
 if TYPE_CHECKING:
@@ -101,9 +102,17 @@ def read_field(layout: Layout, name: str) -> Field:
     for k in range(len(members)):
         if fault := _mismatch(members, k, name, compared):
             raise ValueError(
-                f"{members.labels[k]} does not match {members.labels[0]}: {name!r} has {fault}"
+                f"{members.labels[k]} does not match {members.labels[0]}: {name!r} has {fault}. "
+                f"If these are tiles of one member, {JOIN_TILES}"
             )
         values[k] = field.of(members.variable(k, name))
+        values[k][is_invalid(members.variable(k, name), values[k])] = np.nan
+    for fill in undeclared_fills(values):
+        values[values == fill] = np.nan
+        warnings.warn(
+            f"{name!r} holds {fill:g}, which no attribute declares; it is taken for missing",
+            stacklevel=2,
+        )
 
     valid = _shared(members, name, np.isfinite(values))
     mask = layout.named("mask", name)

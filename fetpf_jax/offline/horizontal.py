@@ -144,7 +144,7 @@ def _in_degrees(coordinate: "xr.DataArray", values: np.ndarray) -> np.ndarray:
     ):
         warnings.warn(
             f"{coordinate.name!r} has no units and is read in degrees; if it is in radians, give "
-            "it the units rad",
+            f"--units {coordinate.name}=rad",
             stacklevel=2,
         )
     return values

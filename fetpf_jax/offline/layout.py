@@ -21,6 +21,7 @@ class Layout:
     Attributes:
         on_plane: Whether the observations are placed by x and y.
         notes: Gathers what is assumed.
+        has_levels: Whether any observation gives a level.
     """
 
     members: Members
@@ -31,6 +32,13 @@ class Layout:
     mask: PerVariable = None
     select: Mapping[str, int] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    has_levels: bool = False
+
+    def __post_init__(self) -> None:
+        datasets = [x for x in (self.grid, *self.members.parts[0].values()) if x is not None]
+        for name in (x for x in self.units if not any(x in each.variables for each in datasets)):
+            raise ValueError(f"--units names {name!r}, which the files do not have")
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -42,6 +50,10 @@ class Layout:
         others = [x for part, x in parts.items() if part != own]
         return [x for x in (self.grid, parts[own], *others) if x is not None]
 
+    def _with_units(self, variable: "xr.DataArray") -> "xr.DataArray":
+        units = self.units.get(str(variable.name))
+        return variable if units is None else variable.assign_attrs(units=units)
+
     def beside(self, name: str) -> Iterator["xr.DataArray"]:
         """Every other variable of numbers that can be laid on this one, by its dimensions."""
         variable = self.members.variable(0, name)
@@ -50,7 +62,9 @@ class Layout:
         for dataset in self.datasets_for(name):
             for each in dataset.variables:
                 if dataset[each].dtype.kind in "biuf" and (each != home[1] or dataset is not own):
-                    laid = laid_on(dataset[each], variable, by_size=dataset is self.grid)
+                    laid = laid_on(
+                        self._with_units(dataset[each]), variable, by_size=dataset is self.grid
+                    )
                     if laid is not None:
                         yield laid
 
@@ -68,7 +82,7 @@ class Layout:
                 raise ValueError(
                     f"--{role} names {each!r}, but the files have {listing(known, 30)}"
                 )
-            source, variable = sources[0][each], self.members.variable(0, name)
+            source, variable = self._with_units(sources[0][each]), self.members.variable(0, name)
             laid = laid_on(source, variable, by_size=sources[0] is self.grid)
             if laid is None and role == "mask" and source.squeeze().ndim == 3:
                 top = source.squeeze()[0]  # That of a variable at the surface.

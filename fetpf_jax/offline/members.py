@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MEMBER_DIMENSIONS = ("member", "realization", "ensemble", "ens", "number")
+JOIN_TILES = (
+    "join each member's tiles, and those of the grid, along a new dimension, as "
+    'xarray.concat(tiles, "tile") does'
+)
 _TIME_NAMES = {"time", "times", "time_counter", "ocean_time", "xtime"}
 
 Parts = dict[str, "xr.Dataset"]

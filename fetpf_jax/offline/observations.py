@@ -19,7 +19,7 @@ NUMBERS = {
     "y": ("y", "northing"),
     "x": ("x", "easting"),
     "level": ("level",),
-    "depth": ("depth",),
+    "depth": ("depth", "depthBelowWaterSurface"),
     "height": ("height", "altitude"),
     "pressure": ("pressure",),
     "value": ("value",),
@@ -28,6 +28,7 @@ NUMBERS = {
 COLUMNS = NUMBERS | {
     "variable": ("variable",),
     "units": ("units", "unit"),
+    "error_units": ("error_units",),
     "time": ("time", "date"),
 }
 """Each column that is read, and the names that it may have."""
@@ -43,9 +44,11 @@ class ObservationTable:
 
     Attributes:
         north, east: Latitude and longitude, or y and x.
+        verticals: Each of the vertical columns that the table has, by its name.
         level: NaN where there is none. `vertical` names the column that gave each.
+        declared: The units that the columns of places declare, by their names.
         error: A standard deviation.
-        units: Empty where they are not given.
+        units, error_units: Empty where they are not given.
         fate: "used" for each row that has not been set aside so far.
     """
 
@@ -59,12 +62,36 @@ class ObservationTable:
     error: Column
     units: np.ndarray
     fate: np.ndarray
+    error_units: np.ndarray
+    verticals: dict[str, Column]
+    declared: dict[str, str]
+
+    def with_levels(self, wanted: Mapping[str, Sequence[str]]) -> "ObservationTable":
+        """Give each row the first level that it has, among the columns that suit its variable.
+
+        A variable that has no such row keeps its others, so that it is refused in words.
+        """
+        level, vertical = self.level.copy(), self.vertical.copy()
+        for name, columns in wanted.items():
+            own = (self.variable == name) | (name == "")
+            suited = {x: self.verticals[x] for x in columns if x in self.verticals}
+            if any(np.isfinite(x[own]).any() for x in suited.values()):
+                level[own], vertical[own] = (x[own] for x in _first_levels(suited, len(own)))
+        return dataclasses.replace(self, level=level, vertical=vertical)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Give the columns that the feedback repeats."""
         north, east = ("y", "x") if self.on_plane else ("latitude", "longitude")
         named = {"variable": self.variable, north: self.north, east: self.east}
         return named | {"level": self.level, "value": self.value, "error": self.error}
+
+
+def _first_levels(columns: Mapping[str, Column], count: int) -> tuple[Column, np.ndarray]:
+    level, vertical = np.full(count, np.nan), np.full(count, "level", object)
+    for name, values in columns.items():
+        vertical[np.isnan(level) & ~np.isnan(values)] = name
+        level = np.where(np.isnan(level), values, level)
+    return level, vertical
 
 
 def read_observation_table(
@@ -75,13 +102,16 @@ def read_observation_table(
     quality: Mapping[str, Sequence[Any]],
     notes: list[str],
 ) -> ObservationTable:
-    """Read a DataFrame or a mapping. A DataFrame's index names the rows in messages."""
+    """Read a DataFrame or a mapping. A DataFrame's index names the rows in messages.
+
+    A column's `units` and `positive` are those in its `attrs`, or in `table.attrs["columns"]`.
+    """
     columns = labelled_columns(table)
     if columns is None:
         raise TypeError(
             f"observations must be a DataFrame or a mapping of columns, got {table!r:.60}"
         )
-    labels, read = [label for label, _ in columns], set()
+    labels, read, attributes = [label for label, _ in columns], set(), {}
     sizes = [np.size(column) for _, column in columns if np.ndim(column)]
     count = max(sizes, default=int(bool(columns)))
 
@@ -96,7 +126,9 @@ def read_observation_table(
         if index is None:
             return np.full(count, np.nan) if needed else None
         read.add(index)
-        values = columns[index][1]
+        label, values = columns[index]
+        described = getattr(table, "attrs", {}).get("columns", {})
+        attributes[name] = described.get(label) or getattr(values, "attrs", {})
         return np.broadcast_to(
             np.asarray(concrete(values), float) if name in NUMBERS else values, count
         )
@@ -109,12 +141,18 @@ def read_observation_table(
     value, error = (np.asarray(column(name, needed=True)) for name in ("value", "error"))
     if not interpolated and (nowhere := np.isnan(north + east) & ~np.isnan(value)).any():
         notes.append(f"{nowhere.sum()} of the observations have no place, and so concern all.")
-    level = np.full(count, np.nan)
-    vertical = np.full(count, "level", object)
-    for name in VERTICAL:
-        if (values := column(name)) is not None:
-            vertical[np.isnan(level) & ~np.isnan(values)] = name
-            level = np.where(np.isnan(level), values, level)
+    verticals = {name: x for name in VERTICAL if (x := column(name)) is not None}
+    declared = {name: str(x["units"]) for name, x in attributes.items() if x.get("units")}
+    for name, direction in [("depth", "up"), ("height", "down")]:
+        # A depth that is positive up is negative below the surface. Some files only say so.
+        is_turned = str(attributes.get(name, {}).get("positive")).lower() == direction
+        if is_turned and (name == "height" or np.nansum(verticals[name]) < 0):
+            verticals[name] = -verticals[name]
+    north, east = (
+        np.degrees(x) if declared.get(name, "").startswith("rad") else x
+        for name, x in zip(axes, (north, east), strict=True)
+    )
+    level, vertical = _first_levels(verticals, count)
     variable, units = column("variable", interpolated), column("units")
     fate = np.where(np.isnan(value), "missing", "used").astype(object)
     for name, accepted in quality.items():
@@ -122,11 +160,20 @@ def read_observation_table(
     if window is not None and count:
         late = _outside(np.asarray(column("time", True)), date, window)
         fate[(fate == "used") & late] = "outside the window"
+    error_units = column("error_units")
+    for reason, lacking in [
+        ("no place", interpolated & np.isnan(north + east)),
+        ("no error", np.isnan(error)),
+    ]:
+        if not lacking[fate == "used"].all():  # If all lack it, the table is refused.
+            fate[(fate == "used") & lacking] = reason
     _tell_of_ignored([x for k, x in enumerate(labels) if k not in read], notes)
-    texts = (np.full(count, "") if x is None else _texts(x) for x in (variable, units))
-    found = ObservationTable(
-        on_plane, next(texts), north, east, level, vertical, value, error, next(texts), fate
+    variable, units, error_units = (
+        np.full(count, declared.get(name, "")) if x is None else _texts(x)
+        for name, x in [("", variable), ("value", units), ("error", error_units)]
     )
+    places = on_plane, variable, north, east, level, vertical
+    found = ObservationTable(*places, value, error, units, fate, error_units, verticals, declared)
     _check(found, getattr(table, "index", range(count)), interpolated)
     return found
 

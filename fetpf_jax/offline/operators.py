@@ -1,6 +1,7 @@
 """What the members predict for each observation, and which observations can be used."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,12 +10,14 @@ from jaxtyping import Float
 
 from ..core.checks import check_shape, concrete
 from ..io.labels import listing
+from ..io.missing import undeclared_fills
 from .fields import Field
 from .interpolation import interpolation
 from .layout import Layout
 from .observations import ObservationTable
 from .search import Places, Surface
 from .units import conversion
+from .vertical import Levels
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,6 +36,24 @@ class Operator(NamedTuple):
             for prediction, member in zip(predicted, values[name], strict=True):
                 prediction[rows] = matrix @ member
         return predicted
+
+
+def with_errors_in_their_units(
+    table: ObservationTable, fields: Mapping[str, Field]
+) -> ObservationTable:
+    """Convert the errors that have units of their own to those of their values."""
+    error, used = table.error.copy(), (table.fate == "used") & (table.error_units != "")
+    kinds = (x[used].tolist() for x in (table.variable, table.units, table.error_units))
+    for name, units, own in set(zip(*kinds, strict=True)):
+        wanted = units or (fields[name].units if name in fields else "") or own
+        if (change := conversion(own, wanted)) is None:
+            raise ValueError(
+                f"the errors of {name!r} are in {own!r}, and its values in {wanted!r}; "
+                "convert them, or give --error"
+            )
+        rows = (table.variable == name) & (table.units == units) & (table.error_units == own)
+        error[used & rows] *= change[0]
+    return dataclasses.replace(table, error=error)
 
 
 def in_units_of(
@@ -63,9 +84,17 @@ def in_units_of(
 
 
 def _points(table: ObservationTable, rows: np.ndarray, field: Field, factor: float) -> Places:
-    unit = (field.grid and field.grid.unit) or 1.0
+    """On a plane, places that declare no units have those of the field's coordinates."""
+    units = [(field.grid and field.grid.unit) or 1.0] * 2
+    for axis, name in enumerate("yx"):
+        if table.on_plane and name in table.declared:
+            if (change := conversion(table.declared[name], "m")) is None:
+                raise ValueError(
+                    f"the observations' {name} is in {table.declared[name]}, and not a length"
+                )
+            units[axis] = change[0]
     return np.column_stack(
-        [unit * table.north[rows], unit * table.east[rows], factor * table.level[rows]]
+        [units[0] * table.north[rows], units[1] * table.east[rows], factor * table.level[rows]]
     )
 
 
@@ -76,18 +105,27 @@ def interpolating(
     fate = table.fate.copy()
     parts = []
     places = np.full((len(table.fate), 3), np.nan)
+    for name in sorted(set(table.variable[fate == "used"].tolist())):
+        own = (fate == "used") & (table.variable == name)
+        _check_observable(fields[name], layout, table.level[own])
+    # A row without a level is at the one that is selected, or else it is set aside.
+    vertical = np.where(np.isnan(table.level), "", table.vertical)
     used = fate == "used"
-    for name, column in sorted(
-        {*zip(table.variable[used].tolist(), table.vertical[used], strict=True)}
-    ):
-        rows = np.flatnonzero(used & (table.variable == name) & (table.vertical == column))
+    for name, column in sorted({*zip(table.variable[used].tolist(), vertical[used], strict=True)}):
+        rows = np.flatnonzero(used & (table.variable == name) & (vertical == column))
         field, levels, factor = fields[name], None, np.nan
-        _check_observable(field, layout, table.level[rows])
-        if field.levels is not None:
-            levels, factor = field.levels.facing(column, layout)
+        if field.levels is not None and column:
+            levels, factor = field.levels.facing(column, layout, table.declared.get(column))
+        elif field.levels is not None and field.levels.dim not in layout.select:
+            fate[rows] = "no level"
+            continue
         chosen = [layout.select[dim] % size for dim, size in field.extras.items()]
         extra = int(np.ravel_multi_index(chosen, tuple(field.extras.values()))) if chosen else 0
         points = _points(table, rows, field, factor)
+        if field.levels is not None and not column:
+            count = len(field.levels.values)
+            levels = Levels(field.levels.dim, "", np.arange(count, dtype=float)[:, None], "", "")
+            points[:, 2] = layout.select[levels.dim] % count
         matrix, fate[rows] = interpolation(surface, field, levels, extra, points)
         parts.append((name, rows, matrix))
         places[rows, :2] = points[:, :2]
@@ -113,10 +151,11 @@ def _check_observable(field: Field, layout: Layout, levels: np.ndarray) -> None:
             f"{name!r} has the dimensions {listing(open_dims)} too; say which entry is observed, "
             f"as in --select {open_dims[0]}=0, name its levels with --levels, or give --predicted"
         )
-    for dim, size in field.extras.items():
-        if not -size <= layout.select[dim] < size:
+    sizes = field.extras | ({field.levels.dim: len(field.levels.values)} if field.levels else {})
+    for dim, size in sizes.items():
+        if not -size <= layout.select.get(dim, 0) < size:
             raise ValueError(f"--select {dim}={layout.select[dim]} is past its {size} entries")
-    if field.levels is not None and np.isnan(levels).any():
+    if field.levels and field.levels.dim not in layout.select and np.isnan(levels).all():
         raise ValueError(
             f"{name!r} has levels along {field.levels.dim!r}, so each of its observations needs a "
             f"depth, height, pressure or level; or give --select {field.levels.dim}=0"
@@ -147,14 +186,24 @@ def as_predicted(
     if len(table.value) or values.size:
         check_shape("predicted", values.shape, len(table.value), len(members))
     values = values.reshape(len(table.value), len(members))
+    for fill in undeclared_fills(values):
+        poorest = members.labels[np.argmax((values == fill).sum(axis=0))]
+        values = np.where(values == fill, np.nan, values)
+        warnings.warn(
+            f"the predicted values of {poorest} hold {fill:g}, which is taken for missing, so "
+            "those observations are not used",
+            stacklevel=3,
+        )
     usable, rows = np.isfinite(values).all(axis=1), np.arange(len(values))
     fate = np.where((table.fate == "used") & ~usable, "not predicted", table.fate).astype(object)
     placed = [x for x in fields.values() if x.grid is not None] or list(fields.values())
     places = _points(table, rows, placed[0], np.nan)
     levels = next((x.levels for x in placed if x.levels is not None), None)
-    for column in set(table.vertical) if vertical and levels is not None else ():
+    for column in (
+        set(table.vertical[~np.isnan(table.level)]) if vertical and levels is not None else ()
+    ):
         assert levels is not None
-        own, factor = levels.facing(column, layout)
+        own, factor = levels.facing(column, layout, table.declared.get(column))
         if own is not levels:
             raise ValueError("a vertical radius needs the observations' depth, height or pressure")
         places[:, 2] = np.where(

@@ -1,5 +1,6 @@
 """Which variables are updated, and what an analysis must keep of each: bounds, sums, classes."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,9 +10,16 @@ import numpy as np
 from ..io.labels import listing
 from .fields import Field, read_field
 from .horizontal import grid_of
-from .layout import Layout
+from .layout import Layout, attribute
+from .members import JOIN_TILES
 
 _MAX_CLASSES = 64
+# What no forecast changes: the ground, the sea floor, the coast and the grid itself.
+_FIXED = re.compile(
+    r"phis|orog\w*|hgt|ter|topo\w*|bathy\w*|deptho|land_?sea_?mask"
+    r"|(geo|grid_|x)?(lat|lon)(itude|gitude|g|t|cell)?"
+    r"|surface_altitude|surface_geopotential|sea_floor_depth\w*|land_binary_mask"
+)
 
 
 Bounds = tuple[float, float]
@@ -39,6 +47,12 @@ def select(
         in_all = all(home[1] in x.get(home[0], ()) for x in members.parts)
         if home in named or not is_number or (named and not in_all) or not members.differ_in(name):
             continue
+        standard_name = attribute(members.variable(0, name), "standard_name")
+        if not named and (_FIXED.fullmatch(home[1].lower()) or _FIXED.fullmatch(standard_name)):
+            raise ValueError(
+                f"{name!r} should be fixed but differs among the members, so they are no ensemble. "
+                f"If they are tiles, {JOIN_TILES}. If it differs on purpose, give --variables"
+            )
         if reason := "not among the variables" if named else _reason_to_leave(layout, name):
             left[name] = reason
         else:

@@ -12,6 +12,8 @@ _UNITS = {
         ("pressure", 1.0, 0.0, "hpa mb mbar millibar millibars"),
         ("pressure", 1e-2, 0.0, "pa pascal pascals"),
         ("pressure", 1e2, 0.0, "dbar decibar decibars"),
+        ("pressure", 1e1, 0.0, "kpa"),
+        ("pressure", 1e3, 0.0, "bar"),
         ("temperature", 1.0, 0.0, "k kelvin degk degreek degreesk degreekelvin degreeskelvin"),
         ("temperature", 1.0, 273.15, "c °c degc celsius degreec degreesc"),
         ("temperature", 1.0, 273.15, "degreecelsius degreescelsius"),
@@ -38,6 +40,11 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     """The factor and the offset from one unit to another; None if they are not known to agree."""
     if _plain(source) == _plain(target):
         return 1.0, 0.0
+    if {quantity_of(source), quantity_of(target)} == {"salinity", "fraction"} and "1" in (
+        source,
+        target,
+    ):
+        return 1.0, 0.0  # CF gives practical salinity the unit "1".
     if quantity_of(source) is None or quantity_of(source) != quantity_of(target):
         return None
     (_, factor, offset), (_, its_factor, its_offset) = (_UNITS[_plain(x)] for x in (source, target))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from .formulas import evaluate
 from .layout import Layout, attribute, laid_on
 from .units import conversion, quantity_of
 
@@ -15,12 +16,6 @@ if TYPE_CHECKING:
 
 _DOWNWARD = re.compile(r"\w*depth\w*|nav_lev|gdep[tw]_(0|1d)")
 _USUAL = re.compile(r"z[tlc]?|z_[tl]|levels?|p?lev|layers?|height|altitude|pressure|s_(rho|w)")
-_DATUM = {
-    "eta": "sea_surface_height_above_geoid",
-    "depth": "sea_floor_depth_below_geoid",
-    "zlev": "altitude",
-    "orog": "surface_altitude",
-}
 _STANDARD = ("depth", "height", "altitude", "air_pressure", "model_level_number")
 
 
@@ -44,16 +39,33 @@ class Levels:
     is_vertical: bool = True
     parameter: "Levels | None" = None
 
-    def facing(self, column: str, layout: Layout) -> tuple["Levels", float]:
-        """The levels that an observation's `column` is compared with, and the factor on it."""
+    def columns(self) -> tuple[str, ...]:
+        """Name the observations' columns that can be compared with these levels, the best first."""
+        if quantity_of(self.units) == "pressure":
+            return "level", "pressure"
+        return "level", "depth", "height"
+
+    def facing(self, column: str, layout: Layout, declared: str | None) -> tuple["Levels", float]:
+        """The levels that an observation's `column` is compared with, and the factor on it.
+
+        Args:
+            declared: The column's own units, if it has any.
+        """
         if column == "level":
             levels = self.parameter or self
             if quantity_of(levels.units) is None:
                 what = "numbers from 0" if levels.name == "" else f"values of {levels.name}"
                 layout.note(f"The column level is read as {what}, along {self.dim}.")
-            return levels, 1.0
-        wanted = "hPa" if column == "pressure" else "m"
-        if column == "pressure" and quantity_of(self.units) == "pressure":
+            if not (quantity_of(declared or "") in ("length", "pressure") and self.units):
+                return levels, 1.0
+            if (factor := conversion(declared or "", self.units)) is None:
+                raise ValueError(
+                    f"the observations' level is in {declared}, but {self.name!r} is in "
+                    f"{self.units}; name other --levels"
+                )
+            return self, factor[0]
+        wanted = declared or ("hPa" if column == "pressure" else "m")
+        if not declared and column == "pressure" and quantity_of(self.units) == "pressure":
             wanted = "dbar" if self.units.startswith("d") else wanted
             layout.note(f"The column pressure is read in {wanted}.")
         units = self.units
@@ -91,10 +103,14 @@ class Levels:
 def levels_of(layout: Layout, name: str, horizontal: tuple[str, ...]) -> Levels | None:
     """Find the levels by the user's word, by CF or by a usual name; or take a lone dimension."""
     variable = layout.members.variable(0, name)
+    others = [
+        str(dim) for dim, size in variable.sizes.items() if size > 1 and dim not in horizontal
+    ]
+    # A selection among levels is only for the observations that give none.
     free = [
-        str(dim)
-        for dim, size in variable.sizes.items()
-        if size > 1 and dim not in horizontal and dim not in layout.select
+        x
+        for x in others
+        if x not in layout.select or (layout.has_levels and _is_level(layout, name, x))
     ]
 
     def dim_of(x: "xr.DataArray") -> str | None:
@@ -125,6 +141,13 @@ def levels_of(layout: Layout, name: str, horizontal: tuple[str, ...]) -> Levels 
         heights = _levels(layout, computed, variable, dim, horizontal)
         return dataclasses.replace(heights, parameter=levels)
     return levels
+
+
+def _is_level(layout: Layout, name: str, dim: str) -> bool:
+    along = (x for x in layout.named("levels", name) or filter(_is_vertical, layout.beside(name)))
+    return bool(_USUAL.fullmatch(dim.lower()) or _DOWNWARD.fullmatch(dim.lower())) or any(
+        x.dims[:1] == (dim,) for x in along
+    )
 
 
 def _is_vertical(x: "xr.DataArray") -> bool:
@@ -169,39 +192,23 @@ def _levels(
 
 def _computed(layout: Layout, name: str, coordinate: "xr.DataArray") -> "xr.DataArray | None":
     """The first member's heights or pressures, by the coordinate's `formula_terms`."""
-    import cf_xarray  # noqa: F401  It adds `.cf` to xarray's objects.
     import xarray as xr
 
-    terms = re.findall(r"\w+:\s*(\S+)", str(coordinate.attrs.get("formula_terms", "")))
+    terms = dict(re.findall(r"(\w+):\s*(\S+)", str(coordinate.attrs.get("formula_terms", ""))))
     if not terms or coordinate.ndim != 1:
         return None
-    known = {str(x.name): x.variable for x in reversed(list(layout.beside(name)))}
-    if missing := [x for x in terms if x not in known]:
+    known = {str(x.name): x for x in reversed(list(layout.beside(name)))}
+    if missing := [x for x in terms.values() if x not in known]:
         layout.note(f"The formula of {coordinate.name} lacks {', '.join(missing)}; see --grid.")
         return None
-    own = str(coordinate.name)
-    dataset = xr.Dataset({x: known[x] for x in terms if x != own}, {own: coordinate.variable})
-    # cf_xarray evaluates the formula of a dimension's own coordinate alone.
-    dim = coordinate.dims[0]
-    dataset = dataset.swap_dims({dim: own})
-    dataset[own] = dataset[own].assign_attrs(axis="Z")
-    # It asks for standard names, which say only what the heights are measured from.
-    for role, term in re.findall(r"(\w+):\s*(\S+)", coordinate.attrs["formula_terms"]):
-        if role.lower() in _DATUM:
-            dataset[term] = dataset[term].assign_attrs(standard_name=_DATUM[role.lower()])
+    given = {role.lower(): known[x] for role, x in terms.items()}
     try:
-        dataset.cf.decode_vertical_coords(outnames={own: "computed"})
-    except (KeyError, NotImplementedError, ValueError) as error:
-        layout.note(f"The formula of {own} cannot be evaluated: {error}")
+        values, units, positive = evaluate(
+            attribute(coordinate, "standard_name"), given, coordinate, layout.note
+        )
+    except ValueError as error:
+        layout.note(f"The formula of {coordinate.name} cannot be evaluated: {error}.")
         return None
-    if "computed" not in dataset.coords:
-        return None
-    units = [attribute(dataset[x], "units") for x in terms]
-    by_pressure = re.search("pressure|atmosphere_sigma", attribute(coordinate, "standard_name"))
-    quantity, default = ("pressure", "Pa") if by_pressure else ("length", "m")
-    unit = next((x for x in units if quantity_of(x) == quantity), default)
-    attributes = {"units": unit, "positive": "down" if by_pressure else "up"}
-    values = dataset["computed"].variable
-    dims = [dim if x == own else x for x in values.dims]
-    computed = xr.DataArray(values.values, dims=dims, name=f"the {quantity}s of {own}")
-    return laid_on(computed.assign_attrs(attributes), layout.members.variable(0, name), False)
+    label = f"the {quantity_of(units)}s of {coordinate.name}"
+    computed = xr.DataArray(values, name=label, attrs={"units": units, "positive": positive})
+    return laid_on(computed, layout.members.variable(0, name), False)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._jax.boundary import warn_caller
 from ..core.checks import as_real, concrete, is_traced
-from ..io.labels import listing
+from ..io.labels import by_name, find_names, labelled_columns, listing
 from .leaves import Leaf, Shape, is_key
 
 Flat = Float[Array, "*leading size"]
 
+_MANY_NAMES = 10**5
 LIKE_REMEDY = "for a state that is a pytree or a field, give StateSpaceModel(..., like=a_state)"
 
 
@@ -109,6 +111,8 @@ class Structure:
             what: Names the value in an error.
             summary: The value is a mean or a spread, whose whole numbers may have fractions.
         """
+        if self.names != [""] and is_column(value):
+            value = self._by_label(what, value, axes)
         if is_column(value) and np.shape(value)[axes:] == (self.size,):
             flat = self._array(value, xp)
             if self.names != [""] or flat.dtype.kind == "f" or self.leaves[0].kind == "real":
@@ -125,6 +129,33 @@ class Structure:
             _check(where, leaf, array, leading, axes, summary)
             parts.append(leaf.encode(xp, array, axes, self.dtype).reshape(*leading, leaf.size))
         return xp.concatenate(parts, axis=-1)
+
+    def _by_label(self, what: str, table: Any, axes: int) -> Any:
+        """Match a table's columns to the leaves or to the components. Anything else passes."""
+        columns = labelled_columns(table, axes + 1)
+        if columns is None:
+            return table
+        labels = [label for label, _ in columns]
+        found = find_names(what, labels, self.names)
+        if None not in found:
+            return {name: columns[k][1] for name, k in zip(self.names, found, strict=True)}  # pyright: ignore[reportCallIssue, reportArgumentType]
+        return self.in_order(what, table, self.component_names(), axes)
+
+    def in_order(
+        self, what: str, table: Any, names: Sequence[str], axes: int, dates: Any = None
+    ) -> Any:
+        """Put a table's columns in the order of the components, which have these names."""
+        labels = [label for label, _ in labelled_columns(table, axes + 1) or ()]
+        if labels and all(k is None for k in find_names(what, labels, names)):
+            self.warn_of_order(what, names)
+        return by_name(what, table, names, axes + 1, dates)
+
+    def warn_of_order(self, what: str, names: Sequence[str]) -> None:
+        if len(self.leaves) > 1:
+            warn_caller(
+                f"no column of {what} has one of the model's names, so they are taken in the order "
+                f"{listing(names)}, in which JAX sorts a dict's keys; name the columns so"
+            )
 
     @staticmethod
     def _array(value: Any, xp: Any) -> Any:
@@ -199,15 +230,43 @@ class Structure:
             return len(value) == self.size and np.isscalar(value[0])
         return getattr(value, "shape", None) == (self.size,)
 
-    def component_names(self, given: PyTree = None) -> tuple[str, ...]:
+    def component_names(self, given: PyTree = None) -> Sequence[str]:
         """`given` may name all components, or the entries of some leaves."""
-        if given is None:
-            return _default_names(self)
+        if given is None or isinstance(given, LazyNames):
+            return LazyNames(self) if self.size > _MANY_NAMES else _default_names(self)
         if self._is_per_component(given):
-            return tuple(given)
+            # The components' own names in another order would label each as another.
+            return _default_names(self) if set(given) == set(_default_names(self)) else tuple(given)
         own = ([x] if isinstance(x, str) else x for x in self.per_leaf("names", given))
         pairs = zip(self.leaves, own, strict=True)
         return tuple(name for leaf, entries in pairs for name in leaf.component_names(entries))
+
+
+class LazyNames(Sequence):
+    """A large structure's names, which are spelled out only if they are read."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    def __hash__(self) -> int:
+        return hash(self.structure)
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, LazyNames):
+            return self.structure == other.structure
+        return _default_names(self.structure) == other
+
+    def __len__(self) -> int:
+        return self.structure.size
+
+    def __getitem__(self, index: Any) -> Any:
+        return _default_names(self.structure)[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_default_names(self.structure))
+
+    def __repr__(self) -> str:
+        return repr(_default_names(self.structure))
 
 
 @functools.lru_cache(maxsize=16)

@@ -28,6 +28,7 @@ from .gauss_newton import TOLERANCE, Residuals, Sites, log_evidence, solve
 _INFLATION_RATE = 0.01  # Of log λ, per cycle and unit of excess.
 _CANDIDATES = 16  # The radii among which it chooses.
 _NEAREST = 64  # The observations that a variable may take.
+_LONGEST_LAG = 10_000
 _DECAY = 0.95  # Of running averages, per cycle.
 
 
@@ -82,6 +83,11 @@ class Iterative(AbstractFilter):
     def __check_init__(self) -> None:
         if self.lag is not None:
             check_count("lag", self.lag)
+            if self.lag > _LONGEST_LAG:
+                raise ValueError(
+                    f"lag is {self.lag:,}, and the limit is {_LONGEST_LAG:,}, as every cycle runs "
+                    "the whole window again; lag=None solves a whole series once"
+                )
         if self.geometry is not None:
             check_instance("geometry", self.geometry, Geometry, "model.geometry")
             sites = Sites.of(self.geometry, _NEAREST)
@@ -105,6 +111,7 @@ class Iterative(AbstractFilter):
             if self.is_localized()
             else (members, min(members, size + seen))
         )
+        check_size("a window", (self.lag or 1, members, size), 8, remedy="give a smaller lag")
         check_size("ensemble transforms", shape, 16, remedy="use fewer members")
 
     def cycles_rerun(self) -> int | None:

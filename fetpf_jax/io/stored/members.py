@@ -17,6 +17,7 @@ from ..tables.files import reading
 if TYPE_CHECKING:
     import xarray as xr
 
+_INSIDE = "analysis"  # It names a draft that lies inside its folder.
 _CANNOT_WRITE = -103  # The NetCDF library's NC_ECANTWRITE.
 
 
@@ -159,23 +160,42 @@ def _opened_to_change(path: Path) -> Iterator[Callable[[str, Iterable], tuple[An
 
 
 def check_new_folder(path: Path) -> None:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    """A fresh file system has a folder lost+found, and is still empty."""
+    if path.is_dir():
+        clear_drafts(path / _INSIDE)
+    if path.exists() and (not path.is_dir() or {x.name for x in path.iterdir()} - {"lost+found"}):
         raise ValueError(
             f"cannot write {path}: it exists and is not an empty folder; name a new one"
         )
-    if not os.access(path.resolve().parent, os.W_OK):
+    if not os.access(path if path.exists() else path.resolve().parent, os.W_OK):
         raise ValueError(
             f"cannot write {path}: the folder {path.parent} does not exist, or is not writable"
         )
 
 
+def _is_replaceable(folder: Path) -> bool:
+    """Try to move it, since a bind mount looks like any other folder."""
+    aside = draft_of(folder, "")
+    try:
+        folder.rename(aside)
+    except OSError:
+        return False
+    aside.rename(folder)
+    return True
+
+
 @contextlib.contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
-    """A hidden folder, which takes the name `path` once it is whole."""
+    """A hidden folder, which takes the name `path` once it is whole.
+
+    A mount point, or a folder in one that cannot be written, cannot be replaced. The draft then
+    lies inside it, and its entries move up at the end.
+    """
     check_new_folder(path)
     final = path.resolve()
     clear_drafts(final)
-    draft = draft_of(final, "")
+    inside = final.exists() and (any(final.iterdir()) or not _is_replaceable(final))
+    draft = draft_of(final / _INSIDE if inside else final, "")
     draft.mkdir()
     try:
         copy_access(final, draft)
@@ -183,9 +203,13 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         for file in filter(Path.is_file, draft.rglob("*")):
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
-        if final.exists():
-            final.rmdir()
-        draft.rename(final)
+        if inside:
+            for entry in sorted(draft.iterdir()):
+                entry.rename(final / entry.name)
+        else:
+            if final.exists():
+                final.rmdir()
+            draft.rename(final)
     except OSError as error:
         raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from None
     finally:

@@ -15,6 +15,7 @@ from ...diagnostics import metrics
 from ...drivers.forecast import PROBABILITIES
 from ...drivers.scan import Result
 from ...drivers.structured import flat_result
+from ...models.flat_observations import labels_of
 from ..dates import as_dates
 from ..files import PathLike, check_header, check_output, header, versions
 from ..labels import at_dates, by_name, component_names, listing
@@ -67,7 +68,8 @@ def to_xarray(
     check_shape("the times of one run's result", result.time.shape, "cycles")
     result, like, form = flat_result(result), result.space.structure, result.form
     names = names or (like and like.component_names())
-    observed_names = observed_names or (
+    names = like.component_names(list(names)) if like and isinstance(names, list | tuple) else names
+    observed_names = labels_of(form, observed_names) or (
         None if form is None or form.is_vector else form.component_names()
     )
     state, observed = ("time", "component"), ("time", "observed")

@@ -17,16 +17,25 @@ from .workbook import read_sheet
 Columns = tuple[list[str] | None, list[np.ndarray]]
 
 
-def read_table(path: PathLike, dialect: Dialect | None = None, *, dates: bool = True) -> Table:
-    """Read any table. Without `dates`, the times of a NetCDF file stay plain numbers."""
+def read_table(
+    path: PathLike,
+    dialect: Dialect | None = None,
+    *,
+    dates: bool = True,
+    labelling: Sequence[str] = (),
+) -> Table:
+    """Read any table. Without `dates`, the times of a NetCDF file stay plain numbers.
+
+    `labelling` names the columns whose labels will choose or group the rows.
+    """
     dialect = dialect or Dialect()
     data, form = unpack(path, dialect.sheet)
     if form in ("xls", "json"):
         raise ValueError(f"{path} is {form}, which is not read as a table; save it as CSV or xlsx")
     if form == "text":
-        return _from_cells(path, dialect, *read_text(path, data, dialect))
+        return _from_cells(path, dialect, *read_text(path, data, dialect), labelling)
     if form == "xlsx":
-        return _from_cells(path, dialect, read_sheet(path, data, dialect), delimiter="")
+        return _from_cells(path, dialect, read_sheet(path, data, dialect), "", labelling)
 
     groups = {}
     if form == "netcdf":
@@ -45,11 +54,13 @@ def read_table(path: PathLike, dialect: Dialect | None = None, *, dates: bool = 
     return table.rows(kept)
 
 
-def _from_cells(path: PathLike, dialect: Dialect, grid: CellRows, delimiter: str) -> Table:
+def _from_cells(
+    path: PathLike, dialect: Dialect, grid: CellRows, delimiter: str, labelling: Sequence[str]
+) -> Table:
     mended = (
         [(line, _replaced(cells, dialect)) for line, cells in grid] if dialect.replace else grid
     )
-    names, data, gaps = split_grid(path, mended, dialect)
+    names, data, gaps = split_grid(path, mended, dialect, labelling)
     if dialect.replace and names is not None:  # The header stays as it was written.
         pairs = zip(grid, mended, strict=True)
         header = (
@@ -103,13 +114,15 @@ def _parquet(path: PathLike, data: bytes) -> Columns:
     cells = file.metadata.num_rows * file.metadata.num_columns
     check_extent(path, cells, "read it with pandas, and save the part that you need")
     with unless_damaged(path, "Parquet"):
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
+        frame = file.read(use_threads=False).to_pandas(use_threads=False, integer_object_nulls=True)
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         frame = frame.reset_index()
 
     def as_array(column: pd.Series) -> np.ndarray:
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             return column.dt.tz_convert(None).to_numpy()
+        if pd.api.types.is_integer_dtype(column) and column.notna().all():
+            return np.array(column.tolist())  # A float would merge long identifiers.
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(float, na_value=np.nan)
         return column.to_numpy()

@@ -4,9 +4,12 @@ import collections
 import itertools
 import logging
 import re
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..files import PathLike
+from ..labels import simplify
 from .cells import is_missing, is_value
 from .dialect import Dialect
 from .files import NoRows
@@ -151,10 +154,30 @@ def _is_caption(cells: list[str], dialect: Dialect, timed: bool) -> bool:
     return says_something and not any(map(is_value, cells))
 
 
+def _marked_labels(path: PathLike, rows: CellRows, body: _Body) -> set[int]:
+    """Find the lines that are data but for a mark, unless a label of the others follows it."""
+    labels = {cells[0].strip() for _, cells in rows if cells and not _is_comment(cells)}
+    others = body._replace(valued=[k for k in body.valued if k])
+    marked = [
+        x for x in rows if _is_comment(x[1]) and len(x[1]) == body.width and others.is_data(x[1])
+    ]
+    left_out = [line for line, cells in marked if cells[0].strip().lstrip("#% ") in labels]
+    if left_out:
+        warnings.warn(
+            f"{path}: line {left_out[0]} and {len(left_out) - 1} like it are taken for comments, "
+            "as their labels are others' with a mark; if they are data, change it with --replace",
+            stacklevel=2,
+        )
+    return {line for line, _ in marked} - set(left_out)
+
+
 def split_grid(
-    path: PathLike, grid: CellRows, dialect: Dialect
+    path: PathLike, grid: CellRows, dialect: Dialect, labelling: Sequence[str] = ()
 ) -> tuple[list[str] | None, CellRows, list[int]]:
-    """The names, the rows of data, and the lines that might be rows with everything missing."""
+    """The names, the rows of data, and the lines that might be rows with everything missing.
+
+    If the first column is among the `labelling` ones, its labels may start as comments do.
+    """
     last = dialect.header_row or 0
     plain = (x for x in grid if x[0] > last and not _is_blank(x[1]) and not _is_comment(x[1]))
     head = list(itertools.islice(plain, _HEAD))
@@ -169,7 +192,10 @@ def split_grid(
         kind = NoRows if len(head) <= 1 else ValueError
         raise kind(f"{path} has no rows of numbers; check --delimiter and --header-row")
 
-    rest = [row for row in grid if row[0] > last and not _is_comment(row[1])]
+    below, labelled = [row for row in grid if row[0] > last], set()
+    if body and {"1", simplify(names[0] if names else "1")} & set(map(simplify, labelling)):
+        labelled = _marked_labels(path, below, body)
+    rest = [row for row in below if row[0] in labelled or not _is_comment(row[1])]
     data = [row for row in rest if not _is_blank(row[1])]
     timed = len(names or ()) > 1 and any(map(is_time_name, names or ()))
     captions = list(itertools.takewhile(lambda row: _is_caption(row[1], dialect, timed), data))

@@ -12,6 +12,7 @@ import numpy as np
 from ..dates import Calendar
 from ..files import PathLike
 from ..labels import listing
+from ..missing import is_invalid
 from .dates import DATE_TYPE, from_parts
 from .files import check_extent, reading, unless_damaged
 from .names import is_time_name
@@ -61,7 +62,18 @@ def _decoded(raw: "xr.Dataset") -> "xr.Dataset":
         if fill and "_FillValue" not in variable.attrs and (variable.values == fill).any():
             variable.attrs["_FillValue"] = variable.dtype.type(fill)
     with warnings.catch_warnings(action="ignore"):  # Of several fill values, which all count.
-        return xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+        return within_valid_ranges(
+            xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+        )
+
+
+def within_valid_ranges(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Put NaN where a variable is outside the range that it declares. xarray ignores that."""
+    for name, variable in dataset.data_vars.items():
+        if {"valid_range", "valid_min", "valid_max"} & variable.attrs.keys():
+            invalid = is_invalid(variable, variable.values)
+            dataset = dataset.assign({name: variable.where(~invalid)}) if invalid.any() else dataset
+    return dataset
 
 
 def _time_axis(dataset: "xr.Dataset") -> Any:

@@ -1,5 +1,6 @@
 """Observations with their times, from a table."""
 
+import contextlib
 import dataclasses
 import logging
 import warnings
@@ -190,8 +191,12 @@ def read_observations(
     Returns:
         The `values`, of shape `(cycles, observed)`, with their `names` and `times`.
     """
+    labelling = [*(where or ()), *([spread] if spread else [])]
     return series_in(
-        rows_where(read_table(path, dialect, dates=time_format != NUMBERS), where or {}),
+        rows_where(
+            read_table(path, dialect, dates=time_format != NUMBERS, labelling=labelling),
+            where or {},
+        ),
         [columns] if isinstance(columns, str) else columns,
         labelling=list(where or ()),
         time=time,
@@ -203,6 +208,35 @@ def read_observations(
         state_names=state_names,
         inputs=inputs,
     )
+
+
+def _clock_of(
+    table: Table, time: str | Sequence[str] | None, time_format: str | None, taken: list[int]
+) -> tuple[list[int], np.ndarray | None]:
+    clock = time_columns(table, [time] if isinstance(time, str) else time or (), taken)
+    return clock, read_times(table, clock, time_format) if clock else None
+
+
+def settled(
+    table: Table,
+    columns: Sequence[str] | None,
+    labelling: Sequence[str],
+    time: Sequence[str] | None,
+    time_format: str | None,
+) -> Table:
+    """Decide on the whole table what its parts must agree on, before it is split into series.
+
+    That is how its times and its numbers are written, and the order of its labels.
+    """
+    labels = table.require(labelling)
+    taken = [k for k in table.find(columns or ()) if k is not None]
+    clock = _clock_of(table, time, time_format, taken + labels)
+    cells = list(table.columns)
+    for column in value_columns(table, [*clock[0], *labels]):
+        with contextlib.suppress(ValueError):  # A series that uses this column will say so.
+            cells[column] = table.plain_numbers(column)
+    orders = {k: list(dict.fromkeys(table.texts(k))) for k in labels}
+    return dataclasses.replace(table, columns=cells, clock=clock, labels=orders)
 
 
 def series_in(
@@ -224,8 +258,7 @@ def series_in(
     if columns is None and not spread:
         columns = _if_any(table, expected)
     taken = [k for k in table.find(columns or ()) if k is not None]
-    clock = time_columns(table, [time] if isinstance(time, str) else time or (), taken + labels)
-    times = read_times(table, clock, time_format) if clock else None
+    clock, times = table.clock or _clock_of(table, time, time_format, taken + labels)
     time_names = [table.name(k) for k in clock]
     not_values = [*clock, *labels]
     if times is None and (spread or time_format):

@@ -7,6 +7,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from decimal import Decimal, InvalidOperation
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class Table:
         lines: Where each row is in the file.
         gaps: Lines that might be rows with everything missing.
         groups: Names that stand for several columns, as a NetCDF variable on a grid does.
+        clock: The columns of the times and their values, if those have been read already.
+        labels: For some columns, the labels that a larger table has there, in their order.
     """
 
     path: PathLike
@@ -50,13 +53,20 @@ class Table:
     gaps: Sequence[int] = ()
     delimiter: str = ","
     groups: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
+    clock: tuple[list[int], np.ndarray | None] | None = None
+    labels: Mapping[int, list[str]] = dataclasses.field(default_factory=dict)
 
     def rows(self, chosen: np.ndarray) -> "Table":
         """The rows of these numbers, in this order."""
         columns = [
             x[chosen] if isinstance(x, np.ndarray) else [x[k] for k in chosen] for x in self.columns
         ]
-        return dataclasses.replace(self, columns=columns, lines=[self.lines[k] for k in chosen])
+        clock = self.clock and (
+            self.clock[0],
+            None if self.clock[1] is None else self.clock[1][chosen],
+        )
+        lines = [self.lines[k] for k in chosen]
+        return dataclasses.replace(self, columns=columns, lines=lines, clock=clock)
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else str(column + 1)
@@ -103,7 +113,7 @@ class Table:
         """The cells as text; whole numbers have no decimal mark."""
         cells = self.columns[column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
-            return [f"{x:.15g}" for x in cells]
+            return [f"{x:.0f}" if x.is_integer() else f"{x:.15g}" for x in cells.tolist()]
         return [str(cell).strip() for cell in cells]
 
     def holds_remarks(self, column: int) -> bool:
@@ -201,10 +211,11 @@ def _lone_negative(values: np.ndarray) -> int | None:
     return int(np.argmax(values < 0)) if far or len(negative) > max(np.sum(rest == 0), 1) else None
 
 
-def _label(text: object) -> str | float:
+def _label(text: object) -> str | Decimal:
     try:
-        return float(str(text))
-    except ValueError:
+        number = Decimal(str(text))  # A float would merge long identifiers.
+        return number if number.is_finite() else simplify(text)
+    except InvalidOperation:
         return simplify(text)
 
 
@@ -257,7 +268,8 @@ def spread_out(
     """
     import pandas as pd
 
-    codes, labels = pd.factorize(np.array(table.texts(by), object))
+    labels = table.labels.get(by) or list(dict.fromkeys(table.texts(by)))
+    codes = pd.Index(labels).get_indexer(table.texts(by))
     turn = pd.DataFrame({"time": times, "label": codes}).groupby(["time", "label"]).cumcount()
     rows = pd.DataFrame({"time": times, "turn": turn}).groupby(["time", "turn"]).ngroup().to_numpy()
     firsts = np.unique(rows, return_index=True)[1]
