@@ -1,4 +1,18 @@
-"""A shrinkage estimator that is a small neural network."""
+"""A shrinkage estimator that is a small neural network.
+
+Its inputs and outputs are relative to the climatological mean and standard deviation, so units do
+not matter. It inflates a forecast to twice the climatological spread at most: training seldom sees
+a wide forecast, and inflating one can run away.
+
+A skewed network also gives two vectors, a and b. Each of the sampler's draws z becomes `(I + b
+b')^(-1/2) (z + h b)`, where h is `sqrt((a'z)^2 + 0.3)`, standardised over the draws. As h is even
+in z, symmetric draws keep their unit covariance, and only their higher moments change.
+
+With a memory, the network also sees the first four moments of the last cycle's weighted sources. In
+Bayes' rule that posterior is all that matters of the past, and five members hold little of it. The
+network then also shifts the synthetic members, folds them three times, and gives the folded draws
+exactly the unit covariance.
+"""
 
 import itertools
 import math

@@ -1,4 +1,12 @@
-"""A learned estimator for fields, whose weights are shared over space."""
+"""A learned estimator for fields, whose weights are shared over space.
+
+The network sees each variable's moments, now and after the last analysis, its correlations with its
+neighbours, and its distance from an observation. For each variable it gives gamma, a shift, an
+inflation, and the weights with which the variable mixes an independent noise at each neighbour.
+Those weights are a banded root of the target. Noises that are far apart share a row, so the target
+has few rows however large the grid is. The LETKF analyses the members and those rows together, and
+gives the members the variance that both are left with.
+"""
 
 import dataclasses
 

@@ -1,4 +1,11 @@
-"""Components that are never averaged, such as a regime. A member takes them whole from another."""
+"""Components that are never averaged, such as a regime. A member takes them whole from another.
+
+A transport filter draws one source from each column of its plan, and keeps only that source's class
+in the column. On average that is the plan itself, and no member mixes two classes. A localized
+particle filter resamples the discrete components together, by the mean of their local weights. The
+FETPF's synthetic members borrow them from the members, and their other components do not depend on
+the class.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -2,6 +2,10 @@
 
 The gain is `C B^-1`, where C is the covariance of the two and B is the forecast's own. A filter
 that adds synthetic members moves where the forecast has no spread, so B then has a share of theirs.
+
+B is then widened until it holds the analysis's covariance. Inflation can make the paths wider than
+B, which the gains would amplify, so along such directions they are scaled back first. In a local
+regression a ridge, and any excess of the analysis's variance, take the place of the widening.
 """
 
 import abc
@@ -33,7 +37,8 @@ Anomalies = Float[Array, "members state"]
 """Anomalies, scaled so that `rows.T @ rows` is their covariance."""
 
 # The share of what a filter's prior adds to S that counts as error of the model. The rest makes up
-# for a small ensemble's sampling, and is no reason to trust the past less.
+# for a small ensemble's sampling, and is no reason to trust the past less. It was chosen on
+# Lorenz '63, where 0.15 to 0.5 do alike.
 _ADDED_SHARE = 0.3
 # A local regression's ridge, as a share of each variance, times the number of members.
 _LOCAL_RIDGE = 1.5

@@ -2,6 +2,10 @@
 
 Transport takes `p(y_j | x) ** alpha_j`, one variable's marginal at a time, and leaves the rest to a
 Kalman step. The bridging power `alpha_j` rises to 1 where the observation operator is curved.
+
+Where the operator is linear, the power grows with the observation's Kalman gain and with the number
+of members. A likelihood with `moments` also gives transport what a Gaussian misses of it, and one
+without them gives transport everything.
 """
 
 from typing import NamedTuple

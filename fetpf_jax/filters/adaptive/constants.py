@@ -1,7 +1,7 @@
 """The adaptive filter's constants, each with its meaning and what removing it costs.
 
-The manual's method page has the equations. N is the number of members, and h the bandwidth. They
-were chosen on the even seeds of `benchmarks/judge` and on `benchmarks/setups.py`.
+N is the number of members, and h the bandwidth. The constants were chosen on the even seeds of
+`benchmarks/judge` and on `benchmarks/setups.py`.
 """
 
 # The global prior.

@@ -1,4 +1,9 @@
-"""The Kalman half of the localized filter: an LETKF step, and the scores of its settings."""
+"""The Kalman half of the localized filter: an LETKF step, and the scores of its settings.
+
+Covariances between places are tapered, and also shrunk by odds that grow with the observation's
+gain and fall with the number of members. The taper is converted so that it acts on the gain. The
+radius is scored by the likelihood of each variable's nearest observation, given the others.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,9 @@
 
 With a cycle's score S and the mean information J, a setting's logarithm becomes
 `(1 - DECAY) * theta + rate * S / (J + 1)`.
+
+Each setting is what the ensemble suggests, times `exp(theta)`. The inflation is never learnt below
+its start. A target's odds start at its rows over the number of members.
 """
 
 from typing import Any, NamedTuple

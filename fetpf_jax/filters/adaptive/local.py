@@ -1,4 +1,9 @@
-"""The localized analysis: inflation, transport of each marginal, and a local Kalman step."""
+"""The localized analysis: inflation, transport of each marginal, and a local Kalman step.
+
+A variable is inflated only as far as the observations near it can check: by no more than their
+largest taper, nor than the tapered sum of its squared correlations with them. The anomalies are
+rotated at random at the end.
+"""
 
 from typing import NamedTuple
 

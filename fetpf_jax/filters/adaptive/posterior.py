@@ -3,6 +3,9 @@
 The sampler's stages target `prior * guide^(1 - b) * likelihood^b` as b rises to 1. Each reweighs,
 resamples, and moves the synthetic members by Metropolis steps. Those keep the target, so no stage
 blurs it.
+
+While the steps still move the mean, b waits. The sampler's derivatives come from Fisher's identity,
+so they are not those of a finite difference with the same key.
 """
 
 import math

@@ -6,6 +6,10 @@ In coordinates in which the members z have unit covariance, a draw is
 
 for a member i and a scale k. The mixture keeps the members' mean and covariance (West, 1993). At
 h = 1 it is a Kalman filter's Gaussian, and at h = 0 a particle filter's members.
+
+The scales give the prior a heavy tail, so that a surprise widens it at once. They and the inflation
+act only along the observed directions. A target adds its rows to every kernel's covariance. With
+discrete components, the kernels are pulled toward the mean of their own class.
 """
 
 import math
@@ -197,7 +201,7 @@ def origins_and_subspace(space: Space, forecast: Ensemble) -> tuple[Ensemble, Su
 
 
 def small_ensemble_weight(members: int) -> float:
-    """The manual's nu: near 1 for the smallest ensembles, and falling as 1 / N."""
+    """Give a weight that is near 1 for the smallest ensembles, and falls as 1 / N."""
     return constants.SMALL_ENSEMBLE / (members + constants.SMALL_ENSEMBLE / 2)
 
 

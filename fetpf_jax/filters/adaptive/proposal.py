@@ -1,4 +1,13 @@
-"""The proposal: each kernel's Kalman update under a linearised likelihood, the guide g."""
+"""The proposal: each kernel's Kalman update under a linearised likelihood, the guide g.
+
+For a `GaussianObservation`, g is the likelihood with the operator regressed on the members, and
+with the regression's error added to R. The proposal `prior * g / Z` is then a mixture of Gaussians,
+and Z is known. For any other likelihood g is 1. Synthetic members are drawn from it in opposite
+pairs.
+
+A linear operator makes g the likelihood itself, unless the state has bounds, angles or discrete
+components. The proposal is then the posterior, so nothing is weighed or tempered.
+"""
 
 import math
 from typing import NamedTuple, TypeGuard

@@ -1,4 +1,11 @@
-"""A cycle's forecast: emulate all members, run a few, and correct the others by those."""
+"""A cycle's forecast: emulate all members, run a few, and correct the others by those.
+
+The costly runs start from a sample of the members, shifted so that it has the ensemble's mean. The
+emulator is the surrogate plus a ridge regression on the latest samples, whose terms are monomials
+of the state, the gap in time, the inputs and the surrogate's changes. With a geometry the
+regression reads a few nearby places, and all places share it. Without one, each variable of a large
+state is regressed on itself. An emulator that does not follow the runs is scaled down.
+"""
 
 from typing import NamedTuple
 
