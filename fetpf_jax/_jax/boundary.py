@@ -18,6 +18,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .arguments import Arguments, Outline, Weak
@@ -136,20 +138,36 @@ class _Call:
         return 0
 
 
-def _new_jit(name: str, options: Mapping[str, Any]) -> Any:
+def _new_jit(name: str, options: Mapping[str, Any], is_kept: bool = True) -> Any:
     """A jitted function that has traced nothing yet."""
 
     def run(call: _Call, arrays: list) -> tuple[list, Outline]:
-        outer = _is_tracing.set(True)
-        try:
+        def flat() -> tuple[list, Outline]:
             function, *arguments = call.given.outline.with_arrays(arrays)
             result = Arguments(function(*arguments))
+            return result.arrays, result.outline
+
+        outer = _is_tracing.set(True)
+        try:
+            return _with_copied_constants(flat) if is_kept and call.given.users_code else flat()
         finally:
             _is_tracing.reset(outer)
-        return result.arrays, result.outline
 
     run.__name__ = run.__qualname__ = name
     return jax.jit(run, static_argnums=0, **options)
+
+
+def _with_copied_constants(function: Callable[[], Value]) -> Value:
+    """Call a function so that the enclosing trace holds only copies of its NumPy constants.
+
+    JAX rounds a float64 array to float32 once, and hands out that result for as long as anything
+    holds it. A kept program would so hide every later change of the array, from us and the user.
+    """
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    constants = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
+    return jax.tree.structure(shapes).unflatten(
+        jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))()
+    )
 
 
 def _program(given: Arguments, parts_of: Callable, options: Mapping) -> tuple[Any, bool]:
@@ -217,7 +235,7 @@ def _signatures(parts: Parts | None, with_rules: bool = False) -> dict[str, Sign
     calls = {what: Arguments(call) for what, call in parts.items()}
     try:
         return {
-            what: _signature(_new_jit("part", {}), call, with_rules)
+            what: _signature(_new_jit("part", {}, is_kept=False), call, with_rules)
             for what, call in calls.items()
             if call.users_code
         }

@@ -136,6 +136,20 @@ def test_a_value_that_changed_in_place_is_used(case, monkeypatch):
     assert final_mean(dynamics) == pytest.approx(1.5 * 2.0**3)
 
 
+@pytest.mark.parametrize("filter", [fj.ETKF(), fj.ETPF(0)], ids=["kalman", "transport"])
+def test_a_float64_matrix_that_changed_in_place_is_used_at_the_default_precision(filter):
+    """JAX remembers the matrix's float32 copy for as long as any program holds that."""
+    matrix, sensor = np.array([[0.5]]), np.array([[1.0]])
+    with jax.enable_x64(False):
+        seen = fj.GaussianObservation(lambda x: sensor @ x, 1.0)
+        model = fj.StateSpaceModel(lambda key, x, t0, t1: matrix @ x, seen)
+        for gain, sensitivity in [(0.5, 1.0), (2.0, 3.0)]:
+            matrix[0, 0], sensor[0, 0] = gain, sensitivity
+            run = fj.assimilate(key(), filter, model, np.ones((4, 1)), np.zeros((1, 1)))
+            exact = -((gain * sensitivity) ** 2 + np.log(2 * np.pi)) / 2
+            assert run.log_likelihood == pytest.approx(exact, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_every_driver_sees_the_change():
     plant = Plant()
