@@ -174,6 +174,7 @@ def speed():
 
     rows = [("Lorenz '63, FETPF", fetpf, paper, N, 40_000 // N) for N in (5, 30, 100)]
     rows += [("The same, nonlinear operator", fetpf, curved(paper), N, 2000) for N in (5, 30)]
+    rows += [("The Ikeda map's range, FETPF", fj.FETPF(1.0), ikeda(), 30, 1000)]
     rows += [("Lorenz '96, LETKF", letkf, ring, N, 10_000 // N) for N in (7, 20)]
     table(
         ["Against", "N", "That filter, µs per cycle", "Adaptive", "Ratio"], (row(*x) for x in rows)

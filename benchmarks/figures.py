@@ -49,12 +49,7 @@ def cycle():
 
 def examples():
     """Each page's blocks are run, and the plot that its commands draw is kept."""
-    pages = {
-        "getting-started": "nile",
-        "epidemic": "epidemic",
-        "river": "river",
-        "member-files": "sea",
-    }
+    pages = {"command-line": "nile", "your-own": "epidemic", "member-files": "sea"}
     for page, name in pages.items():
         text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8").partition(f"/{name}.png)")[0]
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

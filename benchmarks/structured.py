@@ -33,7 +33,7 @@ def first_blocks(page, count=1):
 
 
 def turbulence(cycles=200):
-    model = first_blocks("structured.md")["model"]
+    model = first_blocks("large-states.md")["model"]
     twin, members = fj.simulate(key(0), model, cycles), model.sample_ensemble(key(1), 20)
 
     def scores(filter):

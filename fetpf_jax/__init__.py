@@ -6,7 +6,7 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .api import *  # noqa: F403

@@ -30,14 +30,14 @@ def text(page):
 
 def as_case(page):
     """The pages that a new user copies from run on every commit, and the others in turn."""
-    first = page.name in ("README.md", "getting-started.md", "pipelines.md", "writing-filters.md")
+    first = page.name in ("README.md", "method.md", "pipelines.md")
     return pytest.param(page, id=page.name, marks=[pytest.mark.every_case] if first else [])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [as_case(p) for p in PAGES if BLOCK.search(text(p))])
 def test_examples(page, fetpf, folder, monkeypatch, request):
-    if page.name in ("posteriors.md", "structured.md", "learning.md"):
+    if page.name in ("large-states.md", "learning.md"):
         request.getfixturevalue("optimised")
     monkeypatch.syspath_prepend(folder)
     shutil.copytree(ROOT / "docs/data", "docs/data")
@@ -52,7 +52,7 @@ def test_examples(page, fetpf, folder, monkeypatch, request):
         else:
             with default_precision():
                 exec(compile(code, page.name, "exec"), namespace)
-    if page.name == "posteriors.md":  # The tolerances are those of its 400 draws.
+    if page.name == "learning.md":  # The tolerances are those of its 400 draws.
         means, deviations = exact_nile_posterior(namespace["log_prior"])
         for draws in (namespace["variances"], namespace["chain"]):
             np.testing.assert_allclose(draws.mean(axis=0), means, rtol=0.2)
@@ -93,7 +93,7 @@ def test_table_rows_are_as_wide_as_their_headers():
 
 def test_the_reference_pages_are_complete():
     api, statuses, commands = (
-        text(ROOT / f"docs/{name}.md") for name in ("api", "statuses", "command-line")
+        text(ROOT / f"docs/{name}.md") for name in ("api", "diagnostics", "command-line")
     )
     listed = " ".join(re.findall(r"^\|(.*?)\|", api, re.MULTILINE))
     assert [name for name in fj.__all__ if not re.search(rf"`{name}\b", listed)] == []

@@ -229,7 +229,7 @@ def influenza_reference(cases, particles=100_000):
 @pytest.mark.parametrize("filter", [fj.Adaptive(), fj.ETPF(0), fj.Bootstrap(0.3)])
 @pytest.mark.usefixtures("optimised")
 def test_the_influenza_series(filter):
-    model = example_model("epidemic.md", "school.py")["school"]()
+    model = example_model("your-own.md", "school.py")["school"]()
     series = fj.read_observations(ROOT / "docs/data/influenza-1978.csv")
 
     def run(key):

@@ -119,3 +119,23 @@ def test_a_models_complex_arrays_stay_complex(dtype):
     model = fj.StateSpaceModel(dynamics, fj.GaussianObservation(lambda x: x, 1.0))
     twin = fj.simulate(key(), model, 1, initial_state=np.arange(4, dtype=dtype))
     np.testing.assert_allclose(twin.states, [[3, 0, 1, 2]], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_adaptive_diffrax_solve_serves_as_dynamics():
+    diffrax = pytest.importorskip("diffrax")
+
+    def solved(key, state, t0, t1):
+        term = diffrax.ODETerm(lambda time, x, _: forced(time, x))
+        steps = diffrax.PIDController(rtol=1e-9, atol=1e-9)
+        solution = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), t0, t1, None, state, stepsize_controller=steps
+        )
+        return solution.ys[0]
+
+    def means(dynamics):
+        model = fj.StateSpaceModel(dynamics, fj.GaussianObservation(lambda x: x[:1], 1.0))
+        members = fj.gaussian(key(1), (5, 2))
+        return fj.assimilate(key(), fj.ETKF(), model, members, np.ones((4, 1))).mean
+
+    np.testing.assert_allclose(means(solved), means(fj.RK4(forced, 0.01)), atol=1e-6)

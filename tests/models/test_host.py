@@ -158,7 +158,7 @@ def test_gradients_are_refused_and_untraceable_code_is_pointed_here():
 @pytest.mark.slow
 def test_lorenz63_through_scipy_scores_as_the_built_in_model():
     outside, inside = (
-        example_model("outside-jax.md", "convection.py")["convection"](),
+        example_model("costly-models.md", "convection.py")["convection"](),
         fj.lorenz63(),
     )
     twin = fj.simulate(key(1), inside, 150)
