@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import key
+from helpers import default_precision, key
 
 import fetpf_jax as fj
 
@@ -87,6 +87,27 @@ def test_the_search_fits_a_parameter_of_a_discrete_draw_and_leaves_an_idle_one()
     # One run's 300 draws alone would give the chance to 0.03.
     assert tuned.values["model.arguments.chance"] == pytest.approx(0.6, abs=0.05)
     assert tuned.values["model.arguments.idle"] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@default_precision()
+def test_the_search_leaves_a_noisy_plateau():
+    """Below 0.01, rejuvenation changes the error by far less than one run differs from another."""
+    flow = fj.RK4(lambda t, x: jnp.array([x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0]]), 0.05)
+    model = fj.StateSpaceModel(
+        lambda key, x, t0, t1: flow(key, x, t0, t1) + 0.1 * jax.random.normal(key, (2,)),
+        fj.GaussianObservation(lambda x: x[:1], 0.5),
+        interval=0.3,
+        initial=fj.Gaussian(np.array([2.0, 0.0]), 0.1),
+    )
+
+    def error(filter):
+        return fj.twin_experiment(key(77), filter, model, 15, runs=16, cycles=1000, spinup=100).rmse
+
+    tuned = fj.tune(key(3), fj.ETPF(0.002), model, 15, "rejuvenation")
+    best = min(error(fj.ETPF(x)).mean() for x in (0.02, 0.05, 0.1, 0.2))
+    assert error(tuned.filter).mean() < 1.02 * best
 
 
 def squared(root=1.0):

@@ -24,6 +24,8 @@ from .vector import Point, Vector
 
 # These steps in a free coordinate span an inflation's few percent, and a radius's factors.
 _RUNGS = 0.02 * 4.0 ** np.arange(5)
+_WIDEST = 1.0  # A coordinate that is level over so long a step may lie on a plateau.
+_STRIDES = np.array([-4.0, -2.0, 2.0, 4.0])  # These look beyond one.
 _MOST_CLIMBS = 4
 _SHORTENING = 4
 _FEWEST_CANDIDATES = 12
@@ -68,8 +70,8 @@ def search(scorer: Scorer, vector: Vector, proposal: Point, generations: int) ->
     """
     numbers = itertools.count()
 
-    def judged(point: Point) -> Judged:
-        return Judged(point, scorer.totals(vector.unpack(point))[0])
+    def judged(point: Point, runs: Scorer = scorer) -> Judged:
+        return Judged(point, runs.totals(vector.unpack(point))[0])
 
     def race_on(runs: Scorer) -> Race:
         def race(points: Sequence[Point]) -> np.ndarray:
@@ -79,7 +81,7 @@ def search(scorer: Scorer, vector: Vector, proposal: Point, generations: int) ->
         return race
 
     def noise_at(point: Point) -> float:
-        return _deviation(short.totals(vector.unpack(point))[0])
+        return _deviation(judged(point, short).losses)
 
     def improved(best: Judged, means: Iterator[Point]) -> tuple[Judged, bool]:
         """Take rounds of generations while they gain. Say whether the last one still did."""
@@ -94,20 +96,40 @@ def search(scorer: Scorer, vector: Vector, proposal: Point, generations: int) ->
                 return best, False
         return best, True
 
+    def descended(best: Judged) -> tuple[Judged, bool, Point]:
+        """Go through the three stages. Give the last ladder's widths too."""
+        centre, widths = _climb(race_on(short), noise_at, best.point)
+        best, gaining = improved(
+            best, _by_ranks(race_on(short), centre, widths / 2, population, rng)
+        )
+        centre, widths = _climb(race_on(short), noise_at, best.point)
+        # Wide steps keep a distance from settings that lose track, and narrow ones then go nearer.
+        for share in (1 / 2, 1 / 4):
+            best, gaining = improved(
+                best, _by_means(race_on(scorer), centre, share * widths, population, rng)
+            )
+            centre = best.point
+        return best, gaining, widths
+
+    def beyond_plateau(best: Judged, widths: Point) -> Judged:
+        """Try long strides in each coordinate that seemed level, and give the best of them.
+
+        A ladder has one truth, whose noise can hide a gain that the mean of many runs shows.
+        """
+        level = np.eye(len(widths))[widths == _WIDEST]
+        tried = [judged(best.point + stride * axis, short) for axis in level for stride in _STRIDES]
+        return judged(min(tried, key=Judged.rank).point) if tried else best
+
     short = scorer.shortened(_SHORTENING)
     population = scorer.replicates * -(-_FEWEST_CANDIDATES // scorer.replicates)
     rng = np.random.default_rng(int(jax.random.randint(scorer.key, (), 0, 2**30)))
-    best = min(judged(0 * proposal), judged(proposal), key=Judged.rank)
-    centre, widths = _climb(race_on(short), noise_at, best.point)
-    best, gaining = improved(best, _by_ranks(race_on(short), centre, widths / 2, population, rng))
-    centre, widths = _climb(race_on(short), noise_at, best.point)
-    # Wide steps keep a distance from settings that lose track, and narrow ones then go nearer.
-    for share in (1 / 2, 1 / 4):
-        best, gaining = improved(
-            best, _by_means(race_on(scorer), centre, share * widths, population, rng)
-        )
-        centre = best.point
-    return Found(best.point, gaining, widths == 0)
+    best, gaining, widths = descended(min(judged(0 * proposal), judged(proposal), key=Judged.rank))
+    for _ in range(_MOST_CLIMBS):
+        further = beyond_plateau(best, widths)
+        if not further.clearly_beats(best):
+            return Found(best.point, gaining, widths == 0)
+        best, gaining, widths = descended(further)
+    return Found(best.point, True, widths == 0)
 
 
 def _deviation(losses: np.ndarray) -> float:
@@ -134,7 +156,7 @@ def _climb(race: Race, noise_at: Callable[[Point], float], centre: Point) -> tup
             break
         centre = points[np.argmin(losses)]
     level = losses.min(axis=0) <= here + plain
-    widths = np.clip(np.max(_RUNGS[:, None] * level, axis=0), _RUNGS[0], 1)
+    widths = np.clip(np.max(_RUNGS[:, None] * level, axis=0), _RUNGS[0], _WIDEST)
     return centre, widths * (losses != at_centre).any(axis=(0, 1))
 
 
