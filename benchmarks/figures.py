@@ -50,10 +50,12 @@ def cycle():
 def examples():
     """Each page's blocks are run, and the plot that its commands draw is kept."""
     pages = {"command-line": "nile", "your-own": "epidemic", "member-files": "sea"}
+    pages["sweeps"] = "study"
     for page, name in pages.items():
         text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8").partition(f"/{name}.png)")[0]
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             shutil.copytree(ROOT / "docs/data", "docs/data")
+            namespace = {}
             for language, code in re.findall(r"```(python|bash)\n(.*?)```", text, re.DOTALL):
                 if language == "bash":
                     alias = f'fetpf() {{ {sys.executable} -m fetpf_jax "$@"; }}\n'
@@ -61,7 +63,7 @@ def examples():
                 elif named := re.match(r"# (\w+\.py)\n", code):
                     Path(named[1]).write_text(code)
                 else:
-                    exec(code, {})
+                    exec(code, namespace)
             shutil.copy(f"{name}.png", FOLDER)
 
 
