@@ -66,7 +66,7 @@ class AbstractTransport(eqx.Module):
         Returns:
             An array of shape `(N, state)`, and a status that is 0 on success.
         """
-        return compiled(_moved, self, *self._checked(sources, weights, targets))
+        return compiled(type(self)._move, self, *self._checked(sources, weights, targets))
 
     def _move(
         self, sources: Sources, weights: SourceWeights, targets: Destinations
@@ -110,12 +110,6 @@ def _plan(
     check_plan_size(len(sources), len(targets))
     transport = cast(transport, sources.dtype)
     return transport.solve(transport.coordinates(sources), weights, transport.coordinates(targets))
-
-
-def _moved(
-    transport: AbstractTransport, sources: Sources, weights: SourceWeights, targets: Destinations
-) -> tuple[Destinations, StatusCode]:
-    return transport._move(sources, weights, targets)
 
 
 def check_plan_size(sources: int, targets: int) -> None:
