@@ -80,7 +80,7 @@ def by_date(what: str, value: Any, dates: np.ndarray | None) -> Any:
     order = np.argsort(own)
     rows = order[np.minimum(np.searchsorted(own[order], dates), len(own) - 1)]
     absent = own[rows] != dates
-    repeated = np.isin(dates, own[order][1:][np.diff(own[order]) == 0])
+    repeated = np.isin(dates, own[order][1:][own[order][1:] == own[order][:-1]])
     if (wrong := absent | repeated).any():
         date = str(dates[wrong][0]).removesuffix("T00:00:00.000000")
         raise ValueError(
