@@ -50,10 +50,16 @@ def lost_in_round_off(record: Record) -> Iterator[FilterWarning]:
 
 
 def smoothed_past_precision(record: Record) -> Iterator[FilterWarning]:
-    if record.smoothed_spread is None:
+    """Find rows that later ones narrow by more than the precision can follow."""
+    smoothed = record.smoothed_spread
+    if smoothed is None:
         return
+    # Round-off widens the smoothed spread itself, and so would hide the worst cases. Where the
+    # smoother has narrowed a row tenfold, the next row shows how narrow it should have become.
+    following = np.vstack([smoothed[1:], smoothed[-1:]])
+    needed = np.where(smoothed < record.spread / 10, np.fmin(smoothed, following), smoothed)
     smallest = _SMOOTHING_ROUNDINGS * np.finfo(record.spread.dtype).eps * record.spread
-    rows = np.flatnonzero(((record.smoothed_spread < smallest) & record.continuous).any(axis=1))
+    rows = np.flatnonzero(((needed < smallest) & record.continuous).any(axis=1))
     if len(rows):
         yield finding(
             "precision",
@@ -108,7 +114,9 @@ def dead_spread(record: Record) -> Iterator[FilterWarning]:
     before, after = record.forecast_spread[:count], record.spread[:count]
     limits = np.finfo(after.dtype)
     floor = 16 * limits.eps * abs(record.mean[count - 1]) + limits.tiny**0.5
-    gone = after[-1] <= floor
+    # A spread that every forecast widens is alive, however near it is to the mean's round-off.
+    renewed = (before[1:] > after[:-1])[(count - 1) // 2 :].all(axis=0) & (after[-1] > 0)
+    gone = (after[-1] <= floor) & ~renewed
     start = np.where(gone, before[0], after[count // 4])
     suspects = np.flatnonzero(
         record.continuous & (start > _FASTEST_NARROWING * np.maximum(after[-1], floor))

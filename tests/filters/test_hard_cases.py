@@ -15,12 +15,12 @@ import fetpf_jax as fj
 from fetpf_jax.models.emulation.polynomial import Polynomial, monomials
 
 
-def run(case, filter, members, driver=fj.assimilate):
+def run(case, filter, members, driver=fj.assimilate, seed=0):
     """The result, its distance in exact deviations, and the kinds of its findings."""
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", fj.FilterWarning)
-        ensemble = case.model.sample_ensemble(key(1), members)
-        result = driver(key(), filter, case.model, ensemble, case.observations)
+        ensemble = case.model.sample_ensemble(key(seed + 1), members)
+        result = driver(key(seed), filter, case.model, ensemble, case.observations)
     distance = np.mean(((np.asarray(result.mean, float) - case.mean) / case.deviation) ** 2) ** 0.5
     return result, distance, [x.message.kind for x in heard if x.category is fj.FilterWarning]
 
@@ -50,6 +50,14 @@ def test_the_first_rows_are_smoothed_rightly_after_a_vague_prior(filter):
     # Monte Carlo error is a few times one over the root of 400.
     assert np.abs((result.mean - case.mean) / case.deviation)[:3].max() < 0.4
     np.testing.assert_allclose(result.spread[:3], case.deviation[:3], rtol=0.25)
+
+
+@pytest.mark.parametrize("variance", [1e7, 1e8])
+def test_a_smoothed_spread_that_round_off_has_widened_is_named_as_such(variance):
+    with default_precision():
+        case = fields.vague_trend(0, variance)
+        for seed in range(4):
+            assert run(case, fj.ETKF(), 400, fj.smooth, seed)[2] == ["precision"]
 
 
 @pytest.mark.slow
