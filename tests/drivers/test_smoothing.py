@@ -226,6 +226,19 @@ def influenza_reference(cases, particles=100_000):
 
 
 @pytest.mark.slow
+def test_round_off_along_a_conserved_total_is_not_taken_for_a_signal():
+    """The number of boys is conserved, until jitter is mirrored at a bound."""
+    model = example_model("your-own.md", "school.py")["school"]()
+    series = fj.read_observations(ROOT / "docs/data/influenza-1978.csv")
+    members = model.sample_ensemble(key(1), 100)
+    centre, deviation = influenza_reference(tuple(series.values[:, 0].tolist()))
+    for seed in range(4):
+        options = {"times": series.times}
+        result = fj.smooth(key(seed), fj.Bootstrap(0.3), model, members, series.values, **options)
+        np.testing.assert_array_less(abs(result.mean[:, 1] - centre)[:3], deviation[:3])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [fj.Adaptive(), fj.ETPF(0), fj.Bootstrap(0.3)])
 @pytest.mark.usefixtures("optimised")
 def test_the_influenza_series(filter):

@@ -156,13 +156,17 @@ def _common_basis(forecast: Anomalies, analysis: Anomalies) -> Float[Array, "sta
     """Unitless coordinates that span both ensembles: no more than there are members in the two."""
     inverse = _inverse_scales(forecast, analysis)
     if len(inverse) <= 2 * len(forecast):
-        # After a vague prior, the variances span more than one Cholesky factor can resolve. So
-        # these coordinates are already nearly white, and the regression's own factor ends the job.
         rows = jnp.vstack([forecast, analysis]) * inverse
         identity = jnp.eye(len(inverse), dtype=rows.dtype)
         if len(forecast) <= len(inverse):
             return inverse * identity
-        return inverse[:, None] * cholesky(matmul(rows.T, rows) + _floor(rows) * identity)[1].T
+        # After a vague prior, the variances span more than one Cholesky factor can resolve. So
+        # these coordinates are partly white, and the regression's own factor ends the job. They
+        # magnify only as much as the analysis narrowed, since a direction may also be thin because
+        # the model conserves it. It then holds round-off, which must not be taken for a signal.
+        kept = safe_sqrt(jnp.sum((analysis * inverse) ** 2, axis=0))
+        ridge = jnp.maximum(jnp.min(kept, where=inverse > 0, initial=1), _floor(rows))
+        return inverse[:, None] * cholesky(matmul(rows.T, rows) + ridge * identity)[1].T
     rows = jnp.vstack([forecast, analysis]) * inverse
     gram = matmul(rows, rows.T)
     gram += _floor(gram) * (1 + jnp.trace(gram)) * jnp.eye(len(gram), dtype=gram.dtype)
