@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._jax.draws import gaussian
-from ..._jax.lapack import qr
-from ..._jax.linalg import from_contrasts, matmul, to_contrasts, variance_ratio
+from ..._jax.lapack import qr, svd
+from ..._jax.linalg import from_contrasts, matmul, safe_divide, to_contrasts, variance_ratio
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
 from ...functional.steps import likelihood_status
@@ -239,10 +239,16 @@ def _candidate_radii(nearby: Neighbours) -> Float[Array, " candidates"]:
 def _rotated(key: PRNGKeyArray, paths: Paths) -> Paths:
     """Mix the members by one random rotation at all times.
 
-    Only its effect on their span matters, so it is drawn as a random frame for that span.
+    Only its effect on their span matters, so it is drawn as a random frame for that span. The
+    coordinates in the frame are the symmetric root of the columns' inner products. A triangular
+    root would depend on round-off where a column repeats others, as in a window's first cycles.
     """
     rows = jax.lax.collapse(paths.swapaxes(0, 1), 1, 3)
-    coordinates = qr(to_contrasts(anomalies(rows)))[1]
+    coordinates = to_contrasts(anomalies(rows))
+    if len(coordinates) > rows.shape[1]:
+        sizes = abs(rows).max(axis=0)  # In these units, all columns have the same round-off.
+        _, values, axes = svd(qr(safe_divide(coordinates, sizes))[1])
+        coordinates = matmul(axes.T * values, axes) * sizes
     frame, signs = qr(gaussian(key, (len(rows) - 1, len(coordinates)), rows.dtype))
     mixed = from_contrasts(matmul(frame * jnp.sign(jnp.diag(signs)), coordinates))
     return (mean(rows) + mixed).reshape(len(rows), len(paths), -1).swapaxes(0, 1)
