@@ -144,19 +144,23 @@ def _persists(record: Record, scores: _Scores) -> Bool[np.ndarray, " cycles"]:
     """Find the rows whose largest innovation the next observation bears out.
 
     With a gain K, a jump leaves `1 - K` of itself in the next innovation, and a wrong observation
-    leaves `-K`. The greatest share of a variance that the analysis removed stands for K.
+    leaves `-K`. An innovation of z deviations moves the mean by `z sqrt(K)` forecast spreads, which
+    gives K. That holds for a particle filter too, whose mean cannot move beyond its members.
     """
-    gains = np.zeros(len(scores.values))
-    if record.forecast_spread is not None:
+    moves = np.zeros(len(scores.values))
+    if record.forecast_spread is not None and record.increment is not None:
         before = np.where(record.forecast_spread > 0, record.forecast_spread, np.nan)
-        gains = np.nan_to_num(1 - (record.spread / before) ** 2).max(axis=1)
-    persists, previous = np.zeros(len(gains), bool), -2
+        moves = np.nan_to_num(abs(record.increment) / before).max(axis=1)
+    persists, previous = np.zeros(len(moves), bool), -2
     for row in np.flatnonzero((abs(scores.values) > _OUTLIER).any(axis=1)):
         first, *later = scores.values[row : row + _WINDOW, np.nanargmax(abs(scores.values[row]))]
         later = [x for x in later if not np.isnan(x)]
         # A wrong observation pulls the mean away, so the next rows are far off the other way.
         is_echo = row == previous + 1 and not persists[previous]
-        persists[row] = bool(later) and later[0] / first > 0.5 - gains[row] and not is_echo
+        gain = min((moves[row] / first) ** 2, 1)
+        # The last row has no next one, so it is a jump only if it continues one.
+        is_borne_out = later[0] / first > 0.5 - gain if later else row == previous + 1
+        persists[row] = is_borne_out and not is_echo
         previous = row
     return persists
 

@@ -88,6 +88,15 @@ def test_a_jump_is_told_from_an_outlier_at_a_low_gain_and_a_high_one(noise, kind
     assert kinds & {"jumps", "outliers"} == {kind}
 
 
+@pytest.mark.parametrize(("kind", "rows"), [("jumps", slice(58, None)), ("outliers", 58)])
+def test_they_are_told_apart_where_a_particle_filter_cannot_follow(kind, rows):
+    model = fj.local_level(0.01, 0.09, initial_mean=0, initial_variance=1)
+    ys = np.array(fj.simulate(key(), model, 60).observations)
+    ys[rows] += 20
+    result = jax.jit(fj.assimilate)(key(), fj.ETPF(), model, model.sample_ensemble(key(1), 50), ys)
+    assert {x.kind for x in fj.diagnose(result)} & {"jumps", "outliers"} == {kind}
+
+
 def test_an_angle_that_is_too_uncertain_for_a_kalman_filter_is_not_called_a_bias():
     model = fj.StateSpaceModel(
         lambda key, x, *_: x + fj.gaussian(key, (1,)),
@@ -150,9 +159,10 @@ def test_a_regression_on_inputs_that_repeat_two_values_stays_finite():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_the_spread_does_not_dwindle_where_the_model_has_little_noise():
+def test_the_spread_is_right_where_the_model_has_little_noise():
     with default_precision():
         case = cases.bearings_only(4, particles=1_000_000)
-        result, distance, _ = run(case, fj.Adaptive(), 10_000)
-    assert np.mean(result.spread / case.deviation) == pytest.approx(1, abs=0.05)
-    assert distance < 0.2  # The answer's own error is about 0.05.
+        runs = [run(case, fj.Adaptive(), 10_000, seed=seed) for seed in range(9)]
+    # A run's spread scatters by 5%, so this is three standard errors of the mean of nine.
+    assert np.mean([x[0].spread / case.deviation for x in runs]) == pytest.approx(1, abs=0.05)
+    assert np.mean([x[1] for x in runs]) < 0.2  # The answer's own error is about 0.05.
