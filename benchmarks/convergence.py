@@ -109,7 +109,7 @@ def draw(ours, plain):
     figure.axes[1].set_yticks([0.25, 0.5, 1, 2, 4], [0.25, 0.5, 1, 2, 4])
     figure.axes[1].minorticks_off()
     figure.axes[0].legend(loc="lower left")
-    figure.savefig(ROOT / "docs/figures/convergence.png")
+    figure.savefig(ROOT / "build/convergence.png")
 
 
 def runs_of(driver, filter, model, observations, members, runs):
