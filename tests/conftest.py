@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import signal
 import sys
 from importlib.metadata import version
 
@@ -145,3 +146,11 @@ def free_programs():
     """Thousands of compiled programs would exhaust a process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and the processes that it starts would too."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

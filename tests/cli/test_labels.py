@@ -108,11 +108,10 @@ def test_sensors_have_one_order_in_all_series(fetpf):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_in_a_host_model_exits_as_any_other(folder):
     Path("stopped.py").write_text(
         "import os, signal, time, fetpf_jax as fj\n"
-        # A shell starts its background jobs with this signal ignored.
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def advance(rng, state, t0, t1):\n"
         "    os.kill(os.getpid(), signal.SIGINT)\n"
         "    time.sleep(0.2)\n"

@@ -40,14 +40,6 @@ def two_hosts(line, devices=(1, 1)):
             host.kill()
 
 
-@pytest.fixture
-def interruptible():
-    """A shell's background job ignores SIGINT, and the processes that it starts would too."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
 @pytest.mark.slow
 @pytest.mark.usefixtures("interruptible")
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_promptly():
