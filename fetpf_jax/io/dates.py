@@ -78,9 +78,10 @@ def by_date(what: str, value: Any, dates: np.ndarray | None) -> Any:
     if own is None or dates is None or np.array_equal(own, dates):
         return value
     order = np.argsort(own)
-    rows = order[np.minimum(np.searchsorted(own[order], dates), len(own) - 1)]
+    rising = own[order]
+    rows = order[np.minimum(np.searchsorted(rising, dates), len(own) - 1)]
     absent = own[rows] != dates
-    repeated = np.isin(dates, own[order][1:][own[order][1:] == own[order][:-1]])
+    repeated = np.isin(dates, rising[1:][rising[1:] == rising[:-1]])
     if (wrong := absent | repeated).any():
         date = str(dates[wrong][0]).removesuffix("T00:00:00.000000")
         raise ValueError(
