@@ -113,10 +113,16 @@ def rotate(key: PRNGKeyArray, deviations: Ensemble) -> Ensemble:
     Returns:
         An array of the same shape.
     """
-    members = len(deviations)
-    q, r = qr(gaussian(key, (members - 1, members - 1), deviations.dtype))
-    # Q is uniform among rotations only with the signs that make R's diagonal positive.
-    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), to_contrasts(deviations)))
+    return in_random_frame(key, to_contrasts(deviations), len(deviations))
+
+
+def in_random_frame(
+    key: PRNGKeyArray, coordinates: Float[Array, "rank state"], members: int
+) -> Ensemble:
+    """The anomalies that have these coordinates in a uniformly random orthonormal frame."""
+    q, r = qr(gaussian(key, (members - 1, len(coordinates)), coordinates.dtype))
+    # Q is uniform among frames only with the signs that make R's diagonal positive.
+    return from_contrasts(matmul(q * jnp.sign(jnp.diag(r)), coordinates))
 
 
 def inflated(key: PRNGKeyArray | None, analysis: Ensemble, inflation: Real) -> Ensemble:

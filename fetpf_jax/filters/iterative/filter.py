@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._jax.draws import gaussian
 from ..._jax.lapack import qr, svd
-from ..._jax.linalg import from_contrasts, matmul, safe_divide, to_contrasts, variance_ratio
+from ..._jax.linalg import matmul, safe_divide, to_contrasts, variance_ratio
 from ...core.checks import check_count, check_instance, check_size
 from ...core.ensemble import Ensemble, Weights, anomalies, mean, variance
+from ...functional.kalman import in_random_frame
 from ...functional.steps import likelihood_status
 from ...localization.geometry import Geometry
 from ...localization.likelihood import conditional_log_densities, predecessors_of
@@ -249,8 +249,7 @@ def _rotated(key: PRNGKeyArray, paths: Paths) -> Paths:
         sizes = abs(rows).max(axis=0)  # In these units, all columns have the same round-off.
         _, values, axes = svd(qr(safe_divide(coordinates, sizes))[1])
         coordinates = matmul(axes.T * values, axes) * sizes
-    frame, signs = qr(gaussian(key, (len(rows) - 1, len(coordinates)), rows.dtype))
-    mixed = from_contrasts(matmul(frame * jnp.sign(jnp.diag(signs)), coordinates))
+    mixed = in_random_frame(key, coordinates, len(rows))
     return (mean(rows) + mixed).reshape(len(rows), len(paths), -1).swapaxes(0, 1)
 
 
