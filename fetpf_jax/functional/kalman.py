@@ -9,7 +9,8 @@ from .._jax.boundary import entry_point
 from .._jax.draws import gaussian
 from .._jax.lapack import qr
 from .._jax.linalg import apply, from_contrasts, matmul, to_contrasts
-from .._jax.ridge import LocalRidge, Ridge, solve_ridge
+from .._jax.local_ridge import LocalRidge
+from .._jax.ridge import Ridge, solve_ridge
 from ..core.checks import as_real, check_shape
 from ..core.covariance import check_fits, whitened
 from ..core.ensemble import Ensemble, Weights, anomalies, as_ensemble, mean

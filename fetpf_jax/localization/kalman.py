@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._jax.linalg import apply, from_contrasts, safe_sqrt, to_contrasts, variance_ratio
-from .._jax.ridge import solve_local_ridge, solve_ridge
+from .._jax.local_ridge import solve_local_ridge
+from .._jax.ridge import solve_ridge
 from ..core.covariance import Rows
 from ..core.ensemble import Ensemble, State, Weights, anomalies, mean
 from ..core.fields import Real

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from helpers import check_derivatives
 
-from fetpf_jax._jax.ridge import solve_local_ridge
+from fetpf_jax._jax.local_ridge import solve_local_ridge
 
 
 def stack(scale, count=5):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Scalar
 from ..._jax.linalg import (
     apply,
 )
-from ..._jax.ridge import LocalRidge
+from ..._jax.local_ridge import LocalRidge
 from ...core.ensemble import Ensemble, State, mean
 from ...functional.kalman import log_likelihood_of
 from ...localization.kalman import Linearised, anomalies_of
